@@ -1,0 +1,1 @@
+"""Files in and out. Imported only when used."""
