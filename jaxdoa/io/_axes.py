@@ -1,0 +1,85 @@
+"""Decide from a shape alone which axes are frames, sensors and snapshots."""
+
+from typing import NamedTuple
+
+from jaxdoa.io._refusal import MAX_SENSORS, MIN_SENSORS, Refusal, describe_shape
+
+_FRAME_LAYOUTS = {
+    (0, 1, 2): "(frames, sensors, snapshots)",
+    (0, 2, 1): "(frames, snapshots, sensors)",
+    (2, 0, 1): "(sensors, snapshots, frames)",
+}
+
+
+class Layout(NamedTuple):
+    """Reshape to `shape`, then transpose by `order`."""
+
+    shape: tuple[int, ...]
+    order: tuple[int, ...]
+    note: str
+
+    @property
+    def sensors(self) -> int:
+        return self.shape[self.order[-2]]
+
+
+def plan_layout(shape: tuple[int, ...], sensors: int | None, columns_are_sensors: bool) -> Layout:
+    described = describe_shape(shape)
+    if not shape or 0 in shape:
+        raise Refusal(f"the array ({described}) holds no recording; save sensors x snapshots")
+    if len(shape) > 3:
+        shape = tuple(length for length in shape if length != 1) or (1,)
+    if len(shape) > 3:
+        raise Refusal(
+            f"the array is {described}, with too many axes; "
+            "save (sensors, snapshots) or (frames, sensors, snapshots)"
+        )
+    layouts = _possible_layouts(shape, columns_are_sensors)
+    fitting = [layout for layout in layouts if sensors in (None, layout.sensors)]
+    if not fitting:
+        raise Refusal(
+            f"the data are {described}, and no axis has {sensors} entries; "
+            "check sensors (--sensors)"
+        )
+    layout = fitting[0]
+    if not MIN_SENSORS <= layout.sensors <= MAX_SENSORS:
+        other = [o.sensors for o in layouts if MIN_SENSORS <= o.sensors <= MAX_SENSORS]
+        remedy = (
+            f"if they are transposed, set sensors (--sensors) to {other[0]}"
+            if other
+            else "save them as sensors x snapshots"
+        )
+        raise Refusal(
+            f"the data are {described}, which gives {layout.sensors:,} sensors where "
+            f"{MIN_SENSORS} to {MAX_SENSORS:,} are supported; {remedy}"
+        )
+    if sensors is not None and len(fitting) > 1:
+        return layout._replace(note=f"{layout.note} Another axis has {sensors} entries too.")
+    return layout
+
+
+def _possible_layouts(shape: tuple[int, ...], columns_are_sensors: bool) -> list[Layout]:
+    """In order of preference."""
+    if len(shape) == 3:
+        return [
+            Layout(shape, order, f"The axes were read as {names}.")
+            for order, names in _FRAME_LAYOUTS.items()
+        ]
+    if len(shape) == 1 or 1 in shape:
+        return [Layout((max(shape), 1), (0, 1), "The vector is one snapshot.")]
+    rows = Layout(shape, (0, 1), "Rows are sensors.")
+    columns = Layout(shape, (1, 0), "Columns are sensors, so the data were transposed.")
+    return [columns, rows] if columns_are_sensors else [rows, columns]
+
+
+def check_channels(channels: int, sensors: int | None) -> None:
+    """For formats whose channels are the sensors."""
+    if sensors not in (None, channels):
+        raise Refusal(
+            f"the file has {channels:,} channels, not {sensors}; leave out sensors (--sensors)"
+        )
+    if not MIN_SENSORS <= channels <= MAX_SENSORS:
+        raise Refusal(
+            f"the channel count is {channels:,} where {MIN_SENSORS} to {MAX_SENSORS:,} are "
+            "supported; save one channel for each sensor"
+        )

@@ -1,0 +1,99 @@
+"""Tell a file's format from its first bytes and its name, and hand it to that reader."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxdoa.io._contents import Contents
+from jaxdoa.io._hdf5 import open_hdf5
+from jaxdoa.io._matlab import open_mat4, open_mat5
+from jaxdoa.io._numpy_files import PICKLED, open_npy, open_npz
+from jaxdoa.io._raw import open_raw, parse_sample_format
+from jaxdoa.io._refusal import DAMAGED, Refusal
+from jaxdoa.io._sigmf import SIGMF_ENDINGS, open_sigmf
+from jaxdoa.io._text import open_text
+from jaxdoa.io._text_cells import detect_encoding
+from jaxdoa.io._wav import open_wav
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_HEAD_BYTES = 2**16
+_SIGNED_EXTENSIONS = (".npy", ".npz", ".wav", ".h5", ".hdf5")
+
+
+class Options(NamedTuple):
+    sensors: int | None = None
+    frequency: float | None = None
+    iq_pairs: bool | None = None
+    sample_format: str | None = None
+    segment_length: int | None = None
+    for_gains: bool = False
+
+
+def detect_format(path: Path, sample_format: str | None = None) -> str:
+    head, extension = _read_head(path), path.suffix.lower()
+    if path.name.lower().endswith(SIGMF_ENDINGS) and sample_format is None:
+        return "sigmf"
+    if signed := _format_by_signature(head):
+        if sample_format is not None:
+            raise Refusal("the file has a header; leave out sample_format (--sample-format)")
+        return signed
+    if sample_format is not None or parse_sample_format(extension[1:]):
+        return "raw"
+    if head[:1] == b"\x80" and head[1:2] in (b"\x02", b"\x03", b"\x04", b"\x05"):
+        raise Refusal(f"the file {PICKLED}")
+    if extension in _SIGNED_EXTENSIONS:
+        raise Refusal(f"it does not start as a {extension} file does: it is misnamed, or {DAMAGED}")
+    if detect_encoding(head):
+        return "text"
+    if extension == ".mat":
+        return "mat4"
+    raise Refusal(
+        "this is not text, NumPy, MATLAB, HDF5, SigMF or WAV; convert it, or for raw I/Q give "
+        "sample_format (--sample-format), such as cf32 or ci16, and sensors (--sensors)"
+    )
+
+
+def _read_head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES)
+
+
+def _format_by_signature(head: bytes) -> str | None:
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return "npz"
+    if head.startswith((b"RIFF", b"RIFX", b"RF64")) and head[8:12] == b"WAVE":
+        return "wav"
+    # HDF5 may follow a user block, which is where MATLAB puts its own header.
+    if any(head.startswith(_HDF5_SIGNATURE, at) for at in (0, *(2**n for n in range(9, 16)))):
+        return "mat73" if head.startswith(b"MATLAB") else "hdf5"
+    if head.startswith(b"MATLAB 5.0 MAT") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return "mat5"
+    if head.startswith(b"MATLAB 7.3 MAT"):
+        return "mat73"
+    return None
+
+
+def open_contents(path: Path, file_format: str, options: Options) -> Contents:
+    if options.segment_length is not None and file_format != "wav":
+        raise Refusal("this is not a WAV file; leave out segment_length (--segment-length)")
+    match file_format:
+        case "npy":
+            return open_npy(path)
+        case "npz":
+            return open_npz(path)
+        case "mat4":
+            return open_mat4(path)
+        case "mat5":
+            return open_mat5(path)
+        case "mat73" | "hdf5":
+            return open_hdf5(path, matlab=file_format == "mat73")
+        case "sigmf":
+            return open_sigmf(path, options.sensors)
+        case "raw":
+            return open_raw(path, options.sample_format or path.suffix[1:], options.sensors)
+        case "wav":
+            return open_wav(path, options.sensors, options.frequency, options.segment_length)
+        case _:
+            encoding = detect_encoding(_read_head(path)) or "utf-8"
+            return open_text(path, encoding, options.sensors, options.iq_pairs, options.for_gains)

@@ -1,0 +1,221 @@
+"""MATLAB files up to v7. (Version 7.3 is HDF5.)
+
+The v5 container is walked here because scipy.io.loadmat trusts its tags: one wrong type code
+crashes the interpreter, and sizes inside a struct are allocated before they can be checked.
+"""
+
+import io
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Shaped
+
+from jaxdoa.io._contents import MAX_CELLS, MAX_NESTING, Contents, Variable, not_numeric
+from jaxdoa.io._refusal import DAMAGED, MAX_DEFLATE_RATIO, Refusal, check_bytes_present, plain
+from jaxdoa.io._samples import join_parts, read_values, working_dtype
+
+# Codes from "MAT-File Format" (MathWorks).
+_HEADER_BYTES = 128
+_MATRIX, _COMPRESSED = 14, 15
+_STORAGE_TYPES = {
+    1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8",
+}  # fmt: skip
+_CELL, _STRUCT, _OPAQUE = 1, 2, 17
+_NUMERIC_CLASSES = {
+    6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8",
+}  # fmt: skip
+_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
+_V4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
+
+_BLOCK_BYTES = 2**20
+
+
+class _Inflater(io.RawIOBase):
+    """A zlib stream as a file that is read forwards."""
+
+    def __init__(self, source: IO[bytes]) -> None:
+        self._source = source
+        self._decoder = zlib.decompressobj()
+        self._position = 0
+
+    def readinto(self, buffer: Any) -> int:
+        filled = 0
+        while filled < len(buffer) and not self._decoder.eof:
+            packed = self._decoder.unconsumed_tail or self._source.read(2**14)
+            block = self._decoder.decompress(packed, len(buffer) - filled)
+            if not packed and not block:
+                raise Refusal(f"compressed data end early: {DAMAGED}")
+            buffer[filled : filled + len(block)] = block
+            filled += len(block)
+        self._position += filled
+        return filled
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        while self._position < offset and self.read(min(offset - self._position, _BLOCK_BYTES)):
+            pass
+        return self._position
+
+
+class _Element(NamedTuple):
+    """Where a top-level variable lies in the file."""
+
+    path: Path
+    byte_order: str
+    start: int
+    compressed: bool
+    end: int  # the furthest position that its stream can reach
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with self.path.open("rb") as file:
+            file.seek(self.start)
+            stream: Any = _Inflater(file) if self.compressed else file
+            yield stream
+
+    def read_tag(self, stream: IO[bytes]) -> tuple[int, int, int]:
+        """The type and size of the next item, and the position of the one after it."""
+        (code,) = struct.unpack(self.byte_order + "I", stream.read(4))
+        if code >> 16:  # up to four bytes of data share the tag
+            return code & 0xFFFF, min(code >> 16, 4), stream.tell() + 4
+        (size,) = struct.unpack(self.byte_order + "I", stream.read(4))
+        check_bytes_present(size, self.end - stream.tell())
+        return code, size, stream.tell() + size + -size % 8
+
+    def read_field(self, stream: IO[bytes]) -> bytes:
+        _, size, following = self.read_tag(stream)
+        check_bytes_present(size, _BLOCK_BYTES)
+        field = stream.read(size)
+        stream.seek(following)
+        return field
+
+    def read_integers(self, stream: IO[bytes]) -> list[int]:
+        return np.frombuffer(self.read_field(stream), self.byte_order + "i4").tolist()
+
+
+def open_mat5(path: Path) -> Contents:
+    file_size = path.stat().st_size
+    variables: list[Variable] = []
+    with path.open("rb") as file:
+        order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[126:])
+        if order is None:
+            raise Refusal(f"the MATLAB header is incomplete: {DAMAGED}")
+        while tag := file.read(8):
+            code, size = struct.unpack(order + "II", tag)
+            start = file.tell()
+            check_bytes_present(size, file_size - start)
+            if code == _COMPRESSED:
+                element = _Element(path, order, start, True, size * MAX_DEFLATE_RATIO)
+            else:
+                element = _Element(path, order, start - 8, False, start + size)
+            with element.open() as stream:
+                if element.read_tag(stream)[0] != _MATRIX:
+                    raise Refusal(f"no variable starts at byte {start - 8}: {DAMAGED}")
+                variables += _walk(element, stream, None, 0)
+            file.seek(start + size)
+    return Contents("MATLAB v5", variables)
+
+
+def _walk(element: _Element, stream: IO[bytes], name: str | None, depth: int) -> Iterator[Variable]:
+    """The arrays in the matrix whose tag has just been read."""
+    flags = element.read_integers(stream)[0]
+    matlab_class = flags & 0xFF
+    shape = () if matlab_class == _OPAQUE else tuple(element.read_integers(stream))
+    own_name = element.read_field(stream).decode("latin-1")
+    name = name or own_name
+    if not name:  # MATLAB's own store for objects and function handles
+        return
+    if matlab_class in _NUMERIC_CLASSES:
+        dtype = np.dtype(_NUMERIC_CLASSES[matlab_class])
+        kind = "c" if flags & _COMPLEX_FLAG else "b" if flags & _LOGICAL_FLAG else dtype.kind
+        read = partial(_read_numeric, element, stream.tell(), name, shape, dtype, kind == "c")
+        yield Variable(name, shape, kind, read)
+    elif matlab_class in (_CELL, _STRUCT) and math.prod(shape) <= MAX_CELLS and depth < MAX_NESTING:
+        fields = _read_field_names(element, stream) if matlab_class == _STRUCT else None
+        for child in _child_names(name, math.prod(shape), fields):
+            code, size, following = element.read_tag(stream)
+            if code != _MATRIX:
+                raise Refusal(f"'{plain(child)}' is missing: {DAMAGED}")
+            if size:
+                yield from _walk(element, stream, child, depth + 1)
+            stream.seek(following)
+    else:
+        yield not_numeric(name)
+
+
+def _read_field_names(element: _Element, stream: IO[bytes]) -> list[str]:
+    width = element.read_integers(stream)[0]
+    names = element.read_field(stream).decode("latin-1")
+    return [names[at : at + width].partition("\0")[0] for at in range(0, len(names), max(width, 1))]
+
+
+def _child_names(name: str, count: int, fields: list[str] | None) -> Iterator[str]:
+    for index in range(1, count + 1):
+        if fields is None:
+            yield f"{name}{{{index}}}"
+        else:
+            parent = name if count == 1 else f"{name}({index})"
+            yield from (f"{parent}.{field}" for field in fields)
+
+
+def _read_numeric(
+    element: _Element,
+    position: int,
+    name: str,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    is_complex: bool,
+) -> Shaped[np.ndarray, "..."]:
+    parts = []
+    with element.open() as stream:
+        stream.seek(position)
+        for _ in range(1 + is_complex):
+            code, size, following = element.read_tag(stream)
+            # MATLAB stores whole-numbered doubles in the smallest type that holds them.
+            stored = np.dtype(element.byte_order + _STORAGE_TYPES.get(code, "V1"))
+            if stored.kind == "V" or size != math.prod(shape) * stored.itemsize:
+                raise Refusal(f"the samples of '{plain(name)}' do not fit its header: {DAMAGED}")
+            part = read_values(stream, stored, math.prod(shape))
+            parts.append(part.astype(working_dtype(dtype), copy=False))
+            stream.seek(following)
+        if element.compressed:
+            stream.seek(element.end)  # zlib verifies its checksum at the end
+    return (join_parts(*parts) if is_complex else parts[0]).reshape(shape, order="F")
+
+
+def open_mat4(path: Path) -> Contents:
+    """Each variable is five integers, a name and the values."""
+    file_size = path.stat().st_size
+    variables = []
+    with path.open("rb") as file:
+        while header := file.read(20):
+            order = "<" if int.from_bytes(header[:4], "little") < 1000 else ">"
+            code, rows, columns, imaginary, name_size = struct.unpack(order + "5I", header)
+            precision, matrix_type = divmod(code % 1000, 10)
+            if code >= 2000 or precision >= len(_V4_TYPES) or imaginary > 1:
+                raise Refusal(f"no variable starts at byte {file.tell() - 20}: {DAMAGED}")
+            dtype = np.dtype(order + _V4_TYPES[precision])
+            size = (1 + imaginary) * rows * columns * dtype.itemsize
+            check_bytes_present(name_size + size, file_size - file.tell())
+            name = file.read(name_size).rstrip(b"\0").decode("latin-1")
+            read = partial(_read_v4, path, file.tell(), dtype, (1 + imaginary, columns, rows))
+            numeric = Variable(name, (rows, columns), "c" if imaginary else "f", read)
+            variables.append(numeric if matrix_type == 0 else not_numeric(name))
+            file.seek(size, io.SEEK_CUR)
+    return Contents("MATLAB v4", variables)
+
+
+def _read_v4(
+    path: Path, start: int, dtype: np.dtype, shape: tuple[int, int, int]
+) -> Shaped[np.ndarray, "rows columns"]:
+    parts = np.fromfile(path, dtype, math.prod(shape), offset=start).reshape(shape)
+    return (join_parts(*parts) if len(parts) == 2 else parts[0]).T

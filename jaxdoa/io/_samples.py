@@ -1,0 +1,63 @@
+"""From stored number types to the floating-point types the estimator takes."""
+
+from typing import IO
+
+import numpy as np
+from jaxtyping import Complex, Inexact, Real, Shaped
+
+from jaxdoa.io._refusal import check_bytes_present
+
+_BLOCK_BYTES = 2**22
+
+
+def working_dtype(stored: np.dtype) -> np.dtype:
+    """Single precision where that holds every stored value, else double."""
+    if stored.kind == "c":
+        return np.dtype(np.complex64 if stored.itemsize <= 8 else np.complex128)
+    return np.dtype(np.float32 if np.can_cast(stored, np.float32) else np.float64)
+
+
+def as_inexact(values: Shaped[np.ndarray, "*shape"]) -> Inexact[np.ndarray, "*shape"]:
+    return np.require(values, working_dtype(values.dtype), ["C", "A", "W", "E"])
+
+
+def join_parts(
+    real: Real[np.ndarray, "*shape"], imaginary: Real[np.ndarray, "*shape"]
+) -> Complex[np.ndarray, "*shape"]:
+    dtype = np.result_type(working_dtype(real.dtype), working_dtype(imaginary.dtype), np.complex64)
+    joined = np.empty(real.shape, dtype)
+    joined.real, joined.imag = real, imaginary
+    return joined
+
+
+def complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
+    """The real and imaginary field of a compound type that stands for a complex number."""
+    names = {name.lower(): name for name in dtype.names or ()}
+    if len(dtype.names or ()) != 2 or any(dtype[name].kind not in "iuf" for name in names.values()):
+        return None
+    for real, imaginary in ("r", "i"), ("re", "im"), ("real", "imag"), ("i", "q"):
+        if real in names and imaginary in names:
+            return names[real], names[imaginary]
+    return None
+
+
+def sample_kind(dtype: np.dtype) -> str:
+    if complex_fields(dtype):
+        return "c"
+    return dtype.kind if dtype.kind in "biufc" else "O"
+
+
+def join_fields(values: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
+    fields = complex_fields(values.dtype)
+    return values if fields is None else join_parts(values[fields[0]], values[fields[1]])
+
+
+def read_values(stream: IO[bytes], dtype: np.dtype, count: int) -> Shaped[np.ndarray, " count"]:
+    """Read in blocks, so that a decompressing stream never holds a second copy."""
+    buffer = np.empty(count * dtype.itemsize, np.uint8)
+    filled = 0
+    while block := stream.read(min(_BLOCK_BYTES, buffer.size - filled)):
+        buffer[filled : filled + len(block)] = np.frombuffer(block, np.uint8)
+        filled += len(block)
+    check_bytes_present(buffer.size, filled)
+    return buffer.view(dtype)

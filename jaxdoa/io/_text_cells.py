@@ -1,0 +1,153 @@
+"""Decode a text file, split its lines into cells and read the numbers in them."""
+
+import codecs
+import csv
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None}
+)
+
+# Possessive quantifiers keep matching linear on any input.
+_REAL = r"(?:(?:\d++\.?+\d*+|\.\d++)(?:[ed][+-]?+\d++)?+|nan|inf(?:inity)?+)"
+_IMAGINARY = rf"({_REAL})?+ *+\*?+(?:im|i|j)"
+_NUMBER = re.compile(
+    rf"([+-]?+{_REAL})(?: *+([+-]) *+([+-]?+){_IMAGINARY})?+|([+-]?+)(?=[\d.]){_IMAGINARY}"
+)
+_TUPLE = re.compile(rf"\( *+([+-]?+{_REAL}) *+, *+([+-]?+{_REAL}) *+\)", re.IGNORECASE)
+_SPACED_SIGN = re.compile(
+    r"(?<=[\d.nNf])(?: ++([+-]) *+|([+-]) ++)"
+    r"(?=[+-]?+(?:[\d.,]++(?:[eE][+-]?+\d++)?+|NaN|Inf)\*?+[ijIJ])"
+)
+_SPACED_BRACKET = re.compile(r"(?<=\() ++|(?<! ) ++(?=\))")
+_WORD = re.compile(r'"([^"]*+)"|(\S++)')
+_DECIMAL_COMMA = re.compile(r",(?=\d)")
+_DIGIT = re.compile(r"\d")
+
+
+def detect_encoding(head: bytes) -> str | None:
+    """The encoding of a file that starts with `head`, or None if it is not text."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    if b"\0" in head:
+        for encoding, high_bytes in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
+            mostly_ascii = high_bytes.count(0) > 0.8 * len(high_bytes)
+            if mostly_ascii and _is_text(head.decode(encoding, "replace")):
+                return encoding
+        return None
+    try:
+        encoding, text = "utf-8", codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        encoding, text = "cp1252", head.decode("cp1252", "replace")
+    return encoding if _is_text(text) else None
+
+
+def _is_text(text: str) -> bool:
+    controls = len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1f]", text))
+    return controls <= len(text) // 100
+
+
+def clean_line(line: str) -> str:
+    if not line.isascii():
+        line = line.translate(_LOOKALIKES)
+    return line.rstrip("\n\x1a")  # DOS ends a file with Ctrl-Z
+
+
+class Dialect(NamedTuple):
+    delimiter: str | None  # None is any run of white space
+    decimal_comma: bool
+
+    def describe(self) -> str:
+        names = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", None: "spaces"}
+        decimals = ", with decimal commas" if self.decimal_comma else ""
+        return f"text separated by {names[self.delimiter]}{decimals}"
+
+    def split(self, line: str) -> list[str]:
+        """The cells of a line, up to the last one that is filled."""
+        if "(" in line and "," in line and "j" not in line:
+            line = _TUPLE.sub(r"\1+\2j", line)  # C++ and Octave write (re,im)
+        if self.delimiter is None:
+            if "( " in line or " )" in line:
+                line = _SPACED_BRACKET.sub("", line)
+            if "+ " in line or "- " in line or _has_imaginary_after_space(line):
+                line = _SPACED_SIGN.sub(r"\1\2", line)
+            if '"' not in line:
+                return line.split()
+            return [quoted or bare for quoted, bare in _WORD.findall(line)]
+        if '"' in line:
+            cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+        else:
+            cells = line.split(self.delimiter)
+        while cells and not cells[-1].strip():
+            cells.pop()
+        return cells
+
+    def number(self, cell: str) -> complex | None:
+        text = cell.strip().lower()
+        if text[:1] == "(" and text[-1:] == ")":
+            text = text[1:-1].strip()
+            if "j" not in text and "i" not in text:
+                return None  # spreadsheets bracket negative numbers
+        if self.decimal_comma:
+            if "." in text:
+                return None
+            text = _DECIMAL_COMMA.sub(".", text)
+        match = _NUMBER.fullmatch(text.replace("d", "e"))
+        if match is None:
+            return None
+        real, sign, second_sign, imaginary, lone_sign, lone_imaginary = match.groups("")
+        if not real:
+            return complex(0, float(lone_sign + (lone_imaginary or "1")))
+        if not sign:
+            return complex(float(real))
+        magnitude = float(second_sign + (imaginary or "1"))
+        return complex(float(real), -magnitude if sign == "-" else magnitude)
+
+    def numbers(self, cells: Sequence[str]) -> list[complex] | None:
+        """All the cells as numbers, or None if one is not a number."""
+        text = "\n".join(cells)
+        # Python's own parser is much faster, but takes a few forms that are no numbers here.
+        lenient = "_" in text or ("(" in text and text.count("(") != text.count("j)"))
+        if cells and not lenient and not (self.decimal_comma and "." in text):
+            text = text.replace(",", ".") if self.decimal_comma else text
+            text = text.replace("i", "j").replace(" + ", "+").replace(" - ", "-")
+            try:
+                return list(map(complex, text.split("\n")))
+            except ValueError:
+                pass
+        values = [value for cell in cells if (value := self.number(cell)) is not None]
+        return values if len(values) == len(cells) else None
+
+
+def _has_imaginary_after_space(line: str) -> bool:
+    """Whether "1 -2i" may occur: then there are more words than imaginary units."""
+    units = line.count("i") + line.count("j")
+    return 0 < units < len(line.split())
+
+
+_DIALECTS = [
+    Dialect(delimiter, decimal_comma)
+    for delimiter in (",", ";", "\t", "|", None)
+    for decimal_comma in (False, True)
+]
+
+
+def detect_dialect(lines: Sequence[str]) -> Dialect:
+    """The dialect under which the most digits belong to numbers."""
+    starts = [line[:2000] for line in lines[-20:]]
+
+    def digits_read(dialect: Dialect) -> int:
+        cells = (cell for line in starts for cell in dialect.split(line))
+        return sum(len(_DIGIT.findall(cell)) for cell in cells if dialect.number(cell) is not None)
+
+    return max(_DIALECTS, key=digits_read)

@@ -1,0 +1,80 @@
+import struct
+import wave
+
+import numpy as np
+import pytest
+from scipy.io import wavfile
+from scipy.signal import stft
+
+from jaxdoa.io._load import load, read_recording
+
+RATE, TONE = 16000, 1234.5
+DELAYS = np.arange(6) * 1e-4
+PHASORS = 0.5 * np.exp(-2j * np.pi * TONE * DELAYS)
+SIGNAL = 0.5 * np.cos(2 * np.pi * TONE * (np.arange(4000)[:, None] / RATE - DELAYS))
+
+
+def write_pcm(path, width):
+    counts = np.round(SIGNAL * 2 ** (8 * width - 1)).astype("<i4") + (128 if width == 1 else 0)
+    with wave.open(str(path), "wb") as file:
+        file.setparams((6, width, RATE, 0, "NONE", ""))
+        file.writeframes(counts.reshape(-1, 1).view("u1")[:, :width].tobytes())
+    return path
+
+
+@pytest.mark.parametrize(("width", "tolerance"), [(1, 2e-3), (2, 1e-5), (3, 2e-6), (4, 2e-6)])
+def test_a_delay_is_a_negative_phase(tmp_path, width, tolerance):
+    recording = read_recording(write_pcm(tmp_path / "y.WAV", width), frequency=TONE)
+    assert recording.frequency == TONE
+    np.testing.assert_allclose(recording.data, np.tile(PHASORS[:, None], 9), atol=tolerance)
+
+
+@pytest.mark.parametrize(("stored", "expected"), [("f4", "c8"), ("f8", "c16")])
+def test_on_a_bin_it_is_scipys_stft(tmp_path, stored, expected):
+    noise = np.random.default_rng(0).normal(size=(1000, 4)).astype(stored)
+    wavfile.write(tmp_path / "y.wav", RATE, noise)
+    frequencies, _, spectra = stft(
+        noise.T, RATE, nperseg=128, noverlap=0, boundary=None, padded=False
+    )
+    found = load(tmp_path / "y.wav", frequency=frequencies[20], segment_length=128)
+    assert found.dtype == expected
+    np.testing.assert_allclose(found, 2 * spectra[:, 20], atol=1e-6)
+
+
+def test_noise_is_independent_between_snapshots(tmp_path):
+    wavfile.write(tmp_path / "y.wav", RATE, np.random.default_rng(1).normal(size=(100_000, 4)))
+    found = load(tmp_path / "y.wav", frequency=3000)
+    assert abs(np.vdot(found[:, 1:], found[:, :-1])) < 0.06 * np.vdot(found, found).real
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({}, r"give frequency \(--frequency\)"),
+        ({"frequency": 8000}, "half the sample rate"),
+        ({"frequency": np.nan}, "half the sample rate"),
+        ({"frequency": 1.2}, "too few"),
+        ({"frequency": TONE, "segment_length": 8}, "between 26 and 4000"),
+        ({"frequency": TONE, "sensors": 8}, "6 channels, not 8"),
+    ],
+)
+def test_impossible_options(tmp_path, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        load(write_pcm(tmp_path / "y.wav", 2), **options)
+
+
+@pytest.mark.parametrize(("size", "cause"), [(10**8, "cut off"), (2**32 - 1, "past the limit")])
+def test_claimed_size(tmp_path, size, cause):
+    path = write_pcm(tmp_path / "y.wav", 2)
+    path.write_bytes(path.read_bytes()[:40] + struct.pack("<I", size))
+    with pytest.raises(ValueError, match=cause):
+        load(path, frequency=TONE)
+
+
+def test_stereo_and_non_finite(tmp_path):
+    spoiled = SIGNAL.copy()
+    spoiled[7, 2] = np.nan
+    for samples, cause in (SIGNAL[:, :2], "channel count is 2"), (spoiled, "channel 2, sample 7"):
+        wavfile.write(tmp_path / "y.wav", RATE, samples)
+        with pytest.raises(ValueError, match=cause):
+            load(tmp_path / "y.wav", frequency=TONE)
