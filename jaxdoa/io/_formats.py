@@ -32,7 +32,7 @@ def detect_format(path: Path, sample_format: str | None = None) -> str:
     head, extension = _read_head(path), path.suffix.lower()
     if path.name.lower().endswith(SIGMF_ENDINGS) and sample_format is None:
         return "sigmf"
-    if signed := _format_by_signature(head):
+    if signed := _format_by_signature(head, extension):
         if sample_format is not None:
             raise Refusal("the file has a header; leave out sample_format (--sample-format)")
         return signed
@@ -57,7 +57,7 @@ def _read_head(path: Path) -> bytes:
         return file.read(_HEAD_BYTES)
 
 
-def _format_by_signature(head: bytes) -> str | None:
+def _format_by_signature(head: bytes, extension: str) -> str | None:
     if head.startswith(b"\x93NUMPY"):
         return "npy"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -66,7 +66,7 @@ def _format_by_signature(head: bytes) -> str | None:
         return "wav"
     # HDF5 may follow a user block, which is where MATLAB puts its own header.
     if any(head.startswith(_HDF5_SIGNATURE, at) for at in (0, *(2**n for n in range(9, 16)))):
-        return "mat73" if head.startswith(b"MATLAB") else "hdf5"
+        return "mat73" if head.startswith(b"MATLAB") or extension == ".mat" else "hdf5"
     if head.startswith(b"MATLAB 5.0 MAT") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return "mat5"
     if head.startswith(b"MATLAB 7.3 MAT"):

@@ -1,6 +1,7 @@
 """Work out what the columns of a text table mean: indices, samples or I/Q pairs."""
 
 import re
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,10 @@ def open_text(
         notes.append(f"The leading column{title} is an index or time, and was left out.")
         row_names.append(names[0])
         values, names = values[:, 1:], names[1:]
+    if len(names) > 1 and _is_label(names[-1]) and _is_index(values[:, ::-1], names[::-1]):
+        notes.append(f"The last column '{plain(names[-1])}' is an index or time, and was left out.")
+        row_names.append(names[-1])
+        values, names = values[:, :-1], names[:-1]
 
     if table.dialect.delimiter is None and not all(map(_part, names)) and any(map(_part, names)):
         names = [""] * len(names)  # the words of a title such as "Real and imaginary parts"
@@ -59,6 +64,10 @@ def open_text(
         notes.append("Neighbouring columns are I/Q pairs.")
         values = join_parts(values[:, ::2], values[:, 1::2])
 
+    if len(names) == values.shape[1] and (order := _numbered_order(names)):
+        notes.append("The columns were sorted by the numbers in their names.")
+        values = values[:, order]
+
     columns_are_sensors = _all_numbered(names, _SENSOR_WORDS) or any(
         _words(name) & _TIME_WORDS for name in row_names
     )
@@ -67,14 +76,28 @@ def open_text(
     )
 
 
-def _words(name: str) -> set[str]:
+@lru_cache(maxsize=64)
+def _words(name: str) -> frozenset[str]:
     """The words of "ch0_Re", "realPart" or "I (V)", in lower case."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    return set(re.findall(r"[a-z]+", re.sub(r"in[- _]phase", "inphase", spaced.lower())))
+    return frozenset(re.findall(r"[a-z]+", re.sub(r"in[- _]phase", "inphase", spaced.lower())))
 
 
 def _all_numbered(names: list[str], words: set[str]) -> bool:
     return len(set(names)) == len(names) and all(_words(name) & words for name in names)
+
+
+def _is_label(name: str) -> bool:
+    return bool(_words(name) & _LABEL_WORDS) and not re.search(r"\d", name)
+
+
+def _numbered_order(names: list[str]) -> list[int] | None:
+    """How to sort columns such as ch1, ch10, ch2, if they are out of order."""
+    matches = [match for name in names if (match := re.fullmatch(r"(\D+)(\d{1,9})(\D*)", name))]
+    numbers = [int(match[2]) for match in matches]
+    if len(set(numbers)) != len(names) or len({match.group(1, 3) for match in matches}) != 1:
+        return None
+    return None if numbers == sorted(numbers) else np.argsort(numbers).tolist()
 
 
 def _is_index(values: Inexact[np.ndarray, "rows columns"], names: list[str]) -> bool:
@@ -84,7 +107,7 @@ def _is_index(values: Inexact[np.ndarray, "rows columns"], names: list[str]) -> 
         return False
     steps, next_steps = np.diff(values[:, :2].real, axis=0).T
     unnamed = name.lower().startswith("unnamed:") or (not name and all(names[1:]))
-    named = words & _LABEL_WORDS and not re.search(r"\d", name) and words != _words(names[1])
+    named = _is_label(name) and words != _words(names[1])
     # The values must agree, since a title can pass for a header.
     if (unnamed or named) and ((steps >= 0).all() or not (column % 1).any()):
         return True

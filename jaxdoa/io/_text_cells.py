@@ -21,7 +21,7 @@ _LOOKALIKES = str.maketrans(
 _REAL = r"(?:(?:\d++\.?+\d*+|\.\d++)(?:[ed][+-]?+\d++)?+|nan|inf(?:inity)?+)"
 _IMAGINARY = rf"({_REAL})?+ *+\*?+(?:im|i|j)"
 _NUMBER = re.compile(
-    rf"([+-]?+{_REAL})(?: *+([+-]) *+([+-]?+){_IMAGINARY})?+|([+-]?+)(?=[\d.]){_IMAGINARY}"
+    rf"([+-]?+{_REAL})(?: *+([+-]) *+([+-]?+){_IMAGINARY})?+|(?=[\d.+-])([+-]?+){_IMAGINARY}"
 )
 _TUPLE = re.compile(rf"\( *+([+-]?+{_REAL}) *+, *+([+-]?+{_REAL}) *+\)", re.IGNORECASE)
 _SPACED_SIGN = re.compile(

@@ -20,7 +20,7 @@ _SAMPLE_LINES, _SAMPLE_CHARACTERS = 500, 100_000
 # Spreadsheet errors such as #N/A and ##### stand in for samples, and are no comments.
 _COMMENT = re.compile(r"\s*+(?!#(?:N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|#{3,}+[,;\t]))(?:#++|%++|//)")
 _STARTS_AS_NUMBER = re.compile(r"\s*+[(+-]*+[.,]?\d")
-_DATE_OR_TIME = re.compile(r"\d[-/.]\w{1,3}[-/.]\d|\d:\d\d|^\s*+\d++ [A-Za-z]{3}")
+_DATE_OR_TIME = re.compile(r"\s*+\d++(?:([-/.])\w{1,3}\1\d|:\d\d| [A-Za-z]{3})")
 _MISSING = re.compile(r"\s*+(?:#.*|n/?a|null|none|-|\?)\s*+", re.IGNORECASE)
 _INTEGER = re.compile(r"\s*+[+-]?\d++\s*+")
 _THOUSANDS = re.compile(r"\s*+[+-]?[1-9]\d{0,2},\d{3}\s*+")
@@ -39,6 +39,7 @@ class _Line(NamedTuple):
     number: int
     text: str
     is_comment: bool
+    has_newline: bool
 
 
 def read_table(path: Path, encoding: str, expected_rows: int | None) -> Table:
@@ -58,7 +59,7 @@ def read_table(path: Path, encoding: str, expected_rows: int | None) -> Table:
     first_row = [cells[start][column] for column in columns]
     if not values.imag.any() and not re.search("[ij]", "".join(first_row), re.IGNORECASE):
         values = values.real
-    header = _find_header(cells[:start], columns, len(cells[start]))
+    header = _find_header(cells[:start], columns, len(cells[start]), dialect)
     notes = [f"The numbers start on line {sample[start].number}."] if start else []
     labels = sorted({at for at, cell in enumerate(cells[start]) if cell.strip()} - set(columns))
     if labels:
@@ -77,7 +78,8 @@ def _filled_lines(file: Iterable[str]) -> Iterator[_Line]:
         text = clean_line(raw)
         if text.strip(' \t\f,;|"'):
             comment = _COMMENT.match(text)
-            yield _Line(number, text[comment.end() :] if comment else text, comment is not None)
+            text = text[comment.end() :] if comment else text
+            yield _Line(number, text, comment is not None, raw.endswith("\n"))
 
 
 def _take_sample(lines: Iterator[_Line]) -> list[_Line]:
@@ -105,6 +107,8 @@ def _locate_table(
         () if line.is_comment else _numeric_columns(row, dialect)
         for line, row in zip(sample, cells, strict=True)
     ]
+    if (corner := _find_empty_corner(sample, cells, dialect)) is not None:
+        patterns[corner] = ()
     votes = Counter(pattern for pattern in patterns if pattern)
     if not votes:
         raise Refusal("no line holds numbers; write a table with cells such as 1.5 or 1+2i")
@@ -116,27 +120,41 @@ def _locate_table(
     for index, (line, row, pattern) in enumerate(
         zip(sample[:first], cells, patterns, strict=False)
     ):
-        if (
-            line.is_comment
-            or not row
-            or _counts_up([row[at] for at in pattern], 2 if row[0] else 1)
-        ):
+        if line.is_comment or index == corner or _counts_up([row[at] for at in pattern], least=2):
             continue
         if len(row) != len(cells[first]):
             damaged = 2 * len(pattern) > len(row)
         elif len(columns) == 1:
             damaged = _resembles_sample(row[columns[0]])
         else:
-            damaged = 2 * len(pattern) >= len(columns)
+            damaged = bool(pattern) and 2 * sum(map(_resembles_sample, row)) >= len(columns)
         if damaged:
             return columns, index
     return columns, first
 
 
+def _find_empty_corner(sample: list[_Line], cells: list[list[str]], dialect: Dialect) -> int | None:
+    """The header of a table with row labels, which is a header even if it is all numbers."""
+    rows = [at for at, line in enumerate(sample) if cells[at] and not line.is_comment]
+    corner = next((at for at in rows if not cells[at][0].strip()), None)
+    if corner is None:
+        return None
+    titles = (cells[at] for at in rows if at < corner)
+    if any(len(_numeric_columns(title, dialect)) > 1 for title in titles):
+        return None
+    labels = [cells[at][0] for at in rows if at > corner]
+    are_names = all(label.strip() and not _resembles_sample(label) for label in labels)
+    return corner if labels and (are_names or _counts_up(labels, least=1)) else None
+
+
 def _resembles_sample(cell: str) -> bool:
     if _MISSING.fullmatch(cell):
         return True
-    return bool(_STARTS_AS_NUMBER.match(cell)) and not _DATE_OR_TIME.search(cell)
+    return bool(_STARTS_AS_NUMBER.match(cell)) and not _DATE_OR_TIME.match(cell)
+
+
+def _is_prose(cells: list[str]) -> bool:
+    return "".join(cells).isprintable() and not any(map(_resembles_sample, cells))
 
 
 def _check_labels(line: int, cells: list[str], columns: tuple[int, ...], rows: int) -> None:
@@ -184,15 +202,24 @@ def _is_numbered_header(
     return not all(map(_INTEGER.fullmatch, second))
 
 
-def _find_header(above: list[list[str]], columns: tuple[int, ...], width: int) -> list[str]:
+def _find_header(
+    above: list[list[str]], columns: tuple[int, ...], width: int, dialect: Dialect
+) -> list[str]:
     """The line just above the table that tells its columns apart best; units may lie between."""
     candidates = []
     for row in reversed(above[-3:]):
         if columns[0] > 0 and len(row) == width - 1:
             row = ["", *row]  # R gives the column of row names no cell
-        if columns[-1] < len(row) <= width:
+        is_sentence = dialect.delimiter is None and len(row) > width
+        if len(row) > columns[-1] and not is_sentence:
             candidates.append([cell.strip() for cell in row])
-    return max(candidates, key=lambda names: len(set(names)), default=[])
+    header = max(candidates, key=lambda names: len(set(names)), default=[])
+    stems = [re.sub(r"\d", "", name) for name in header]
+    if len(header) > width and stems[width] in stems[:width]:
+        raise Refusal(
+            f"column {width + 1}, '{plain(header[width])}', has no values; fill it or delete it"
+        )
+    return header
 
 
 def _refuse_cell(line: int, column: int, cell: str) -> NoReturn:
@@ -224,7 +251,6 @@ def _read_rows(
     blocks = _Blocks(columns)
     footer: _Line | None = None
     previous: list[str] = []
-    last: list[str] = []
     for line in lines:
         if line.is_comment:
             if line.text.startswith(" name:"):  # Octave's next variable
@@ -235,7 +261,7 @@ def _read_rows(
         picked = picked[: len(columns)]
         row = dialect.numbers(picked) if len(cells) >= width else None
         if row is None:
-            if last and not any(map(_resembles_sample, cells)):
+            if previous and len(cells) != width and _is_prose(cells):
                 footer = footer or line
                 continue
             _refuse_row(line.number, cells, columns, dialect)
@@ -251,8 +277,9 @@ def _read_rows(
                 if dialect.number(label) is not None:
                     _refuse_row(line.number, cells, columns, dialect)
         blocks.add(line.number, row)
-        previous, last = last, picked
-    _check_last_cell(previous[-2:] + last[-3:])
+        if not line.has_newline:
+            _check_last_cell(previous[-2:] + picked[-3:])
+        previous = picked
     notes = (f"Text from line {footer.number} on was left out.",) if footer else ()
     return blocks.join(), notes
 

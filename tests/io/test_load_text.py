@@ -79,6 +79,8 @@ LAYOUTS = {
     "pandas": "," + header("{}") + table(cell=str, label="{}"),
     "pandas without index": header("{}") + table(cell=str),
     "pandas twice": ",Unnamed: 0," + header("{}") + table(label="{0},{0}"),
+    "numeric names": ",0.5,1.0,1.5,2.0,2.5\n" + table(label="rx{}"),
+    "reversed": "ch5,ch4,ch3,ch2,ch1,ch0,time\n" + table(np.c_[Y.T[:, ::-1], np.arange(5)]),
     "r": '"",' + header('"V{}"') + table(label='"{}"'),
     "titles": "Run 7, 2024-05-01\nfs,1000\n\n" + header("Var{}") + "\n" + table() + "\nEnd\n",
     "excel": "sep=,\nTitle,,,,,,\n,,,,,,\n" + table(label=" ").replace("\n", ",\n") + ",,,,,,\n",
@@ -158,9 +160,13 @@ def spoil(row, column, text, values=Y):
         (spoil(3, 2, "-Inf"), "line 4, column 3 is not finite"),
         (spoil(0, 4, ""), "line 1 has 4 numbers where the other rows have 5"),
         (spoil(4, 4, "1,2"), "line 5 has 6 numbers"),
-        (spoil(5, 4, "0.4"), "no imaginary part"),
+        (spoil(5, 4, "0.4").strip(), "no imaginary part"),
+        (spoil(0, 0, ""), "line 1, column 1: the cell is empty"),
+        ("1 2i,3 4i,5 6i,7 8i,1+2i\n" + table(), "line 1, column 1"),
+        (header("I{}", "Q{}") + table(PAIRS[:, :9], str), "'Q4', has no values"),
         (table() + "Second run\n" + table(), "line 7: 'Second run' interrupts"),
         (table(label="a") + table(Y[:1], label="Total"), "line 7 is a summary"),
+        (table() + "a,b,c,d,e\n", "line 7, column 1"),
         (table(label="1.5V"), "'1.5V' is not a number"),
         ("1,234\t5\t6\n" * 4, "decimals or thousands"),
         ("mag,phase\n" + table(PAIRS[:, :2], str), "looks like a phase"),
@@ -172,7 +178,7 @@ def spoil(row, column, text, values=Y):
         ("just,a,header\n", "no line holds numbers"),
         (" \n\n", "no line holds numbers"),
     ],
-    ids=range(23),
+    ids=lambda text: text[:12],
 )
 def test_refusals_name_the_place(write, text, cause):
     with pytest.raises(ValueError) as caught:
