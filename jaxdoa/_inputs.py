@@ -1,0 +1,145 @@
+"""Checks on what the user hands to the front door."""
+
+import math
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from jaxdoa.model._array import MIN_SENSORS, ULA, live_sensors
+from jaxdoa.model._checks import is_traced, whole_number
+
+DEFAULT_SLOTS = 16
+Data = Inexact[Array | np.ndarray, "*trials sensors columns"]
+
+
+def as_numbers(values: Any, name: str) -> Any:
+    """A JAX array as it is; anything else as a NumPy array of native byte order."""
+    if isinstance(values, jax.Array):
+        return values
+    if is_traced(values):
+        return jnp.asarray(values)
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; fill them, or mark sensors with ULA(dead=).")
+    numbers = np.asarray(values)
+    if numbers.dtype.kind not in "iufc":
+        raise TypeError(
+            f"{name} must be an array of numbers, not {type(values).__name__} of {numbers.dtype}. "
+            "Read a file with jaxdoa.load, and pass a simulated scene's .snapshots."
+        )
+    return numbers if numbers.dtype.isnative else numbers.astype(numbers.dtype.newbyteorder("="))
+
+
+def as_complex(data: Data) -> Data:
+    """Complex data in the input's precision, as far as JAX is set to offer it."""
+    double = data.dtype.kind in "fc" and jnp.finfo(data.dtype).bits > 32
+    dtype = jax.dtypes.canonicalize_dtype(np.complex128 if double else np.complex64)
+    if data.dtype == dtype:
+        return data
+    if double and dtype == np.complex64 and data.size:
+        # Keep each trial within float32. Its powers then saturate, as they would anyway.
+        peak = abs(data).max(axis=(-2, -1), keepdims=True)
+        extreme = np.isfinite(peak) & (peak > 0) & ((peak < 1e-28) | (peak > 1e30))
+        if extreme.any():
+            peak = np.where(extreme, peak, 1)
+            data = data / peak * np.clip(peak, 1e-28, 1e30)
+    return data.astype(dtype)
+
+
+def matching_array(shape: tuple[int, ...], array: ULA | None) -> ULA:
+    sensors, columns = shape[-2:]
+    if array is not None and not isinstance(array, ULA):
+        raise TypeError(f"array must be a jaxdoa.ULA, such as ULA({sensors}), not {array!r}.")
+    if columns == 0:
+        raise ValueError(f"The data have shape {shape}, with no snapshots; give at least one.")
+    if array is None:
+        if sensors < MIN_SENSORS:
+            raise ValueError(
+                f"The data have shape {shape}, so {sensors} sensors, and at least {MIN_SENSORS} "
+                "are needed. The last two axes are (sensors, snapshots): transpose if need be."
+            )
+        return ULA(sensors)
+    if sensors != array.num_sensors:
+        remedy = (
+            "Their transpose would fit: pass snapshots.swapaxes(-1, -2), with no conjugate."
+            if columns == array.num_sensors
+            else "The last two axes must be (sensors, snapshots)."
+        )
+        raise ValueError(
+            f"The data have shape {shape}, but the array has {array.num_sensors} sensors. {remedy}"
+        )
+    return array
+
+
+def slot_count(array: ULA, num_sources: int | None, max_sources: int | None) -> int:
+    sensors = live_sensors(array)
+    slots = min(DEFAULT_SLOTS, sensors - 1)
+    if max_sources is not None:
+        slots = max_sources = whole_number("max_sources", max_sources, 1)
+    if num_sources is not None:
+        slots = whole_number("num_sources", num_sources, 1)
+        if max_sources is not None and slots > max_sources:
+            raise ValueError(f"num_sources={slots} is above max_sources={max_sources}; give one.")
+    if slots >= sensors:
+        name = "max_sources" if num_sources is None else "num_sources"
+        raise ValueError(
+            f"{name}={slots} is too many for {sensors} working sensors; use at most {sensors - 1}. "
+            "If the array is larger than that, transpose the data to (sensors, snapshots)."
+        )
+    return slots
+
+
+def is_hermitian(matrices: np.ndarray, tolerance: float) -> bool:
+    with np.errstate(invalid="ignore", over="ignore"):
+        gap = abs(matrices - matrices.swapaxes(-1, -2).conj())
+        return not (gap > tolerance * abs(matrices).max(axis=(-2, -1), keepdims=True)).any()
+
+
+def warn_of_likely_mistakes(data: Data, array: ULA, is_covariance: bool = False) -> None:
+    """Values are looked at only where that needs no transfer from an accelerator."""
+    on_host = not is_traced(data) and (
+        isinstance(data, np.ndarray)
+        or (data.is_fully_addressable and next(iter(data.devices())).platform == "cpu")
+    )
+    real = data.dtype.kind != "c"
+    if on_host and data.size:
+        trials = np.asarray(data).reshape(math.prod(data.shape[:-2]), *data.shape[-2:])
+        # Ordinary data are cleared by their first column, at no cost to a large batch.
+        column = trials[0, :, 0]
+        if not column.all():
+            if not trials.any():
+                return
+            _warn_of_silent_sensors(trials, array)
+        real = real or not (column.imag.any() or trials.imag.any())
+        square = trials.shape[1] == trials.shape[2] and not is_covariance
+        if square and column.any() and np.isfinite(column).all() and is_hermitian(trials[0], 1e-4):
+            _warn(
+                "The snapshots are square and Hermitian, like a covariance matrix. If they are "
+                "one, use estimate_from_covariance (--covariance) with its number of snapshots."
+            )
+    if real:
+        _warn(
+            "The data are real-valued, so directions come in +- pairs: a real wave is the sum of "
+            "two complex ones from mirrored angles. Use complex (I/Q or analytic) samples to "
+            "tell the sides apart."
+        )
+
+
+def _warn_of_silent_sensors(trials: np.ndarray, array: ULA) -> None:
+    silent = ~trials.any(axis=(0, 2))
+    if array.gains is not None:
+        silent &= False if is_traced(array.gains) else np.asarray(array.gains) != 0
+    if silent.any():
+        indices = np.flatnonzero(silent)
+        listed = ",".join(map(str, indices[:16])) + (",..." if len(indices) > 16 else "")
+        _warn(
+            f"All samples are zero at sensors {listed} (counted from 0). If they are dead, declare "
+            "them with ULA(dead=) (--dead), or the gaps can show up as phantom sources."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=4)

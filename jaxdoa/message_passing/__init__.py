@@ -1,0 +1,1 @@
+"""Message passing: the lean form, the paper's form, and their drivers. Private."""

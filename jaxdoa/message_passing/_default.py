@@ -1,0 +1,110 @@
+"""`mp`, the default method: lean message passing, then the finish on the exact model."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxdoa.message_passing import _lean as lean
+from jaxdoa.message_passing._drivers import Blocks, Variant, iterate
+from jaxdoa.message_passing._prior import update_epsilon
+from jaxdoa.message_passing._readout import read_sources, unrefined_solution
+from jaxdoa.model._kernel import Frequencies
+from jaxdoa.model._method import Schedule, hyperparameter, size_option
+from jaxdoa.model._problem import Problem, Solution
+from jaxdoa.refine._implicit import at_optimum
+from jaxdoa.refine._search import search_sources
+
+
+@dataclasses.dataclass(frozen=True)
+class MessagePassing(Variant):
+    """The default method, "mp".
+
+    Args:
+        taps: bins that one source is modelled over; odd.
+        max_iterations: of the message passing.
+        refine: finish on the exact model. False gives the messages' own answer.
+        tolerance: stop when the amplitudes' relative squared change falls below it.
+        epsilon_start: the sparsity prior's first shape parameter.
+        epsilon_gain: the factor in its update; larger is sparser. May be a schedule.
+        eta: the prior's rate parameter. May be a schedule.
+        damping: the share of the old backward messages that is kept. May be a schedule.
+        step_size: scales the update of each block's offset. May be a schedule.
+        noise_start: scales the first noise estimate.
+        variance_start: scales the blocks' first variances.
+    """
+
+    name: ClassVar[str] = "mp"
+    taps: int = size_option(7, 3)
+    max_iterations: int = size_option(8, 1)
+    refine: bool = True
+    _: dataclasses.KW_ONLY
+    tolerance: float = hyperparameter(1e-3, allow_zero=True, tunable=False)
+    epsilon_start: float = hyperparameter(0.01)
+    epsilon_gain: Schedule = hyperparameter(0.5, scheduled=True)
+    eta: Schedule = hyperparameter(1e-6, scheduled=True)
+    damping: Schedule = hyperparameter(0.0, high=1, allow_zero=True, scheduled=True)
+    step_size: Schedule = hyperparameter(1.0, scheduled=True)
+    noise_start: float = hyperparameter(1.0)
+    variance_start: float = hyperparameter(1.0)
+
+    def _init(self, problem: Problem) -> tuple[lean.Graph, lean.State]:
+        graph, alpha, variances, noise = lean.warm_start(problem, self.taps)
+        variances = self.variance_start * variances
+        columns = graph.spectrum[graph.tap_bins]
+        return graph, lean.State(
+            tap_means=jnp.zeros_like(columns),
+            tap_variances=lean.kernel(graph, alpha) ** 2 * variances[:, None],
+            amplitudes=jnp.zeros_like(columns[:, 0]),
+            energies=jnp.zeros_like(alpha),
+            alpha=alpha,
+            gamma=1 / (variances + lean.LEAST_NOISE),
+            epsilon=jnp.zeros_like(noise) + self.epsilon_start,
+            noise=self.noise_start * noise + lean.LEAST_NOISE,
+        )
+
+    def _step(self: Any, graph: lean.Graph, state: lean.State) -> lean.State:
+        residual, variance = lean.bin_beliefs(graph, state)
+        noise = lean.update_noise(state.noise, residual, variance)
+        taps = lean.forward_to_taps(graph, state, residual, variance, noise)
+
+        gains, slopes = lean.kernel_and_slope(graph, state.alpha)
+        shift, precision = lean.forward_to_amplitudes(taps, gains)
+        step = self.step_size * lean.alpha_step(taps, gains, slopes, shift, precision)
+        alpha = jnp.clip(state.alpha + jnp.clip(step, -0.3, 0.3), -lean.MAX_OFFSET, lean.MAX_OFFSET)
+
+        gains = lean.kernel(graph, alpha)
+        shift, precision = lean.forward_to_amplitudes(taps, gains)
+        posterior = precision + state.gamma
+        amplitudes = shift / posterior[:, None]
+        power = (amplitudes**2).mean(1)
+        gamma = (2 * state.epsilon + 1) / (self.eta + power + 1 / posterior)
+
+        means, variances = lean.backward_to_bins(taps, gains, amplitudes, posterior)
+        return lean.State(
+            tap_means=means + self.damping * (state.tap_means - means),
+            tap_variances=variances + self.damping * (state.tap_variances - variances),
+            amplitudes=amplitudes,
+            energies=power * posterior / precision * amplitudes.shape[1],
+            alpha=alpha,
+            gamma=gamma,
+            epsilon=update_epsilon(gamma, self.epsilon_gain),
+            noise=noise,
+        )
+
+    def _blocks(self, graph: lean.Graph, state: lean.State) -> Blocks:
+        columns = graph.spectrum.shape[1]
+        return Blocks(Frequencies(graph.bins, state.alpha), state.energies, state.noise * columns)
+
+    def _solve(self, problem: Problem) -> Solution:
+        # With refinement, the answer is an optimum and does not depend on the way there.
+        method, given = lax.stop_gradient((self, problem)) if self.refine else (self, problem)
+        graph, state = method._init(given)
+        progress = iterate(method, graph, state)
+        blocks = method._blocks(graph, progress.state)
+        if not self.refine:
+            return unrefined_solution(problem, blocks, progress)
+        sources = read_sources(given, blocks, visible_only=problem.count_known)
+        solution = search_sources(given, sources.frequencies, sources.credible, progress.iterations)
+        return at_optimum(problem, solution)

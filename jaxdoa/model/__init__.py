@@ -1,0 +1,1 @@
+"""The signal model: array, kernel, simulation, bounds and result types. Private."""

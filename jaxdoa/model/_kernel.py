@@ -1,0 +1,100 @@
+"""Steering vectors of the centred array, and their inner product: the Dirichlet kernel.
+
+Everything here is in DFT bins. Sensor m sees exp(-2j pi f (m - centre) / M) from frequency f.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, DTypeLike, Float, Int
+
+
+class Frequencies(NamedTuple):
+    """Whole bin plus offset: one float32 could not place a source on a long array."""
+
+    bins: Int[Array, " sources"]
+    offsets: Float[Array, " sources"]
+
+    def total(self) -> Float[Array, " sources"]:
+        return self.bins.astype(self.offsets.dtype) + self.offsets
+
+    def moved(self, step: Float[Array, " sources"] | float, size: int) -> "Frequencies":
+        """Shifted by `step`, with offsets within half a bin and totals in [-M/2, M/2)."""
+        offsets = self.offsets + step
+        carry = jnp.round(offsets)
+        bins = (self.bins + carry.astype(jnp.int32) + size // 2) % size - size // 2
+        offsets = offsets - carry
+        below = 2 * (bins + size // 2).astype(offsets.dtype) + size % 2 + 2 * offsets < 0
+        return Frequencies(jnp.where(below, bins + size, bins), offsets)
+
+    def take(self, index: Int[Array, " chosen"]) -> "Frequencies":
+        return Frequencies(self.bins[index], self.offsets[index])
+
+    def gaps(self, size: int) -> Float[Array, "sources sources"]:
+        """Row minus column, the short way round the circle."""
+        whole = (self.bins[:, None] - self.bins[None, :] + size // 2) % size - size // 2
+        return whole.astype(self.offsets.dtype) + (self.offsets[:, None] - self.offsets[None, :])
+
+
+def from_bins(frequencies: Float[Array, " sources"], size: int) -> Frequencies:
+    zeros = jnp.zeros_like(frequencies)
+    return Frequencies(zeros.astype(jnp.int32), zeros).moved(frequencies, size)
+
+
+def _sinc_series(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """sin(pi x) / (pi x) to rounding error for |x| <= 1/2."""
+    terms = 7 if x.dtype == jnp.float32 else 12
+    square, total = x * x, jnp.zeros_like(x)
+    for n in reversed(range(terms)):
+        total = total * square + (-(math.pi**2)) ** n / math.factorial(2 * n + 1)
+    return total
+
+
+@jax.custom_jvp
+def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(2j pi turns). Reducing turns is exact, and the polynomial vectorises on a CPU."""
+    half_turns = 2 * (turns - jnp.round(turns))
+    to_sine = jnp.where(abs(half_turns) > 0.5, jnp.sign(half_turns) - half_turns, half_turns)
+    to_cosine = 0.5 - abs(half_turns)
+    return lax.complex(
+        jnp.pi * to_cosine * _sinc_series(to_cosine), jnp.pi * to_sine * _sinc_series(to_sine)
+    )
+
+
+phasor.defjvps(lambda tangent, value, _: 2j * jnp.pi * value * tangent)
+
+
+def _sinc(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    # The series keeps the derivatives right near 0, where the quotient's cancel.
+    near = abs(x) < 0.5
+    far = jnp.where(near, 1, x)
+    return jnp.where(near, _sinc_series(jnp.where(near, x, 0)), jnp.sin(jnp.pi * far) / (jnp.pi * far))
+
+
+def dirichlet(x: Float[Array, "*shape"], size: int) -> Float[Array, "*shape"]:
+    """sin(pi x) / (M sin(pi x / M)) for |x| < M: what a source leaves x bins away."""
+    return _sinc(x) / _sinc(x / size)
+
+
+def wrap_sign(bins: Int[Array, "*shape"], size: int) -> Int[Array, "*shape"]:
+    """The centred kernel changes sign each time round the circle when M is even."""
+    return 1 - 2 * ((bins // size) * (size - 1) % 2)
+
+
+def positions(size: int, dtype: DTypeLike) -> Float[Array, " sensors"]:
+    """Sensor positions about the centre, as a share of the array's length."""
+    return (jnp.arange(size, dtype=dtype) - (size - 1) / 2) / size
+
+
+def atoms(frequencies: Frequencies, size: int) -> Complex[Array, "sources sensors"]:
+    """Centred steering vectors, with phases right to rounding error at any array size."""
+    bins, offsets = frequencies.bins[:, None], frequencies.offsets[:, None]
+    position = positions(size, offsets.dtype)[None, :]
+    # Whole turns come off in integers. The products may overflow, but their difference is exact.
+    whole_turns = jnp.round(bins.astype(offsets.dtype) * position).astype(jnp.int32)
+    doubled_position = 2 * jnp.arange(size, dtype=jnp.int32)[None, :] - (size - 1)
+    remainder = bins * doubled_position - whole_turns * (2 * size)
+    return phasor(-(remainder.astype(offsets.dtype) / (2 * size) + offsets * position))

@@ -1,0 +1,117 @@
+"""The base of all methods: static sizes, and real hyperparameters as pytree leaves."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxdoa.model._checks import is_traced, whole_number
+from jaxdoa.model._problem import Problem, Solution
+
+# One value for every iteration, or one an iteration with the last held from there on.
+Schedule = float | tuple[float, ...]
+
+
+class Range(NamedTuple):
+    """Where a hyperparameter may lie, and how it may be set."""
+
+    low: float
+    high: float
+    closed_low: bool
+    scheduled: bool
+    tunable: bool
+
+
+def hyperparameter(
+    default: Schedule,
+    *,
+    high: float = math.inf,
+    allow_zero: bool = False,
+    scheduled: bool = False,
+    tunable: bool = True,
+) -> Any:
+    limits = Range(0.0, high, allow_zero, scheduled, tunable)
+    return dataclasses.field(default=default, metadata={"range": limits})
+
+
+def size_option(default: int | None, minimum: int) -> Any:
+    return dataclasses.field(default=default, metadata={"minimum": minimum})
+
+
+def ranges(method: "Method | type[Method]") -> dict[str, Range]:
+    fields = dataclasses.fields(method)
+    return {field.name: field.metadata["range"] for field in fields if "range" in field.metadata}
+
+
+def _checked(name: str, value: Any, limits: Range) -> Any:
+    if is_traced(value):
+        return value
+    values = np.asarray(value)
+    if values.dtype.kind not in "iuf" or values.ndim > limits.scheduled or values.size == 0:
+        wanted = "a number, or a sequence with one an iteration" if limits.scheduled else "a number"
+        raise TypeError(f"{name} must be {wanted}, not {value!r}.")
+    above = values >= limits.low if limits.closed_low else values > limits.low
+    if not (above & (values < limits.high)).all():
+        interval = f"{'[' if limits.closed_low else '('}{limits.low:g}, {limits.high:g})"
+        raise ValueError(f"{name} must lie in {interval}, not {value!r}.")
+    return tuple(map(float, values)) if values.ndim else float(values)
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """An estimator with its settings. Pass one to `estimate` as `method=`."""
+
+    name: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "range" in field.metadata:
+                value = _checked(field.name, value, field.metadata["range"])
+            elif isinstance(field.default, bool):
+                if not isinstance(value, bool | np.bool_):
+                    raise TypeError(f"{field.name} must be True or False, not {value!r}.")
+                value = bool(value)
+            elif value is not None or field.default is not None:
+                value = whole_number(field.name, value, field.metadata["minimum"])
+            vars(self)[field.name] = value
+
+    def _flatten(self) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
+        traced = ranges(self)
+        static = tuple(item for item in sorted(vars(self).items()) if item[0] not in traced)
+        return [getattr(self, name) for name in traced], static
+
+    @classmethod
+    def _unflatten(cls, static: tuple[tuple[str, Any], ...], leaves: Any) -> Self:
+        method = object.__new__(cls)
+        vars(method).update(static)
+        vars(method).update(zip(ranges(cls), leaves, strict=True))
+        return method
+
+    def _as_arrays(self, dtype: Any) -> Self:
+        """Every hyperparameter as an array of fixed shape, so new values compile nothing."""
+        leaves = []
+        for name, limits in ranges(self).items():
+            value = getattr(self, name)
+            values = (jax.numpy if is_traced(value) else np).asarray(value, dtype)
+            if limits.scheduled:
+                held = np.minimum(np.arange(vars(self)["max_iterations"]), values.size - 1)
+                values = values.reshape(-1)[held]
+            leaves.append(values)
+        return self._unflatten(self._flatten()[1], leaves)
+
+    def _at_iteration(self, iteration: Any) -> Self:
+        """The method, already `_as_arrays`, with each schedule read at one iteration."""
+        leaves = [
+            jax.numpy.asarray(getattr(self, name))[iteration if limits.scheduled else ...]
+            for name, limits in ranges(self).items()
+        ]
+        return self._unflatten(self._flatten()[1], leaves)
+
+    def _solve(self, problem: Problem) -> Solution:
+        raise NotImplementedError

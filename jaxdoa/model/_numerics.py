@@ -1,0 +1,77 @@
+"""Small numerical helpers that keep values and gradients finite."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+Tree = TypeVar("Tree")
+TINY_PRODUCT = 512  # multiplications; up to here a fused loop beats a library call
+
+
+def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+
+
+def energy(z: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    if axis is None and z.ndim == 2:
+        return abs2(z).sum(0).sum()  # two stages: faster on a CPU, and more exact
+    return abs2(z).sum(axis)
+
+
+def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """A product in full precision: accelerators round float32 operands unless told not to."""
+    if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= TINY_PRODUCT:
+        return (a[:, :, None] * b[None, :, :]).sum(1)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def adjoint(a: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
+    return jnp.swapaxes(a, -1, -2).conj()
+
+
+def epsilon(like: Inexact[Array, "..."]) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with value and slope 0 at and below 0."""
+    positive = x > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), 0)
+
+
+def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+@jax.custom_jvp
+def positive_inverse(
+    matrix: Inexact[Array, "n n"], used: Int[Array, ""] | None = None
+) -> Inexact[Array, "n n"]:
+    """Invert a small Hermitian positive definite matrix by sweeping its pivots.
+
+    It batches as plain array code, where LAPACK pays a call a matrix, and a singular matrix
+    gives large finite values, where Cholesky gives NaN. Past `used` it must be the identity.
+    """
+    index = jnp.arange(len(matrix))
+    least_pivot = epsilon(matrix) * jnp.diagonal(matrix).real
+    stop = len(matrix) if used is None else used
+
+    def sweep(k: Any, swept: Array) -> Array:
+        here = index == k
+        row = lax.dynamic_index_in_dim(swept, k, keepdims=False)
+        pivot = jnp.maximum(row[k].real, least_pivot[k])
+        row = jnp.where(here, -1, row)
+        rest = jnp.where(here[:, None] | here[None, :], 0, swept)
+        return rest - row.conj()[:, None] * (row / pivot)[None, :]
+
+    swept = lax.fori_loop(0, stop, sweep, matrix)
+    return jnp.where(index[:, None] < stop, -swept, swept)
+
+
+@positive_inverse.defjvp
+def _positive_inverse_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    inverse = positive_inverse(*primals)
+    return inverse, -matmul(inverse, matmul(tangents[0], inverse))

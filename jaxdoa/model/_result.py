@@ -1,0 +1,57 @@
+"""What an estimate returns."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+
+class Status(enum.IntEnum):
+    """How one trial ended. `Status(int(found.status)).message` says it in words."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    SLOTS_FULL = 2
+    NON_FINITE_INPUT = 3
+    TOO_FEW_SOURCES = 4
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.ITERATION_LIMIT: "Stopped at the iteration limit; the angles may not be final.",
+    Status.SLOTS_FULL: "More sources remain than there are slots; raise max_sources to see them.",
+    Status.NON_FINITE_INPUT: "The data hold NaN or infinity; nothing was estimated.",
+    Status.TOO_FEW_SOURCES: "The data show fewer sources than num_sources.",
+}
+
+
+class Estimate(NamedTuple):
+    """Sources in ascending angle, with NaN in the slots after the last one.
+
+    Attributes:
+        angles: radians from broadside.
+        std: radians; the deterministic Cramér-Rao bound at the estimate.
+        powers: each source's mean power at a sensor of unit gain, in the data's units squared.
+        num_sources: how many slots are filled.
+        noise_variance: per sensor and snapshot, in the data's units squared.
+        iterations: of the method's main loop; for `mp`, of the message passing.
+        status: a `Status` value.
+    """
+
+    angles: Float[Array, "*trials slots"]
+    std: Float[Array, "*trials slots"]
+    powers: Float[Array, "*trials slots"]
+    num_sources: Int[Array, "*trials"]
+    noise_variance: Float[Array, "*trials"]
+    iterations: Int[Array, "*trials"]
+    status: Int[Array, "*trials"]
+
+    @property
+    def degrees(self) -> Float[Array, "*trials slots"]:
+        """The angles in degrees."""
+        return jnp.degrees(self.angles)

@@ -1,0 +1,1 @@
+"""The exact-model fit, and the decision how many sources there are. Private."""

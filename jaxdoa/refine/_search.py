@@ -1,0 +1,206 @@
+"""From a first set of sources to the final one: polish, drop what is noise, add what hid."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxdoa.model._kernel import Frequencies
+from jaxdoa.model._numerics import abs2, choose, matmul
+from jaxdoa.model._problem import Problem, Solution
+from jaxdoa.model._result import Status
+from jaxdoa.refine._basis import fold, signals, unfold
+from jaxdoa.refine._detection import at_points, interpolated_peaks, periodogram, significant
+from jaxdoa.refine._fit import Fit, blank_fit, noise_energy, polish, summarise
+
+OVERSAMPLING = 2
+MAX_REFUSALS = 4
+# A residual peak understates what a joint refit gains, so it is tried a little below the mark.
+PEAK_ALLOWANCE = 1.15
+SWAP_SHARE = 0.35  # of the weakest source's energy, above which a peak may replace it
+# Two sources cancel when their energies add up to this many times the energy of their sum.
+CANCELLING = 1.3
+COLLAPSED = 30.0
+COHERENT = 0.9  # squared correlation above which two signals may be one distorted wave
+NEARBY = 8  # bins around a pair in which a distorted wave leaves more peaks
+DISTORTION_ALLOWANCE = 1.5
+RESOLVED = 5.0  # standard deviations between the two of a pair
+DECISIVE = 100.0  # gain over the largest of those peaks that no calibration error explains
+
+
+class _Search(NamedTuple):
+    trial: Frequencies
+    trial_active: Bool[Array, " slots"]
+    best: Fit
+    best_converged: Bool[Array, ""]
+    proven: Bool[Array, " slots"]  # true pairs that cancel; not tried again for each later source
+    peaks: Float[Array, " points"]  # of the best fit's residual
+    peak_offsets: Float[Array, " points"]
+    tried: Int[Array, ""]  # the point of the peak on trial
+    refused: Bool[Array, " points"]
+    refusals: Int[Array, ""]
+    overflowed: Bool[Array, ""]
+    rounds: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def _weakest(fit: Fit, among: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
+    return among & (jnp.arange(len(among)) == jnp.argmin(jnp.where(among, fit.losses, jnp.inf)))
+
+
+def _cancellation(problem: Problem, fit: Fit) -> tuple[Array, Array]:
+    """Which pairs cancel almost wholly, and which are coherent and cancel in part."""
+    energies, complex_signals = fit.energies, signals(fit.amplitudes)
+    overlap = problem.size * matmul(complex_signals.conj(), complex_signals.T)
+    apart = energies[:, None] + energies[None, :]
+    together = apart + 2 * (fit.gram * overlap).real
+    coherent = abs2(overlap) > COHERENT * energies[:, None] * energies[None, :]
+    return apart > COLLAPSED * together, coherent & (apart > CANCELLING * together)
+
+
+def _phantoms(problem: Problem, search: _Search, fit: Fit, peaks: Array) -> tuple[Array, Array]:
+    """Sources in a pair whose amplitudes cancel: they fit the array's errors, not a wave.
+
+    A true close pair can cancel too. It is believed if its signals differ, if it explains far
+    more than it leaves, or if it is resolved and leaves only noise around it.
+    Returns the phantoms, and the sources that cancel but are believed.
+    """
+    collapsed, cancelling = _cancellation(problem, fit)
+    reach = jnp.arange(-NEARBY * OVERSAMPLING, NEARBY * OVERSAMPLING + 1, dtype=jnp.int32)
+    around = (fit.frequencies.bins[:, None] * OVERSAMPLING + reach[None, :]) % len(peaks)
+    left_over = peaks[around].max(1)
+    gain = jnp.where(jnp.isfinite(search.best.cost), search.best.cost - fit.cost, 0)
+    decisive = gain > DECISIVE * left_over
+    proven = search.proven | decisive
+    suspect = collapsed
+    if not problem.count_known:
+        variances = fit.spread * noise_energy(problem, fit.cost, fit.count) / problem.num_snapshots
+        blur = (variances[:, None] + variances[None, :]) / 2
+        resolved = fit.frequencies.gaps(problem.size) ** 2 > RESOLVED**2 * blur
+        clean = ~significant(problem, DISTORTION_ALLOWANCE * left_over, fit.cost, fit.count)
+        suspect |= cancelling & ~(resolved & clean[:, None] & (search.refusals == 0))
+    doubted = (suspect & ~(proven[:, None] & proven[None, :])).any(1)
+    return doubted & (search.refusals < MAX_REFUSALS), proven & (collapsed | cancelling).any(1)
+
+
+def _surplus(problem: Problem, search: _Search, fit: Fit, phantoms: Array) -> Bool[Array, " slots"]:
+    """The sources to drop before a fit may compete."""
+    # The first set was never tested source by source, so it may hold one source twice.
+    crowded = fit.active & (fit.inflation > 1.6) & ~jnp.isfinite(search.best.cost)
+    doubtful = phantoms | crowded
+    drop = _weakest(fit, jnp.where(doubtful.any(), doubtful, fit.active))
+    drop &= doubtful.any() | (fit.count > problem.slots)
+    if problem.count_known:
+        return drop
+    faint = fit.active & ~significant(problem, fit.losses, fit.cost, fit.count)
+    # Faint neighbours may stand in for each other, so of those only one goes at a time.
+    noise = _weakest(fit, faint) | (faint & (fit.inflation < 1.1) & (4 * fit.count < problem.live))
+    return jnp.where(faint.any() & ~doubtful.any(), noise, drop)
+
+
+def _improves(problem: Problem, fit: Fit, best: Fit) -> Bool[Array, ""]:
+    gain = best.cost - fit.cost
+    margin = 0.1 * noise_energy(problem, fit.cost, fit.count) / problem.num_snapshots
+    lower = gain > margin + 1e-6 * fit.cost + problem.resolution * problem.data.size
+    more = fit.count > best.count
+    if problem.count_known:
+        better = more | (lower & (fit.count == best.count))
+    else:
+        better = jnp.where(more, significant(problem, gain, fit.cost, fit.count), lower)
+    return better | ~jnp.isfinite(best.cost)
+
+
+def _round(problem: Problem, data: Inexact[Array, "rows sensors"], search: _Search) -> _Search:
+    fit, converged = polish(problem, data, search.trial, search.trial_active)
+    peaks, offsets = interpolated_peaks(periodogram(problem, unfold(fit.residual), OVERSAMPLING))
+    phantoms, proven = _phantoms(problem, search, fit, peaks)
+    surplus = _surplus(problem, search, fit, phantoms)
+    competes = ~surplus.any()
+    accepted = competes & _improves(problem, fit, search.best)
+    rejected = competes & ~accepted
+    best, converged, proven, peaks, offsets = choose(
+        accepted,
+        (fit, converged, proven, peaks, offsets),
+        (search.best, search.best_converged, search.proven, search.peaks, search.peak_offsets),
+    )
+
+    points = jnp.arange(len(peaks), dtype=jnp.int32)
+    distance = abs((points - search.tried + len(peaks) // 2) % len(peaks) - len(peaks) // 2)
+    refusals = search.refusals + rejected
+    refused = search.refused | (rejected & (distance <= 1))
+    if problem.count_known:
+        visible = problem.sees(points.astype(peaks.dtype) / OVERSAMPLING, 0.5)
+        heights = jnp.where(visible, jnp.where(refused, 0, peaks), -1)
+    else:
+        heights = jnp.where(refused, 0, peaks)
+    point = jnp.argmax(heights).astype(jnp.int32)
+    height = heights[point]
+
+    full = best.count >= problem.slots
+    hopeful = PEAK_ALLOWANCE * height
+    stands_out = significant(problem, hopeful, best.cost - height, best.count + 1)
+    may_swap = height > SWAP_SHARE * jnp.where(best.active, best.losses, jnp.inf).min()
+    may_swap &= ~rejected & (height > problem.resolution * problem.data.size)
+    if problem.count_known:
+        worth_trying = ~full | may_swap
+    else:
+        worth_trying = stands_out & (~full | may_swap) & (refusals < MAX_REFUSALS)
+
+    free_slot = jnp.arange(len(fit.active)) == jnp.argmin(best.active)
+    candidate = at_points(point[None], offsets[point][None], OVERSAMPLING, problem.size)
+    widened = Frequencies(
+        jnp.where(free_slot, candidate.bins, best.frequencies.bins),
+        jnp.where(free_slot, candidate.offsets, best.frequencies.offsets),
+    )
+    return _Search(
+        trial=choose(competes, widened, fit.frequencies),
+        trial_active=jnp.where(competes, best.active | free_slot, fit.active & ~surplus),
+        best=best,
+        best_converged=converged,
+        proven=proven,
+        peaks=peaks,
+        peak_offsets=offsets,
+        tried=jnp.where(competes, point, search.tried),
+        refused=refused,
+        refusals=refusals,
+        overflowed=full & stands_out & (not problem.count_known),
+        rounds=search.rounds + 1,
+        done=competes & ~worth_trying,
+    )
+
+
+def search_sources(
+    problem: Problem, start: Frequencies, active: Bool[Array, " slots"], iterations: Array
+) -> Solution:
+    """The least-squares sources, in one slot more than asked for: it holds the one on trial."""
+    start = Frequencies(jnp.pad(start.bins, (0, 1)), jnp.pad(start.offsets, (0, 1)))
+    active = jnp.pad(active, (0, 1))
+    blank = blank_fit(problem, start, jnp.zeros_like(active))
+    zero = jnp.zeros_like(blank.cost, jnp.int32)
+    flat = jnp.zeros_like(blank.cost, shape=OVERSAMPLING * problem.size)
+    first = _Search(
+        trial=start,
+        trial_active=active,
+        best=blank,
+        best_converged=zero > 0,
+        proven=blank.active,
+        peaks=flat,
+        peak_offsets=flat,
+        tried=zero,
+        refused=flat > 0,
+        refusals=zero,
+        overflowed=zero > 0,
+        rounds=zero,
+        done=zero > 0,
+    )
+    data = fold(problem)
+    max_rounds = 4 * (problem.slots + MAX_REFUSALS)
+    last = lax.while_loop(
+        lambda search: ~search.done & (search.rounds < max_rounds),
+        lambda search: _round(problem, data, search),
+        first,
+    )
+    status = jnp.where(last.done & last.best_converged, Status.CONVERGED, Status.ITERATION_LIMIT)
+    status = jnp.where(last.overflowed, Status.SLOTS_FULL, status)
+    return summarise(problem, last.best, iterations, status)
