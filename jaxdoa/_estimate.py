@@ -63,20 +63,27 @@ def run_task(data: Any, array: ULA, method: Any, false_alarm: float, task: Task)
     real = "float32" if data.dtype.itemsize == 8 else "float64"
     method = resolve_method(method)
     try:
-        method = _prepared(method, real)
-    except TypeError:  # traced hyperparameters have no hash
-        method = method._as_arrays(real)
-    return _compiled(data, array, method, false_alarm, task)
+        leaves, structure = _settings_on_device(array, method, false_alarm, real)
+    except TypeError:  # traced values have no hash
+        leaves, structure = _settings(array, method, false_alarm, real)
+    return _compiled(data, leaves, structure, task)
+
+
+def _settings(array: ULA, method: Method, false_alarm: float, dtype: str) -> tuple[list[Any], Any]:
+    return jax.tree.flatten((array, method._as_arrays(dtype), false_alarm))
 
 
 @functools.lru_cache(maxsize=64)
-def _prepared(method: Method, dtype: str) -> Method:
+def _settings_on_device(*settings: Any) -> tuple[list[Array], Any]:
+    """Copying a dozen small values anew would take as long as estimating one trial."""
+    leaves, structure = _settings(*settings)
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(jax.numpy.asarray, method._as_arrays(dtype))
+        return jax.device_put(leaves), structure
 
 
-@functools.partial(jax.jit, static_argnames="task")
-def _compiled(data: Array, array: ULA, method: Method, false_alarm: Array, task: Task) -> Estimate:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _compiled(data: Array, leaves: list[Array], structure: Any, task: Task) -> Estimate:
+    array, method, false_alarm = jax.tree.unflatten(structure, leaves)
     *batch, sensors, columns = data.shape
     found = map_in_chunks(
         lambda trial: estimate_trial(trial, array, method, false_alarm, task),

@@ -1,5 +1,6 @@
 """Checks on what the user hands to the front door."""
 
+import functools
 import math
 import warnings
 from typing import Any
@@ -13,6 +14,7 @@ from jaxdoa.model._array import MIN_SENSORS, ULA, live_sensors
 from jaxdoa.model._checks import is_traced, whole_number
 
 DEFAULT_SLOTS = 16
+_default_array = functools.lru_cache(ULA)
 Data = Inexact[Array | np.ndarray, "*trials sensors columns"]
 
 
@@ -61,7 +63,7 @@ def matching_array(shape: tuple[int, ...], array: ULA | None) -> ULA:
                 f"The data have shape {shape}, so {sensors} sensors, and at least {MIN_SENSORS} "
                 "are needed. The last two axes are (sensors, snapshots): transpose if need be."
             )
-        return ULA(sensors)
+        return _default_array(sensors)
     if sensors != array.num_sensors:
         remedy = (
             "Their transpose would fit: pass snapshots.swapaxes(-1, -2), with no conjugate."

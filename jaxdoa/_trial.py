@@ -40,16 +40,16 @@ def normalise(
         gains = jnp.asarray(array.gains, snapshots.dtype)
         snapshots = jnp.where(gains[:, None] != 0, snapshots, 0)
 
-    # Two stages, as the square of 1e25 or 1e-25 leaves float32.
-    magnitudes = lax.stop_gradient(jnp.maximum(abs(snapshots.real), abs(snapshots.imag)))
-    peak = jnp.where(jnp.isfinite(snapshots), magnitudes, jnp.inf).max()
+    # Magnitudes come first, as the square of 1e25 or 1e-25 leaves float32.
+    share = snapshots.size**-0.5
+    magnitudes = lax.stop_gradient(share * abs(snapshots.real) + share * abs(snapshots.imag))
+    peak = share * magnitudes.sum()
     finite = jnp.isfinite(peak)
     silent = ~finite | (peak == 0)
-    limit = float(jnp.finfo(real).max) / 16
-    peak = jnp.where(silent, 1, jnp.minimum(peak, limit))
+    peak = jnp.where(silent, 1, peak)
     # A trial with nothing to estimate runs on a constant, which ends at once and is discarded.
     data = jnp.where(silent, 1, lax.complex(snapshots.real / peak, snapshots.imag / peak))
-    level = jnp.sqrt(energy(data) / data.size)
+    level = jnp.sqrt(energy(data.ravel()) / data.size)
     data = data * (1 / level)
 
     weights, gain = None, jnp.ones((), real)

@@ -40,7 +40,7 @@ class MessagePassing(Variant):
     max_iterations: int = size_option(8, 1)
     refine: bool = True
     _: dataclasses.KW_ONLY
-    tolerance: float = hyperparameter(1e-3, allow_zero=True, tunable=False)
+    tolerance: float = hyperparameter(3e-3, allow_zero=True, tunable=False)
     epsilon_start: float = hyperparameter(0.01)
     epsilon_gain: Schedule = hyperparameter(0.5, scheduled=True)
     eta: Schedule = hyperparameter(1e-6, scheduled=True)

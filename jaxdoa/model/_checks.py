@@ -9,6 +9,8 @@ import numpy as np
 
 
 def is_traced(value: Any) -> bool:
+    if value is None or isinstance(value, float | int | np.ndarray):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
@@ -26,6 +28,8 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
 
 def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Any:
     """A float strictly between `low` and `high`. A traced scalar passes as it is."""
+    if type(value) is float and low < value < high:
+        return value
     if is_traced(value) and np.ndim(value) == 0:
         return value
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":

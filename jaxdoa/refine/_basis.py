@@ -8,12 +8,11 @@ fit stays complex.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Inexact
 
-from jaxdoa.model._kernel import Frequencies, atoms, dirichlet, positions, wrap_sign
+from jaxdoa.model._kernel import Frequencies, atoms, positions
 from jaxdoa.model._numerics import matmul
 from jaxdoa.model._problem import Problem
 
@@ -51,19 +50,13 @@ def steering_basis(problem: Problem, frequencies: Frequencies, active: Bool[Arra
     size = problem.size
     rows = jnp.where(active[:, None], atoms(frequencies, size), 0)
     rate = 2 * jnp.pi * positions(size, frequencies.offsets.dtype)[None, :]
-    if problem.weights is not None:
+    if problem.weights is None:
+        rows, slopes = rows.real + rows.imag, rate * (rows.imag - rows.real)
+    else:
         rows = problem.weighted(rows)
         slopes = -1j * rate * rows
-        pairs = ((rows, rows), (rows, slopes), (slopes, slopes))
-        return Basis(rows, slopes, *(matmul(a.conj(), b.T) / size for a, b in pairs))
-
-    def kernel_and_slope(x: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: dirichlet(x, size), (x,), (jnp.ones_like(x),))
-
-    gaps = frequencies.gaps(size)
-    (value, slope), (_, bend) = jax.jvp(kernel_and_slope, (gaps,), (jnp.ones_like(gaps),))
-    whole_gaps = frequencies.bins[:, None] - frequencies.bins[None, :]
-    sign = jnp.where(active[:, None] & active[None, :], wrap_sign(whole_gaps + size // 2, size), 0)
-    sign = sign.astype(gaps.dtype)
-    real_atoms, real_slopes = rows.real + rows.imag, rate * (rows.imag - rows.real)
-    return Basis(real_atoms, real_slopes, sign * value, -sign * slope, -sign * bend)
+    # One product is faster on a CPU than the closed form, the kernel and its two derivatives.
+    both, count = jnp.concatenate([rows, slopes]), len(rows)
+    products = matmul(both.conj(), both.T) / size
+    upper, lower = products[:count], products[count:]
+    return Basis(both[:count], both[count:], upper[:, :count], upper[:, count:], lower[:, count:])

@@ -118,7 +118,10 @@ def polish(
     def settled(fit: Fit, length: Array) -> Array:
         promised = (fit.descent * _limited_step(problem, fit)).sum() * length
         noise = noise_energy(problem, fit.cost, fit.count) / problem.num_snapshots
-        enough = tolerance * noise + rounding**2 * problem.data.size
+        # The last step leaves this share of its promise, which is small for distinct sources.
+        blur = jnp.where(fit.active, (fit.spread * noise + fit.step**2) * fit.inflation**4, 0)
+        left = jnp.clip(300 * blur.max(), 0.005, 1)
+        enough = tolerance * noise / left + rounding**2 * problem.data.size
         return jnp.isfinite(fit.cost) & ~(promised > enough)
 
     def advance(carry: tuple[Fit, Array, Array, Array]) -> tuple[Fit, Array, Array, Array]:
@@ -137,9 +140,10 @@ def polish(
         advance,
         (start, one, jnp.zeros_like(one, jnp.int32), one < 0),
     )
-    # The last step is far too small to change the fit, so it is taken without evaluating it.
+    # The last step is too small to change the amplitudes, so it is taken without evaluating it.
     last = jnp.where(done & (length == 1), jnp.clip(_limited_step(problem, fit), -0.02, 0.02), 0)
-    return fit._replace(frequencies=fit.frequencies.moved(last, problem.size)), done
+    cost = jnp.maximum(fit.cost - (fit.descent * last).sum(), fit.cost / 2)
+    return fit._replace(frequencies=fit.frequencies.moved(last, problem.size), cost=cost), done
 
 
 def summarise(problem: Problem, fit: Fit, iterations: Array, status: Array) -> Solution:

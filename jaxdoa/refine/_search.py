@@ -7,34 +7,29 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxdoa.model._kernel import Frequencies
-from jaxdoa.model._numerics import abs2, choose, matmul
+from jaxdoa.model._numerics import abs2, choose
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.refine._basis import fold, signals, unfold
+from jaxdoa.refine._basis import fold, unfold
 from jaxdoa.refine._detection import at_points, interpolated_peaks, periodogram, significant
 from jaxdoa.refine._fit import Fit, blank_fit, noise_energy, polish, summarise
+from jaxdoa.refine._phantoms import find_phantoms
 
 OVERSAMPLING = 2
 MAX_REFUSALS = 4
 # A residual peak understates what a joint refit gains, so it is tried a little below the mark.
 PEAK_ALLOWANCE = 1.15
+DOUBLED = 0.6  # the correlation of steering vectors half a bin apart
 SWAP_SHARE = 0.35  # of the weakest source's energy, above which a peak may replace it
-# Two sources cancel when their energies add up to this many times the energy of their sum.
-CANCELLING = 1.3
-COLLAPSED = 30.0
-COHERENT = 0.9  # squared correlation above which two signals may be one distorted wave
-NEARBY = 8  # bins around a pair in which a distorted wave leaves more peaks
-DISTORTION_ALLOWANCE = 1.5
-RESOLVED = 5.0  # standard deviations between the two of a pair
-DECISIVE = 100.0  # gain over the largest of those peaks that no calibration error explains
 
 
 class _Search(NamedTuple):
     trial: Frequencies
     trial_active: Bool[Array, " slots"]
+    tested: Bool[Array, " slots"]  # added here, by a likelihood ratio test
     best: Fit
     best_converged: Bool[Array, ""]
-    proven: Bool[Array, " slots"]  # true pairs that cancel; not tried again for each later source
+    proven: Bool[Array, " slots"]  # of true close pairs, which need no second trial
     peaks: Float[Array, " points"]  # of the best fit's residual
     peak_offsets: Float[Array, " points"]
     tried: Int[Array, ""]  # the point of the peak on trial
@@ -49,46 +44,15 @@ def _weakest(fit: Fit, among: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
     return among & (jnp.arange(len(among)) == jnp.argmin(jnp.where(among, fit.losses, jnp.inf)))
 
 
-def _cancellation(problem: Problem, fit: Fit) -> tuple[Array, Array]:
-    """Which pairs cancel almost wholly, and which are coherent and cancel in part."""
-    energies, complex_signals = fit.energies, signals(fit.amplitudes)
-    overlap = problem.size * matmul(complex_signals.conj(), complex_signals.T)
-    apart = energies[:, None] + energies[None, :]
-    together = apart + 2 * (fit.gram * overlap).real
-    coherent = abs2(overlap) > COHERENT * energies[:, None] * energies[None, :]
-    return apart > COLLAPSED * together, coherent & (apart > CANCELLING * together)
+def _doubled(fit: Fit, tested: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
+    """Sources of the first set that have drifted together, and may be one source twice."""
+    untested = fit.active & ~tested
+    others = untested[None, :] & ~jnp.eye(len(tested), dtype=bool)
+    return untested & (others & (abs2(fit.gram) > DOUBLED**2)).any(1)
 
 
-def _phantoms(problem: Problem, search: _Search, fit: Fit, peaks: Array) -> tuple[Array, Array]:
-    """Sources in a pair whose amplitudes cancel: they fit the array's errors, not a wave.
-
-    A true close pair can cancel too. It is believed if its signals differ, if it explains far
-    more than it leaves, or if it is resolved and leaves only noise around it.
-    Returns the phantoms, and the sources that cancel but are believed.
-    """
-    collapsed, cancelling = _cancellation(problem, fit)
-    reach = jnp.arange(-NEARBY * OVERSAMPLING, NEARBY * OVERSAMPLING + 1, dtype=jnp.int32)
-    around = (fit.frequencies.bins[:, None] * OVERSAMPLING + reach[None, :]) % len(peaks)
-    left_over = peaks[around].max(1)
-    gain = jnp.where(jnp.isfinite(search.best.cost), search.best.cost - fit.cost, 0)
-    decisive = gain > DECISIVE * left_over
-    proven = search.proven | decisive
-    suspect = collapsed
-    if not problem.count_known:
-        variances = fit.spread * noise_energy(problem, fit.cost, fit.count) / problem.num_snapshots
-        blur = (variances[:, None] + variances[None, :]) / 2
-        resolved = fit.frequencies.gaps(problem.size) ** 2 > RESOLVED**2 * blur
-        clean = ~significant(problem, DISTORTION_ALLOWANCE * left_over, fit.cost, fit.count)
-        suspect |= cancelling & ~(resolved & clean[:, None] & (search.refusals == 0))
-    doubted = (suspect & ~(proven[:, None] & proven[None, :])).any(1)
-    return doubted & (search.refusals < MAX_REFUSALS), proven & (collapsed | cancelling).any(1)
-
-
-def _surplus(problem: Problem, search: _Search, fit: Fit, phantoms: Array) -> Bool[Array, " slots"]:
+def _surplus(problem: Problem, fit: Fit, doubtful: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
     """The sources to drop before a fit may compete."""
-    # The first set was never tested source by source, so it may hold one source twice.
-    crowded = fit.active & (fit.inflation > 1.6) & ~jnp.isfinite(search.best.cost)
-    doubtful = phantoms | crowded
     drop = _weakest(fit, jnp.where(doubtful.any(), doubtful, fit.active))
     drop &= doubtful.any() | (fit.count > problem.slots)
     if problem.count_known:
@@ -114,8 +78,11 @@ def _improves(problem: Problem, fit: Fit, best: Fit) -> Bool[Array, ""]:
 def _round(problem: Problem, data: Inexact[Array, "rows sensors"], search: _Search) -> _Search:
     fit, converged = polish(problem, data, search.trial, search.trial_active)
     peaks, offsets = interpolated_peaks(periodogram(problem, unfold(fit.residual), OVERSAMPLING))
-    phantoms, proven = _phantoms(problem, search, fit, peaks)
-    surplus = _surplus(problem, search, fit, phantoms)
+    gain = jnp.where(jnp.isfinite(search.best.cost), search.best.cost - fit.cost, 0)
+    phantoms, proven = find_phantoms(problem, fit, peaks, gain, search.proven, search.refusals > 0)
+    phantoms &= search.refusals < MAX_REFUSALS  # in the end, a given count must be met
+    doubled = _doubled(fit, search.tested)
+    surplus = _surplus(problem, fit, jnp.where(doubled.any(), doubled, phantoms))
     competes = ~surplus.any()
     accepted = competes & _improves(problem, fit, search.best)
     rejected = competes & ~accepted
@@ -156,7 +123,9 @@ def _round(problem: Problem, data: Inexact[Array, "rows sensors"], search: _Sear
     return _Search(
         trial=choose(competes, widened, fit.frequencies),
         trial_active=jnp.where(competes, best.active | free_slot, fit.active & ~surplus),
-        best=best,
+        tested=search.tested | (competes & free_slot),
+        # Without its double, a fit starts afresh; a true partner comes back through the test.
+        best=best._replace(cost=jnp.where(doubled.any(), jnp.inf, best.cost)),
         best_converged=converged,
         proven=proven,
         peaks=peaks,
@@ -182,6 +151,7 @@ def search_sources(
     first = _Search(
         trial=start,
         trial_active=active,
+        tested=blank.active,
         best=blank,
         best_converged=zero > 0,
         proven=blank.active,
