@@ -8,9 +8,9 @@ import jax
 from jaxtyping import Array, ArrayLike
 
 from jaxdoa import _inputs
-from jaxdoa._methods import resolve_method
+from jaxdoa._method_file import resolve_method
 from jaxdoa._trial import Task, estimate_trial
-from jaxdoa.model._array import ULA
+from jaxdoa.model._array import ULA, live_sensors
 from jaxdoa.model._batching import chunk_size, map_in_chunks
 from jaxdoa.model._checks import real_number
 from jaxdoa.model._method import Method
@@ -53,7 +53,8 @@ def estimate(
     array = _inputs.matching_array(data.shape, array)
     slots = _inputs.slot_count(array, num_sources, max_sources)
     _inputs.warn_of_likely_mistakes(data, array)
-    task = Task(data.shape[-1], slots, num_sources is not None)
+    has_dead = live_sensors(array) < array.num_sensors
+    task = Task(data.shape[-1], slots, num_sources is not None, has_dead)
     return run_task(data, array, method, false_alarm, task)
 
 

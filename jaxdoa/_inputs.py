@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from jaxdoa.model._array import MIN_SENSORS, ULA, live_sensors
 from jaxdoa.model._checks import is_traced, whole_number
+from jaxdoa.model._simulation import check_angles
 
 DEFAULT_SLOTS = 16
 _default_array = functools.lru_cache(ULA)
@@ -35,9 +36,13 @@ def as_numbers(values: Any, name: str) -> Any:
     return numbers if numbers.dtype.isnative else numbers.astype(numbers.dtype.newbyteorder("="))
 
 
+def is_double(data: Data) -> bool:
+    return data.dtype.kind in "fc" and data.dtype.itemsize > (8 if data.dtype.kind == "c" else 4)
+
+
 def as_complex(data: Data) -> Data:
     """Complex data in the input's precision, as far as JAX is set to offer it."""
-    double = data.dtype.kind in "fc" and jnp.finfo(data.dtype).bits > 32
+    double = is_double(data)
     dtype = jax.dtypes.canonicalize_dtype(np.complex128 if double else np.complex64)
     if data.dtype == dtype:
         return data
@@ -92,6 +97,18 @@ def slot_count(array: ULA, num_sources: int | None, max_sources: int | None) -> 
             "If the array is larger than that, transpose the data to (sensors, snapshots)."
         )
     return slots
+
+
+def labelled_angles(angles: Any, recordings: tuple[int, ...]) -> Float[np.ndarray, "n sources"]:
+    """Known angles as one row a recording, with NaN where there are fewer sources."""
+    labels = np.asarray(as_numbers(angles, "angles"), float)
+    if labels.shape == recordings:
+        labels = labels[..., None]
+    if labels.shape[:-1] != recordings or labels.size == 0:
+        wanted = ", ".join([*map(str, recordings), "sources"])
+        raise ValueError(f"angles has shape {labels.shape}; these recordings need ({wanted}).")
+    check_angles(labels[~np.isnan(labels)])
+    return labels.reshape(-1, labels.shape[-1])
 
 
 def is_hermitian(matrices: np.ndarray, tolerance: float) -> bool:

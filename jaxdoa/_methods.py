@@ -1,27 +1,32 @@
 """The methods by name."""
 
 import functools
-from typing import Any
 
+from jaxdoa.baselines._dft import DFT
+from jaxdoa.baselines._maximum_likelihood import MaximumLikelihood
+from jaxdoa.baselines._nomp import NOMP
+from jaxdoa.baselines._root_sbl import RootSBL
+from jaxdoa.baselines._subspace import ESPRIT, MUSIC, RootMUSIC
 from jaxdoa.message_passing._default import MessagePassing
 from jaxdoa.message_passing._paper import PaperMessagePassing
 from jaxdoa.model._method import Method
 
 METHODS: dict[str, type[Method]] = {
-    kind.name: kind for kind in (MessagePassing, PaperMessagePassing)
+    kind.name: kind
+    for kind in (
+        MessagePassing,
+        PaperMessagePassing,
+        DFT,
+        RootSBL,
+        MaximumLikelihood,
+        NOMP,
+        MUSIC,
+        RootMUSIC,
+        ESPRIT,
+    )
 }
 
 
 @functools.cache
-def _default(name: str) -> Method:
+def by_name(name: str) -> Method:
     return METHODS[name]()
-
-
-def resolve_method(method: Any) -> Method:
-    if isinstance(method, Method):
-        return method
-    if isinstance(method, str) and method in METHODS:
-        return _default(method)
-    raise ValueError(
-        f"Unknown method {method!r}; choose one of {', '.join(METHODS)}, or pass a method object."
-    )

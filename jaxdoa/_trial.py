@@ -19,6 +19,7 @@ class Task(NamedTuple):
     num_snapshots: int
     slots: int
     count_known: bool
+    has_dead: bool = False
     least_resolution: float = 0.0
 
 
@@ -72,6 +73,7 @@ def normalise(
         num_snapshots=task.num_snapshots,
         slots=task.slots,
         count_known=task.count_known,
+        has_dead=task.has_dead,
     )
     return problem, Units(peak * level, gain, finite, silent)
 

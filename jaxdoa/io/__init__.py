@@ -1,1 +1,1 @@
-"""Files in and out. Imported only when used."""
+"""Readers of recordings. Private, and imported only when used."""

@@ -45,7 +45,7 @@ class MessagePassing(Variant):
     epsilon_gain: Schedule = hyperparameter(0.5, scheduled=True)
     eta: Schedule = hyperparameter(1e-6, scheduled=True)
     damping: Schedule = hyperparameter(0.0, high=1, allow_zero=True, scheduled=True)
-    step_size: Schedule = hyperparameter(1.0, scheduled=True)
+    step_size: Schedule = hyperparameter(1.0, high=2, scheduled=True)
     noise_start: float = hyperparameter(1.0)
     variance_start: float = hyperparameter(1.0)
 
@@ -95,7 +95,8 @@ class MessagePassing(Variant):
 
     def _blocks(self, graph: lean.Graph, state: lean.State) -> Blocks:
         columns = graph.spectrum.shape[1]
-        return Blocks(Frequencies(graph.bins, state.alpha), state.energies, state.noise * columns)
+        frequencies = Frequencies(graph.bins, state.alpha)
+        return Blocks(frequencies, state.amplitudes, state.energies, state.noise * columns)
 
     def _solve(self, problem: Problem) -> Solution:
         # With refinement, the answer is an optimum and does not depend on the way there.

@@ -18,6 +18,7 @@ class Blocks(NamedTuple):
     """What the messages believe of each block."""
 
     frequencies: Frequencies
+    amplitudes: Float[Array, "blocks columns"]  # at the array's centre: real, then imaginary parts
     energies: Float[Array, " blocks"]  # summed over sensors and columns
     noise_energy: Float[Array, ""]  # in one bin, summed over columns
 

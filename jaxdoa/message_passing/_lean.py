@@ -15,6 +15,7 @@ from jaxdoa.message_passing._drivers import tap_lags
 from jaxdoa.message_passing._readout import noise_floor
 from jaxdoa.model._kernel import dirichlet, phasor, wrap_sign
 from jaxdoa.model._problem import Problem
+from jaxdoa.refine._detection import is_peak
 
 MAX_OFFSET = 0.75  # past half a bin, so that one block can hold a source on its border
 LEAST_NOISE = 1e-6  # the taps cannot model unit-power data more finely
@@ -72,9 +73,9 @@ def warm_start(problem: Problem, taps: int) -> WarmStart:
     with_right = (spectrum * jnp.roll(spectrum, -1, axis=0)).mean(1)
     with_right *= wrap_sign(index + 1, size).astype(power.dtype)
     with_left, left, right = jnp.roll(with_right, 1), jnp.roll(power, 1), jnp.roll(power, -1)
-    is_peak = (power > left) & (power >= right)
+    peaks = is_peak(power)
     explained = jnp.where(left > right, with_left**2 / left, with_right**2 / right)
-    novelty = jnp.where(is_peak, power, jnp.maximum(power - explained, 1e-6 * power))
+    novelty = jnp.where(peaks, power, jnp.maximum(power - explained, 1e-6 * power))
     if problem.count_known:
         novelty = jnp.where(problem.sees(index.astype(power.dtype), 1), novelty, 1e-12)
     variances, bins = lax.top_k(novelty, min(size, problem.slots * 3 // 2 + 3))
@@ -82,7 +83,7 @@ def warm_start(problem: Problem, taps: int) -> WarmStart:
     # A lone source leaves its neighbour bins alpha / (1 - alpha) and -alpha / (1 + alpha) of itself.
     ratio = jnp.maximum(jnp.maximum(with_left, with_right), 0)[bins] / power[bins]
     side = jnp.where(with_right[bins] > with_left[bins], 1, -1)
-    alpha = jnp.where(is_peak[bins], side * ratio / (1 + ratio), 0)
+    alpha = jnp.where(peaks[bins], side * ratio / (1 + ratio), 0)
     reach = bins[:, None] + tap_lags(taps, size)[None, :]
     graph = Graph(spectrum, bins, reach % size, wrap_sign(reach, size).astype(power.dtype))
     return WarmStart(graph, alpha, variances, noise_floor(power, problem.num_snapshots))

@@ -10,7 +10,7 @@ from jaxdoa.message_passing import _paper_updates as paper
 from jaxdoa.message_passing._drivers import Blocks, Variant, iterate, tap_lags
 from jaxdoa.message_passing._prior import update_epsilon
 from jaxdoa.message_passing._readout import noise_floor, unrefined_solution
-from jaxdoa.model._kernel import Frequencies
+from jaxdoa.model._kernel import Frequencies, first_sensor
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
 from jaxdoa.model._numerics import energy
 from jaxdoa.model._problem import Problem, Solution
@@ -45,7 +45,7 @@ class PaperMessagePassing(Variant):
     epsilon_gain: Schedule = hyperparameter(0.5, scheduled=True)
     eta: Schedule = hyperparameter(1e-4, scheduled=True)
     damping: Schedule = hyperparameter(0.0, high=1, allow_zero=True, scheduled=True)
-    step_size: Schedule = hyperparameter(1.0, scheduled=True)
+    step_size: Schedule = hyperparameter(1.0, high=2, scheduled=True)
     noise_start: float = hyperparameter(1.0)
     variance_start: float = hyperparameter(1.0)
     kernel_start: float = hyperparameter(1.0)
@@ -98,9 +98,12 @@ class PaperMessagePassing(Variant):
 
     def _blocks(self, graph: Spectrum, state: paper.State) -> Blocks:
         snapshots, size = graph.shape
+        frequencies = Frequencies(jnp.arange(size, dtype=jnp.int32), state.alpha)
+        centred = state.amplitudes.T * first_sensor(frequencies, size).conj()[:, None]
         # The algorithm's own noise estimate is several times too low to count sources with.
         return Blocks(
-            Frequencies(jnp.arange(size, dtype=jnp.int32), state.alpha),
+            frequencies,
+            jnp.concatenate([centred.real, centred.imag], axis=1),
             energy(state.amplitudes, 0) * size,
             noise_floor(energy(graph, 0), snapshots),
         )

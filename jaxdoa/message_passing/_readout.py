@@ -7,7 +7,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdoa.message_passing._drivers import Blocks, Progress
-from jaxdoa.model._kernel import Frequencies
+from jaxdoa.model._kernel import Frequencies, wrap_sign
+from jaxdoa.model._numerics import matmul
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
 from jaxdoa.refine._detection import significant
@@ -33,6 +34,12 @@ def noise_floor(power: Float[Array, " bins"], num_snapshots: int) -> Float[Array
     return jnp.exp(jnp.log(power + 1e-12).mean() + bias)
 
 
+def centre(in_step: Float[Array, "n blocks"], gaps: Float[Array, "n blocks"]) -> Float[Array, " n"]:
+    """Where a source's parts add up: each weighs as much as its signal is in step with the whole."""
+    whole = jnp.maximum(in_step.sum(1), 0.5 * abs(in_step).sum(1))
+    return (in_step * gaps).sum(1) / (whole + 1e-12)
+
+
 def read_sources(problem: Problem, blocks: Blocks, visible_only: bool) -> Sources:
     size, slots = problem.size, problem.slots
     energies = blocks.energies
@@ -46,10 +53,13 @@ def read_sources(problem: Problem, blocks: Blocks, visible_only: bool) -> Source
     rank = jnp.arange(len(energies))
     stronger = rank[None, :] < rank[:, None]
     near = abs(gaps) < MERGE_DISTANCE
-    leads = ~(near & stronger).any(1)
-    shares = jnp.where(near & ~stronger, energies[None, :], 0)
-    merged = jnp.where(leads, shares.sum(1), 0)
-    frequencies = frequencies.moved(-(shares * gaps).sum(1) / (shares.sum(1) + 1e-12), size)
+    absorbs = near & ~stronger
+    merged = jnp.where((near & stronger).any(1), 0, jnp.where(absorbs, energies[None, :], 0).sum(1))
+    amplitudes = blocks.amplitudes[order]
+    in_step = matmul(amplitudes, amplitudes.T)
+    turns = frequencies.bins[:, None] - frequencies.bins[None, :] + size // 2
+    in_step *= jnp.where(absorbs, wrap_sign(turns, size), 0).astype(in_step.dtype)
+    frequencies = frequencies.moved(-centre(in_step, gaps), size)
 
     # The taps leave out a source's far sidelobes, and other blocks pick them up.
     off_grid = merged * jnp.sin(jnp.pi * frequencies.offsets) ** 2

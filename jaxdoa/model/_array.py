@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
 from jaxdoa.model._checks import is_traced, one_of, real_number, whole_number
-from jaxdoa.model._kernel import atoms, from_bins, phasor
+from jaxdoa.model._kernel import atoms, first_sensor, from_bins
 
 MIN_SENSORS = 4
 
@@ -96,10 +96,7 @@ class ULA:
         size = self.num_sensors
         sines = jnp.sin(jnp.atleast_1d(jnp.asarray(angles)))
         frequencies = from_bins((-self.phase_sign * size * self.spacing * sines).ravel(), size)
-        # Move the phase reference from the array's centre to sensor 0.
-        whole, offsets = frequencies.bins, frequencies.offsets
-        to_first = phasor((whole / size - whole % 2 - offsets * (size - 1) / size) / 2)
-        rows = atoms(frequencies, size) * to_first[:, None].astype(jnp.result_type(offsets, 1j))
+        rows = atoms(frequencies, size) * first_sensor(frequencies, size).conj()[:, None]
         if self.gains is not None:
             rows = rows * jnp.asarray(self.gains, rows.dtype)[None, :]
         return jnp.swapaxes(rows.reshape(*sines.shape, size), -1, -2)
@@ -124,6 +121,12 @@ class ULA:
 
     def __hash__(self) -> int:
         return hash(self._identity())
+
+
+def with_gains(array: ULA, gains: Any) -> ULA:
+    """The same array with other gains, and no second warning about its spacing."""
+    leaves = (array.spacing, _combined_gains(array.num_sensors, gains, None))
+    return ULA.tree_unflatten(array.tree_flatten()[1], leaves)
 
 
 def live_sensors(array: ULA) -> int:

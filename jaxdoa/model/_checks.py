@@ -26,6 +26,13 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     return int(value)
 
 
+def random_seed(value: Any) -> int:
+    seed = whole_number("seed", value, 0)
+    if seed >= 2**32:
+        raise ValueError(f"seed must be below 2**32, not {seed}.")
+    return seed
+
+
 def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Any:
     """A float strictly between `low` and `high`. A traced scalar passes as it is."""
     if type(value) is float and low < value < high:

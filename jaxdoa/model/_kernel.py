@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, DTypeLike, Float, Int
+from jaxtyping import Array, Bool, Complex, DTypeLike, Float, Int
 
 
 class Frequencies(NamedTuple):
@@ -32,6 +32,11 @@ class Frequencies(NamedTuple):
 
     def take(self, index: Int[Array, " chosen"]) -> "Frequencies":
         return Frequencies(self.bins[index], self.offsets[index])
+
+    def with_slot(self, slot: Bool[Array, " sources"], one: "Frequencies") -> "Frequencies":
+        return Frequencies(
+            jnp.where(slot, one.bins, self.bins), jnp.where(slot, one.offsets, self.offsets)
+        )
 
     def gaps(self, size: int) -> Float[Array, "sources sources"]:
         """Row minus column, the short way round the circle."""
@@ -87,6 +92,12 @@ def wrap_sign(bins: Int[Array, "*shape"], size: int) -> Int[Array, "*shape"]:
 def positions(size: int, dtype: DTypeLike) -> Float[Array, " sensors"]:
     """Sensor positions about the centre, as a share of the array's length."""
     return (jnp.arange(size, dtype=dtype) - (size - 1) / 2) / size
+
+
+def first_sensor(frequencies: Frequencies, size: int) -> Complex[Array, " sources"]:
+    """What sensor 0 sees; dividing by it moves the phase reference there from the centre."""
+    bins, offsets = (part.astype(frequencies.offsets.dtype) for part in frequencies)
+    return phasor((bins % 2 - bins / size + offsets * (size - 1) / size) / 2)
 
 
 def atoms(frequencies: Frequencies, size: int) -> Complex[Array, "sources sensors"]:

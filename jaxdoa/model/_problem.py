@@ -25,6 +25,7 @@ class Problem:
         num_snapshots: how many snapshots the data stand for.
         slots: how many sources to return at most.
         count_known: whether exactly `slots` sources are wanted.
+        has_dead: whether some weight is known, before tracing, to be 0.
     """
 
     data: Complex[Array, "rows sensors"]
@@ -35,6 +36,7 @@ class Problem:
     num_snapshots: int = dataclasses.field(metadata={"static": True})
     slots: int = dataclasses.field(metadata={"static": True})
     count_known: bool = dataclasses.field(metadata={"static": True})
+    has_dead: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def size(self) -> int:

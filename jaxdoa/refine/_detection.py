@@ -46,14 +46,17 @@ def periodogram(
     return energy(jnp.fft.ifft(problem.weighted(rows), points), 0) * (points * oversampling)
 
 
+def is_peak(power: Float[Array, " points"]) -> Bool[Array, " points"]:
+    return (power > jnp.roll(power, 1)) & (power >= jnp.roll(power, -1))
+
+
 def interpolated_peaks(power: Float[Array, " points"]) -> tuple[Array, Array]:
     """Heights and offsets (in points) of a spectrum's circular maxima; height 0 elsewhere."""
     left, right = jnp.roll(power, 1), jnp.roll(power, -1)
-    is_peak = (power > left) & (power >= right)
     low, middle, high = jnp.sqrt(left), jnp.sqrt(power), jnp.sqrt(right)
     bend = jnp.maximum(2 * middle - low - high, 1e-3 * middle + 1e-30)
     offsets = jnp.clip(0.5 * (high - low) / bend, -0.5, 0.5)
-    return jnp.where(is_peak, (middle + 0.25 * (high - low) * offsets) ** 2, 0), offsets
+    return jnp.where(is_peak(power), (middle + 0.25 * (high - low) * offsets) ** 2, 0), offsets
 
 
 def at_points(

@@ -116,10 +116,7 @@ def _round(problem: Problem, data: Inexact[Array, "rows sensors"], search: _Sear
 
     free_slot = jnp.arange(len(fit.active)) == jnp.argmin(best.active)
     candidate = at_points(point[None], offsets[point][None], OVERSAMPLING, problem.size)
-    widened = Frequencies(
-        jnp.where(free_slot, candidate.bins, best.frequencies.bins),
-        jnp.where(free_slot, candidate.offsets, best.frequencies.offsets),
-    )
+    widened = best.frequencies.with_slot(free_slot, candidate)
     return _Search(
         trial=choose(competes, widened, fit.frequencies),
         trial_active=jnp.where(competes, best.active | free_slot, fit.active & ~surplus),

@@ -1,0 +1,95 @@
+"""The front door for a covariance matrix."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxdoa import _inputs
+from jaxdoa._estimate import run_task
+from jaxdoa._trial import Task
+from jaxdoa.model._array import ULA, live_sensors
+from jaxdoa.model._checks import is_traced, whole_number
+from jaxdoa.model._method import Method
+from jaxdoa.model._result import Estimate
+
+TOLERANCE = 1e-3  # relative; allows for a matrix that was printed with few digits
+
+
+def estimate_from_covariance(
+    covariance: ArrayLike,
+    num_snapshots: int,
+    array: ULA | None = None,
+    *,
+    num_sources: int | None = None,
+    max_sources: int | None = None,
+    method: str | Method = "mp",
+    false_alarm: float = 0.01,
+) -> Estimate:
+    """`estimate` from the sample covariance `Y @ Y.conj().T / num_snapshots`.
+
+    Args:
+        covariance: (..., sensors, sensors), Hermitian and positive semidefinite.
+        num_snapshots: how many were averaged; it sets the error bars and the detection threshold.
+
+    The other arguments are those of `estimate`.
+
+    >>> steering = np.asarray(ULA(10).steering(np.radians([-25.0, 30.0])))
+    >>> found = estimate_from_covariance(steering @ steering.conj().T + np.eye(10), 200)
+    >>> [round(angle, 2) for angle in found.degrees[: found.num_sources].tolist()]
+    [-25.0, 30.0]
+    """
+    matrices = _inputs.as_numbers(covariance, "covariance")
+    num_snapshots = whole_number("num_snapshots", num_snapshots, 1)
+    if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2]:
+        raise ValueError(
+            f"A covariance must be square, (..., sensors, sensors), not {matrices.shape}. "
+            "Snapshots go to estimate (leave out --covariance)."
+        )
+    array = _inputs.matching_array(matrices.shape, array)
+    slots = _inputs.slot_count(array, num_sources, max_sources)
+    _inputs.warn_of_likely_mistakes(matrices, array, is_covariance=True)
+    if array.gains is not None and not is_traced(array.gains):
+        live = np.asarray(array.gains) != 0
+        matrices = (jnp if is_traced(matrices) else np).where(np.outer(live, live), matrices, 0)
+    columns = _square_root(matrices, num_snapshots)
+    if _inputs.is_double(matrices):
+        rounding = 1e-12
+    else:
+        rounding = 4 * float(np.finfo(np.float32).eps)
+        columns = columns.astype(np.complex64)
+    has_dead = live_sensors(array) < array.num_sensors
+    task = Task(num_snapshots, slots, num_sources is not None, has_dead, rounding)
+    return run_task(columns, array, method, false_alarm, task)
+
+
+def _square_root(matrices: Any, num_snapshots: int) -> Any:
+    """Columns that have the given sample covariance. Known values are factored in float64."""
+    traced = is_traced(matrices)
+    xp: Any = jnp if traced else np
+    matrices = matrices + 0j if traced else np.asarray(matrices, np.complex128)
+    finite = xp.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
+    matrices = xp.where(finite, matrices, 0)
+    values, vectors = xp.linalg.eigh(matrices)
+    if not traced:
+        _check(matrices, values, num_snapshots)
+    count = min(num_snapshots, matrices.shape[-1])
+    lengths = xp.sqrt(xp.maximum(values[..., None, -count:], 0) * count)
+    return xp.where(finite, vectors[..., -count:] * lengths, xp.nan)
+
+
+def _check(matrices: np.ndarray, values: np.ndarray, num_snapshots: int) -> None:
+    if not _inputs.is_hermitian(matrices, TOLERANCE):
+        raise ValueError(
+            "The covariance is not Hermitian. Form it as Y @ Y.conj().T / num_snapshots, or pass "
+            "snapshots to estimate (leave out --covariance)."
+        )
+    margin = TOLERANCE * abs(values).max(-1)
+    if (values[..., 0] < -margin).any():
+        raise ValueError("The covariance has negative eigenvalues; pass the plain sample covariance.")
+    if num_snapshots < values.shape[-1] and (values[..., -num_snapshots - 1] > margin).any():
+        raise ValueError(
+            f"The covariance has a higher rank than {num_snapshots} snapshots can give. "
+            "Give the number that was averaged, and leave out any diagonal loading."
+        )

@@ -1,0 +1,1 @@
+"""The methods that message passing is compared with. Private."""

@@ -1,0 +1,194 @@
+"""The loop over points, chunks and methods."""
+
+import dataclasses
+import functools
+import json
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdoa._atomic import check_writable
+from jaxdoa._estimate import estimate
+from jaxdoa._method_file import method_to_dict, resolve_method
+from jaxdoa._methods import METHODS
+from jaxdoa.model._checks import one_of, random_seed, real_number, whole_number
+from jaxdoa.model._method import Method
+from jaxdoa.study import _devices
+from jaxdoa.study._metrics import Sums, score
+from jaxdoa.study._result import Result, parse_result
+from jaxdoa.study._scenario import Scenario
+
+SWEEPS = ("snr_db", "num_snapshots", "num_sensors", "separation", "num_sources")
+CHUNK_SAMPLES = 2**21  # on each device
+CHUNK_TRIALS = 250
+
+
+def run(
+    scenario: Scenario,
+    sweep: Mapping[str, Sequence[float]] | None = None,
+    methods: Sequence[str | Method] | Mapping[str, str | Method] = ("mp",),
+    *,
+    trials: int = 1000,
+    seed: int = 0,
+    count_known: bool = True,
+    max_sources: int | None = None,
+    false_alarm: float = 0.01,
+    chunk_size: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Result:
+    """Run every method on the same trials at every point of a sweep.
+
+    Args:
+        scenario: what the trials are drawn from.
+        sweep: one of "snr_db", "num_snapshots", "num_sensors", "separation" and "num_sources",
+            with its values. None runs the scenario as it is.
+        methods: names, objects or saved files; as a mapping, under labels of your choice.
+        trials: at each point.
+        seed: with a trial's index, it fixes the trial's data.
+        count_known: whether the methods are told the number of sources. If they are not,
+            `max_sources` and `false_alarm` go to `estimate`.
+        chunk_size: trials in flight at once, over all devices. It changes no result.
+        out: a JSON file, rewritten after every chunk. If it exists, the study resumes from it.
+        progress: called with the trials done and their total.
+    """
+    parameter, points = _points(scenario, sweep)
+    labelled = _labelled(methods)
+    trials = whole_number("trials", trials, 1)
+    one_of("count_known", count_known, (True, False))
+    chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    counting = {
+        "max_sources": None if max_sources is None else whole_number("max_sources", max_sources, 1),
+        "false_alarm": real_number("false_alarm", false_alarm, 0, 1),
+    }
+    settings = {
+        "scenario": dataclasses.asdict(scenario),
+        "sweep": {"parameter": parameter, "values": [getattr(p, parameter) for p in points]},
+        "methods": {label: method_to_dict(method) for label, method in labelled.items()},
+        "trials": trials,
+        "seed": random_seed(seed),
+        "count_known": bool(count_known),
+        **counting,
+        "precision": jax.dtypes.canonicalize_dtype(float).name,
+    }
+    result = _start(json.loads(json.dumps(settings)), out)
+    options = [{"num_sources": point._count} if count_known else counting for point in points]
+    _refuse_impossible(points, labelled, options)
+
+    def report() -> None:
+        if progress is not None:
+            progress(sum(_done(sums) for sums in result._sums), trials * len(points))
+
+    report()
+    for point, point_options, sums in zip(points, options, result._sums, strict=True):
+        remaining = range(_done(sums), trials)
+        for chunk in _chunks(point, labelled, point_options, seed, remaining, chunk_size):
+            sums.update({label: sums[label].plus(chunk[label]) for label in labelled})
+            if out is not None and jax.process_index() == 0:
+                result.save(out)
+            report()
+    return result
+
+
+def _done(sums: dict[str, Sums]) -> int:
+    return min(each.trials for each in sums.values())
+
+
+def _points(scenario: Scenario, sweep: Any) -> tuple[str, list[Scenario]]:
+    if not isinstance(scenario, Scenario):
+        raise TypeError(f"scenario must be a jaxdoa.study.Scenario, not {scenario!r}.")
+    sweep = {"snr_db": [scenario.snr_db]} if sweep is None else sweep
+    if not isinstance(sweep, Mapping) or len(sweep) != 1:
+        raise ValueError("sweep must map one parameter to its values, as {'snr_db': [-10, 0]}.")
+    ((parameter, values),) = sweep.items()
+    one_of("The swept parameter", parameter, SWEEPS)
+    if np.ndim(values) != 1 or len(values) == 0:
+        raise ValueError(f"The sweep over {parameter} needs a list of at least one value.")
+    return parameter, [dataclasses.replace(scenario, **{parameter: value}) for value in values]
+
+
+def _labelled(methods: Any) -> dict[str, Method]:
+    if isinstance(methods, Mapping):
+        pairs = [(str(label), resolve_method(method)) for label, method in methods.items()]
+    else:
+        listed = [methods] if isinstance(methods, str | Method | os.PathLike) else list(methods)
+        pairs = []
+        for given in listed:
+            method = resolve_method(given)
+            by_name = isinstance(given, Method) or given in METHODS
+            pairs.append((method.name if by_name else Path(given).stem, method))
+    if not pairs or len(dict(pairs)) < len(pairs):
+        raise ValueError(
+            "methods must hold at least one method, and none twice under one name; "
+            "label variants with a mapping, as {'short': ..., 'long': ...}."
+        )
+    return dict(pairs)
+
+
+def _refuse_impossible(points: list[Scenario], methods: dict[str, Method], options: list) -> None:
+    """Raise now what a baseline would raise at a late point of the sweep."""
+    for point, point_options in zip(points, options, strict=True):
+        shape = jax.ShapeDtypeStruct((point.num_sensors, point.num_snapshots), np.complex64)
+        for method in methods.values():
+            if method.name not in ("mp", "mp_paper", "nomp"):
+                jax.eval_shape(
+                    functools.partial(estimate, array=point.array, method=method, **point_options),
+                    shape,
+                )
+
+
+def _start(settings: dict[str, Any], out: str | os.PathLike[str] | None) -> Result:
+    content = b""
+    if out is not None and jax.process_index() == 0:
+        check_writable(out)
+        content = Path(out).read_bytes() if Path(out).exists() else b""
+    content = _devices.from_first_process(content)
+    if out is None or not content:
+        empty = dict.fromkeys(settings["methods"], Sums())
+        return Result(settings, [dict(empty) for _ in settings["sweep"]["values"]])
+    stored = parse_result(content, out)
+    changed = [name for name in settings if stored.settings.get(name) != settings[name]]
+    if changed:
+        raise ValueError(
+            f"{out} holds a study with other settings ({', '.join(changed)}), so it cannot be "
+            "resumed. Choose another output file, or delete this one to start anew."
+        )
+    return stored
+
+
+def _chunks(
+    scenario: Scenario,
+    methods: dict[str, Method],
+    options: dict[str, Any],
+    seed: int,
+    trials: range,
+    chunk_size: int | None,
+) -> Iterator[dict[str, Sums]]:
+    mesh = _devices.all_devices()
+    samples = scenario.num_sensors * scenario.num_snapshots
+    each = max(1, min(CHUNK_TRIALS, CHUNK_SAMPLES // samples))
+    size = -(-min(chunk_size or each * mesh.size, trials.stop) // mesh.size) * mesh.size
+    estimator = _devices.estimator(mesh, scenario.array, **options)
+    real = jax.dtypes.canonicalize_dtype(float)
+    prepared = {label: method._as_arrays(real) for label, method in methods.items()}
+    compiled: dict[str, Any] = {}
+    for start in trials[::size]:
+        used = min(size, trials.stop - start)
+        indices = _devices.scatter(np.arange(start, start + size, dtype=np.int32), mesh)
+        snapshots, *truth = _devices.simulator(mesh)(scenario, np.uint32(seed), indices)
+        angles, bounds = _devices.gather(truth, used)
+        chunk = {}
+        for label, method in prepared.items():
+            if label not in compiled:
+                compiled[label] = estimator.lower(method, snapshots).compile()
+            began = time.perf_counter()
+            found = jax.block_until_ready(compiled[label](method, snapshots))
+            seconds = (time.perf_counter() - began) * used / size
+            aperture = scenario.num_sensors * scenario.spacing
+            chunk[label] = score(_devices.gather(found, used), angles, bounds, aperture, seconds)
+        yield chunk

@@ -1,0 +1,97 @@
+"""A study's results, which are also its checkpoint."""
+
+import csv
+import dataclasses
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from jaxdoa._atomic import write_text
+from jaxdoa._method_file import check_header, parse_json
+from jaxdoa.study._metrics import Row, Sums, to_row
+
+FORMAT = "jaxdoa-study"
+VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """What `run` returns and `load` reads.
+
+    Attributes:
+        settings: everything that the numbers depend on, as plain JSON values.
+    """
+
+    settings: dict[str, Any]
+    _sums: list[dict[str, Sums]] = dataclasses.field(repr=False)  # a point, by method
+
+    @property
+    def parameter(self) -> str:
+        """The name of the swept parameter."""
+        return str(self.settings["sweep"]["parameter"])
+
+    @property
+    def rows(self) -> list[Row]:
+        """One row for each point and method that has trials."""
+        return [
+            to_row(method, value, sums)
+            for value, point in zip(self.settings["sweep"]["values"], self._sums, strict=True)
+            for method, sums in point.items()
+            if sums.trials
+        ]
+
+    @property
+    def complete(self) -> bool:
+        """False for the checkpoint of a study that has not finished."""
+        wanted = self.settings["trials"]
+        return all(sums.trials == wanted for point in self._sums for sums in point.values())
+
+    def _to_json(self) -> str:
+        stored = {
+            "format": FORMAT,
+            "version": VERSION,
+            "complete": self.complete,
+            "settings": self.settings,
+            "rows": [row._asdict() for row in self.rows],
+            "sums": [{name: sums._asdict() for name, sums in point.items()} for point in self._sums],
+        }
+        return json.dumps(stored, indent=1, allow_nan=False) + "\n"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write versioned JSON, atomically."""
+        write_text(path, self._to_json())
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the rows as CSV, atomically. The `value` column takes the parameter's name."""
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(self.parameter if field == "value" else field for field in Row._fields)
+        writer.writerows(row._replace(method=_as_text(row.method)) for row in self.rows)
+        write_text(path, text.getvalue())
+
+
+def _as_text(label: str) -> str:
+    """Keep a spreadsheet from running a label as a formula."""
+    return "'" + label if label.lstrip().startswith(("=", "+", "-", "@")) else label
+
+
+def parse_result(content: bytes, source: str | os.PathLike[str]) -> Result:
+    try:
+        stored = parse_json(content)
+        check_header(stored, FORMAT, VERSION, "a study result")
+        try:
+            sums = [{name: Sums(**each) for name, each in point.items()} for point in stored["sums"]]
+            result = Result(stored["settings"], sums)
+            result._to_json()
+        except (KeyError, TypeError, AttributeError, ValueError, OverflowError):
+            raise ValueError("the study result is damaged; run the study anew.") from None
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
+    return result
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a result that `Result.save`, `run(out=...)` or `jaxdoa study` wrote."""
+    return parse_result(Path(path).read_bytes(), path)

@@ -1,0 +1,50 @@
+"""Hyperparameters as free real numbers, which a bijection maps into their ranges."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxdoa.model._method import Method, ranges
+
+Free = dict[str, tuple[Array, Array]]  # a level, and each iteration's departure from it
+# Departures move more slowly than levels, as each one's gradient is far noisier.
+DEPARTURE_SCALE = 0.4
+# A bijection never reaches the ends of a range, and has little slope near them.
+END_MARGIN = 0.03
+FREE_LIMIT = 15.0
+
+
+def to_free(method: Method, names: Sequence[str] | None, schedules: bool) -> Free:
+    tunable = [name for name, limits in ranges(method).items() if limits.tunable]
+    names = tunable if names is None else [names] if isinstance(names, str) else list(names)
+    if not names or not set(names) <= set(tunable):
+        raise ValueError(f"parameters must name some of {', '.join(tunable)}, not {names}.")
+    expanded, free = method._as_arrays(float), {}
+    for name in names:
+        values, high = getattr(expanded, name), ranges(method)[name].high
+        if not schedules:
+            values = values.mean()
+        if math.isfinite(high):
+            share = np.clip(values / high, END_MARGIN, 1 - END_MARGIN)
+            values = share / (1 - share)
+        values = np.log(values).astype(jax.dtypes.canonicalize_dtype(float))
+        departures = (values - values.mean()) / DEPARTURE_SCALE
+        free[name] = (jnp.asarray(values.mean()), jnp.asarray(departures))
+    return free
+
+
+def with_free(method: Any, free: Free) -> Any:
+    """`method` with the values that `free` stands for; differentiable."""
+    changes = {}
+    for name, (level, departures) in free.items():
+        values = level + DEPARTURE_SCALE * departures
+        high = ranges(method)[name].high
+        bounded = high * jax.nn.sigmoid(jnp.minimum(values, FREE_LIMIT))
+        changes[name] = bounded if math.isfinite(high) else jnp.exp(jnp.clip(values, -60, 60))
+    return dataclasses.replace(method, **changes)

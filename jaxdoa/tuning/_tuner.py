@@ -1,0 +1,139 @@
+"""The training loop."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+from jaxdoa._method_file import resolve_method
+from jaxdoa.message_passing._drivers import Variant
+from jaxdoa.model._checks import random_seed, whole_number
+from jaxdoa.model._method import Method
+from jaxdoa.model._numerics import choose
+from jaxdoa.study._scenario import Scenario
+from jaxdoa.tuning._data import Recordings, sources_of
+from jaxdoa.tuning._loss import default_loss
+from jaxdoa.tuning._objective import Loss, Validator, label, loss_and_gradient
+from jaxdoa.tuning._parameters import Free, to_free, with_free
+
+LEARNING_RATE = 0.2
+VALIDATIONS = 5
+RETREAT_STEPS = 5
+
+
+class History(NamedTuple):
+    """The course of a tuning run.
+
+    Attributes:
+        loss: on the training batch, at each step.
+        validation_steps: after how many steps each validation ran; the first is 0.
+        validation_db: the real estimator's mean of squared error over the bound, in dB.
+    """
+
+    loss: list[float]
+    validation_steps: list[int]
+    validation_db: list[float]
+
+
+class Tuned(NamedTuple):
+    """The method that validated best, which is the start itself if nothing beat it."""
+
+    method: Method
+    history: History
+
+    @property
+    def before_db(self) -> float:
+        """The start's validation score."""
+        return self.history.validation_db[0]
+
+    @property
+    def after_db(self) -> float:
+        """The validation score of `method`."""
+        return min(self.history.validation_db)
+
+
+def default_optimizer(steps: int) -> optax.GradientTransformation:
+    rate = optax.cosine_decay_schedule(LEARNING_RATE, steps, alpha=0.1)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b1=0.8, b2=0.95))
+
+
+def tune(
+    method: str | Method,
+    data: Scenario | Recordings | Sequence[Scenario | Recordings],
+    *,
+    steps: int = 100,
+    batch_size: int = 8,
+    parameters: Sequence[str] | None = None,
+    schedules: bool = True,
+    optimizer: optax.GradientTransformation | None = None,
+    loss: Loss = default_loss,
+    validation_trials: int = 256,
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+) -> Tuned:
+    """Tune "mp" or "mp_paper" through `max_iterations` unrolled iterations.
+
+    Args:
+        method: where to start: a name, an object or a saved file.
+        data: a scenario, labelled recordings, or a list of them; every step sees each one.
+        steps: of the optimiser.
+        batch_size: trials a step, from each entry of `data`.
+        parameters: the names of the hyperparameters to tune; by default all.
+        schedules: give a value an iteration to those that allow it. False tunes scalars.
+        optimizer: any optax optimiser; by default Adam with clipping and cosine decay.
+        loss: a smooth function of one trial's `Beliefs` and `Truth`.
+        validation_trials: of each scenario; they are never trained on.
+        seed: fixes all trials.
+        progress: called with the steps done and their total.
+    """
+    start = resolve_method(method)
+    if not isinstance(start, Variant):
+        raise ValueError(f"Only 'mp' and 'mp_paper' can be tuned, not {start.name!r}.")
+    steps = whole_number("steps", steps, 1)
+    batch_size = whole_number("batch_size", batch_size, 1)
+    validation_trials = whole_number("validation_trials", validation_trials, 1)
+    free = to_free(start, parameters, schedules)
+    sources = sources_of(data, random_seed(seed), batch_size, validation_trials)
+    validate = Validator(sources, batch_size)
+    rule = optax.with_extra_args_support(optimizer or default_optimizer(steps))
+
+    @jax.jit
+    def update(free: Free, state: Any, labelled: list[Any], outcomes: list[Any]) -> tuple[Any, ...]:
+        def value_fn(free: Free) -> jax.Array:  # for optimisers with a line search
+            return sum(loss_and_gradient(free, *x, start, loss)[0] for x in labelled) / len(labelled)
+
+        value, gradient = jax.tree.map(lambda *each: sum(each) / len(each), *outcomes)
+        changes, new_state = rule.update(
+            gradient, state, free, value=value, grad=gradient, value_fn=value_fn
+        )
+        stepped = optax.apply_updates(free, changes)
+        finite = jax.numpy.isfinite(optax.tree.norm(stepped) + optax.tree.norm(gradient))
+        return *choose(finite, (stepped, new_state), (free, state)), value
+
+    state = rule.init(free)
+    recent: deque[Free] = deque(maxlen=RETREAT_STEPS)
+    best, history = start, History([], [0], [validate(start)])
+    for step in range(1, steps + 1):
+        labelled = [label(source.training(step), source.array) for source in sources]
+        outcomes = [loss_and_gradient(free, *each, start, loss) for each in labelled]
+        recent.append(free)
+        free, state, value = update(free, state, labelled, outcomes)
+        history.loss.append(float(value))
+        # Where the messages diverge, gradients are noise and cannot lead back: retreat instead.
+        if not history.loss[-1] <= history.loss[0] + 2 * abs(history.loss[0]):
+            free = recent[0]
+            state = rule.init(free)
+            recent.extend([free] * RETREAT_STEPS)
+        if step % math.ceil(steps / VALIDATIONS) == 0 or step == steps:
+            candidate = with_free(start, free)
+            score = validate(candidate)
+            if score < min(history.validation_db):
+                best = candidate
+            history.validation_steps.append(step)
+            history.validation_db.append(score)
+        if progress is not None:
+            progress(step, steps)
+    return Tuned(best, history)
