@@ -12,28 +12,28 @@ if TYPE_CHECKING:
     from jaxdoa import plot as plot
     from jaxdoa import study as study
     from jaxdoa import tuning as tuning
-    from jaxdoa._estimate import estimate as estimate
-    from jaxdoa._covariance import estimate_from_covariance as estimate_from_covariance
     from jaxdoa._calibration import calibrate as calibrate
-    from jaxdoa.model._array import ULA as ULA
-    from jaxdoa.model._result import Estimate as Estimate
-    from jaxdoa.model._result import Status as Status
-    from jaxdoa.model._method import Method as Method
-    from jaxdoa.model._simulation import Scene as Scene
-    from jaxdoa.model._simulation import simulate as simulate
-    from jaxdoa.model._bounds import crb as crb
-    from jaxdoa.message_passing._default import MessagePassing as MessagePassing
-    from jaxdoa.message_passing._paper import PaperMessagePassing as PaperMessagePassing
+    from jaxdoa._covariance import estimate_from_covariance as estimate_from_covariance
+    from jaxdoa._estimate import estimate as estimate
+    from jaxdoa._method_file import load_method as load_method
+    from jaxdoa._method_file import save_method as save_method
     from jaxdoa.baselines._dft import DFT as DFT
-    from jaxdoa.baselines._root_sbl import RootSBL as RootSBL
     from jaxdoa.baselines._maximum_likelihood import MaximumLikelihood as MaximumLikelihood
     from jaxdoa.baselines._nomp import NOMP as NOMP
+    from jaxdoa.baselines._root_sbl import RootSBL as RootSBL
+    from jaxdoa.baselines._subspace import ESPRIT as ESPRIT
     from jaxdoa.baselines._subspace import MUSIC as MUSIC
     from jaxdoa.baselines._subspace import RootMUSIC as RootMUSIC
-    from jaxdoa.baselines._subspace import ESPRIT as ESPRIT
     from jaxdoa.io._load import load as load
-    from jaxdoa._method_file import save_method as save_method
-    from jaxdoa._method_file import load_method as load_method
+    from jaxdoa.message_passing._default import MessagePassing as MessagePassing
+    from jaxdoa.message_passing._paper import PaperMessagePassing as PaperMessagePassing
+    from jaxdoa.model._array import ULA as ULA
+    from jaxdoa.model._bounds import crb as crb
+    from jaxdoa.model._method import Method as Method
+    from jaxdoa.model._result import Estimate as Estimate
+    from jaxdoa.model._result import Status as Status
+    from jaxdoa.model._simulation import Scene as Scene
+    from jaxdoa.model._simulation import simulate as simulate
 
 _HOMES = {
     "estimate": "_estimate",

@@ -50,10 +50,7 @@ def estimate_from_covariance(
     array = _inputs.matching_array(matrices.shape, array)
     slots = _inputs.slot_count(array, num_sources, max_sources)
     _inputs.warn_of_likely_mistakes(matrices, array, is_covariance=True)
-    if array.gains is not None and not is_traced(array.gains):
-        live = np.asarray(array.gains) != 0
-        matrices = (jnp if is_traced(matrices) else np).where(np.outer(live, live), matrices, 0)
-    columns = _square_root(matrices, num_snapshots)
+    columns = square_root(matrices, num_snapshots, array)
     if _inputs.is_double(matrices):
         rounding = 1e-12
     else:
@@ -64,11 +61,14 @@ def estimate_from_covariance(
     return run_task(columns, array, method, false_alarm, task)
 
 
-def _square_root(matrices: Any, num_snapshots: int) -> Any:
+def square_root(matrices: Any, num_snapshots: int, array: ULA) -> Any:
     """Columns that have the given sample covariance. Known values are factored in float64."""
     traced = is_traced(matrices)
     xp: Any = jnp if traced else np
     matrices = matrices + 0j if traced else np.asarray(matrices, np.complex128)
+    if array.gains is not None and not is_traced(array.gains):
+        live = np.asarray(array.gains) != 0
+        matrices = xp.where(np.outer(live, live), matrices, 0)
     finite = xp.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
     matrices = xp.where(finite, matrices, 0)
     values, vectors = xp.linalg.eigh(matrices)
@@ -87,7 +87,9 @@ def _check(matrices: np.ndarray, values: np.ndarray, num_snapshots: int) -> None
         )
     margin = TOLERANCE * abs(values).max(-1)
     if (values[..., 0] < -margin).any():
-        raise ValueError("The covariance has negative eigenvalues; pass the plain sample covariance.")
+        raise ValueError(
+            "The covariance has negative eigenvalues; pass the plain sample covariance."
+        )
     if num_snapshots < values.shape[-1] and (values[..., -num_snapshots - 1] > margin).any():
         raise ValueError(
             f"The covariance has a higher rank than {num_snapshots} snapshots can give. "

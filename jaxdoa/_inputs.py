@@ -40,7 +40,7 @@ def is_double(data: Data) -> bool:
     return data.dtype.kind in "fc" and data.dtype.itemsize > (8 if data.dtype.kind == "c" else 4)
 
 
-def as_complex(data: Data) -> Data:
+def as_complex(data: Any) -> Any:
     """Complex data in the input's precision, as far as JAX is set to offer it."""
     double = is_double(data)
     dtype = jax.dtypes.canonicalize_dtype(np.complex128 if double else np.complex64)

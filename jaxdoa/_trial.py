@@ -89,7 +89,9 @@ def _report(solution: Solution, array: ULA, units: Units, task: Task) -> Estimat
         present &= abs(sines) <= 1 + jnp.minimum(4 * sine_std + 1e-6, 0.5 / aperture)
 
     inside = abs(sines) < 1
-    angles = jnp.where(inside, jnp.arcsin(jnp.where(inside, sines, 0)), jnp.sign(sines) * jnp.pi / 2)
+    angles = jnp.where(
+        inside, jnp.arcsin(jnp.where(inside, sines, 0)), jnp.sign(sines) * jnp.pi / 2
+    )
     # At endfire the bound is infinite, but the error is the square root of the sine's.
     std = sine_std / jnp.sqrt(jnp.maximum(1 - sines**2, sine_std / 2 + 1e-12))
     source_unit = units.amplitude / units.gain

@@ -29,7 +29,7 @@ class _Alternation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class MaximumLikelihood(Method):
-    """Method "ml": move one source at a time to the best of all directions, then polish all jointly.
+    """Method "ml": move one source at a time to its best direction, then polish all jointly.
 
     Args:
         oversampling: grid points a bin in each search.
@@ -46,7 +46,9 @@ class MaximumLikelihood(Method):
         given = lax.stop_gradient(problem)
         count = count_sources(given, self.name)
         sources = count.active.sum(dtype=jnp.int32)
-        ends = lax.map(lambda start: self._alternate(given, sources, start), jnp.arange(self.starts))
+        ends = lax.map(
+            lambda start: self._alternate(given, sources, start), jnp.arange(self.starts)
+        )
         best = jnp.argmin(ends.fit.cost)
         fit = jax.tree.map(lambda field: field[best], ends.fit)
         status = count.unless_stopped(ends.converged[best] & (ends.fruitless[best] >= sources))

@@ -48,9 +48,11 @@ class NOMP(Method):
             fit = pursuit.fit
             power = periodogram(problem, unfold(fit.residual), self.oversampling)
             heights, offsets = interpolated_peaks(power)
-            point = jnp.argmax(visible_heights(problem, heights) if problem.count_known else heights)
+            point = jnp.argmax(
+                visible_heights(problem, heights) if problem.count_known else heights
+            )
             height = heights[point]
-            slot = jnp.arange(problem.slots) == fit.count
+            slot = jnp.arange(problem.slots) == fit.sources
             peak = at_points(point[None], offsets[point][None], self.oversampling, problem.size)
             start = fit.frequencies.with_slot(slot, peak)
 
@@ -59,19 +61,21 @@ class NOMP(Method):
                 status = jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT)
                 grown = _Pursuit(wider, status.astype(jnp.int32), pursuit.done)
                 if problem.count_known:
-                    return grown._replace(done=wider.count == problem.slots)
+                    return grown._replace(done=wider.sources == problem.slots)
                 cancels = wider.energies.sum() > CANCELLING * (total - wider.cost)
                 return choose(cancels, pursuit._replace(done=cancels), grown)
 
             if problem.count_known:
                 return refit()
-            wanted = significant(problem, height, fit.cost - height, fit.count + 1)
+            wanted = significant(problem, height, fit.cost - height, fit.sources + 1)
             status = jnp.where(wanted, Status.SLOTS_FULL, pursuit.status)
-            return lax.cond(wanted & slot.any(), refit, lambda: _Pursuit(fit, status, ~pursuit.done))
+            return lax.cond(
+                wanted & slot.any(), refit, lambda: _Pursuit(fit, status, ~pursuit.done)
+            )
 
         zeros = jnp.zeros_like(total, shape=problem.slots)
         empty = blank_fit(problem, from_bins(zeros, problem.size), zeros > 0)
         empty = empty._replace(residual=data, cost=total, inflation=zeros + 1)
         first = _Pursuit(empty, jnp.zeros_like(total, jnp.int32), total < 0)
         fit, status, _ = lax.while_loop(lambda pursuit: ~pursuit.done, add_source, first)
-        return summarise(problem, fit, fit.count, status)
+        return summarise(problem, fit, fit.sources, status)

@@ -89,7 +89,9 @@ class RootSBL(Method):
             iterations=jnp.zeros_like(one, jnp.int32),
         )
         last = lax.while_loop(
-            lambda state: (state.change > self.tolerance) & (state.iterations < self.max_iterations),
+            lambda state: (
+                (state.change > self.tolerance) & (state.iterations < self.max_iterations)
+            ),
             lambda state: self._step(problem, home, step, state),
             first,
         )
@@ -107,7 +109,9 @@ class RootSBL(Method):
         column = (state.dictionary * delta[None, :]).sum(1)
         lag = jnp.arange(size)[:, None] - jnp.arange(size)[None, :]
         toeplitz = jnp.concatenate([column[:0:-1].conj(), column])[lag + size - 1]
-        covariance = toeplitz * jnp.outer(weights, weights) + noise * jnp.eye(size, dtype=noise.dtype)
+        covariance = toeplitz * jnp.outer(weights, weights) + noise * jnp.eye(
+            size, dtype=noise.dtype
+        )
         factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
         whitened = solve_triangular(factor, jnp.concatenate([dictionary, data], 1), lower=True)
         white_dictionary, white_data = whitened[:, : len(delta)], whitened[:, len(delta) :]

@@ -59,4 +59,8 @@ def roots_inside(
     )
     # Zero in value, this Newton step carries the roots' derivative.
     value, slope = _value_and_slope(coefficients, roots)
-    return roots - _ratio(value - lax.stop_gradient(value), lax.stop_gradient(slope)), steps, settled
+    return (
+        roots - _ratio(value - lax.stop_gradient(value), lax.stop_gradient(slope)),
+        steps,
+        settled,
+    )

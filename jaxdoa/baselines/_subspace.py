@@ -21,7 +21,7 @@ from jaxdoa.refine._fit import describe
 class Subspace(NamedTuple):
     basis: Complex[Array, "slots subarray"]  # orthonormal rows, zero past the count
     weights: Float[Array, " subarray"]
-    count: Count
+    counted: Count
 
 
 @dataclasses.dataclass(frozen=True)

@@ -71,6 +71,7 @@ def choose_variable(variables: Sequence[Variable], key: str | None) -> Variable:
         variable
         for variable in variables
         if variable.kind in "iufc"
+        and variable.name != "angles_deg"  # the truth that `jaxdoa simulate` stores
         and 0 not in variable.shape
         and max(variable.shape, default=0) >= MIN_SENSORS
     ]

@@ -1,6 +1,7 @@
 """The two loops that run either variant: `while_loop` to estimate, `scan` to differentiate."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -91,4 +92,4 @@ def unroll(method: Any, graph: Any, state: Any, stop_early: bool = False) -> Pro
 @iterate.defjvp
 def _iterate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Progress, Progress]:
     # `while_loop` has no reverse mode, so derivatives come from the same steps under `scan`.
-    return jax.jvp(lambda *inputs: unroll(*inputs, stop_early=True), primals, tangents)
+    return jax.jvp(functools.partial(unroll, stop_early=True), primals, tangents)

@@ -80,7 +80,7 @@ def warm_start(problem: Problem, taps: int) -> WarmStart:
         novelty = jnp.where(problem.sees(index.astype(power.dtype), 1), novelty, 1e-12)
     variances, bins = lax.top_k(novelty, min(size, problem.slots * 3 // 2 + 3))
 
-    # A lone source leaves its neighbour bins alpha / (1 - alpha) and -alpha / (1 + alpha) of itself.
+    # A lone source leaves alpha / (1 - alpha) of its peak in the nearer neighbour.
     ratio = jnp.maximum(jnp.maximum(with_left, with_right), 0)[bins] / power[bins]
     side = jnp.where(with_right[bins] > with_left[bins], 1, -1)
     alpha = jnp.where(peaks[bins], side * ratio / (1 + ratio), 0)

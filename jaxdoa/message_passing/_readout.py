@@ -35,7 +35,7 @@ def noise_floor(power: Float[Array, " bins"], num_snapshots: int) -> Float[Array
 
 
 def centre(in_step: Float[Array, "n blocks"], gaps: Float[Array, "n blocks"]) -> Float[Array, " n"]:
-    """Where a source's parts add up: each weighs as much as its signal is in step with the whole."""
+    """The centre of a source's parts: each weighs as much as its signal is in step with it."""
     whole = jnp.maximum(in_step.sum(1), 0.5 * abs(in_step).sum(1))
     return (in_step * gaps).sum(1) / (whole + 1e-12)
 

@@ -76,7 +76,9 @@ def _sinc(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     # The series keeps the derivatives right near 0, where the quotient's cancel.
     near = abs(x) < 0.5
     far = jnp.where(near, 1, x)
-    return jnp.where(near, _sinc_series(jnp.where(near, x, 0)), jnp.sin(jnp.pi * far) / (jnp.pi * far))
+    return jnp.where(
+        near, _sinc_series(jnp.where(near, x, 0)), jnp.sin(jnp.pi * far) / (jnp.pi * far)
+    )
 
 
 def dirichlet(x: Float[Array, "*shape"], size: int) -> Float[Array, "*shape"]:

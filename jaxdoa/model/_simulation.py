@@ -1,5 +1,6 @@
 """Simulated snapshots."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -74,14 +75,27 @@ def simulate(
         raise ValueError(f"correlation must lie between 0 and 1, not {correlation}.")
     if not is_traced(snr_db) and not np.isfinite(np.asarray(snr_db)).all():
         raise ValueError("snr_db must be finite; pass noise=False for noise-free data.")
-    try:
-        levels = jnp.broadcast_to(jnp.asarray(snr_db, angles.dtype), angles.shape)
-    except ValueError:
+    if np.shape(snr_db) not in [(), (1,), angles.shape[-1:], angles.shape, (*angles.shape[:-1], 1)]:
         raise ValueError(
             f"snr_db of shape {np.shape(snr_db)} does not fit angles of shape {angles.shape}; "
             "give one value, or one a source."
-        ) from None
+        )
+    levels = jnp.asarray(snr_db, angles.dtype)
+    return _draw(key, array, angles, levels, correlation, num_snapshots, signal, bool(noise))
 
+
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
+def _draw(
+    key: PRNGKeyArray,
+    array: ULA,
+    angles: Float[Array, "*trials sources"],
+    snr_db: Float[Array, "..."],
+    correlation: float,
+    num_snapshots: int,
+    signal: str,
+    noise: bool,
+) -> Scene:
+    levels = jnp.broadcast_to(snr_db, angles.shape)
     *trials, count = angles.shape
     signal_key, phase_key, noise_key = jax.random.split(key, 3)
     steering = array.steering(angles)

@@ -36,7 +36,7 @@ class Fit(NamedTuple):
         return self.energies / self.inflation
 
     @property
-    def count(self) -> Int[Array, ""]:
+    def sources(self) -> Int[Array, ""]:
         return self.active.sum(dtype=jnp.int32)
 
 
@@ -117,7 +117,7 @@ def polish(
 
     def settled(fit: Fit, length: Array) -> Array:
         promised = (fit.descent * _limited_step(problem, fit)).sum() * length
-        noise = noise_energy(problem, fit.cost, fit.count) / problem.num_snapshots
+        noise = noise_energy(problem, fit.cost, fit.sources) / problem.num_snapshots
         # The last step leaves this share of its promise, which is small for distinct sources.
         blur = jnp.where(fit.active, (fit.spread * noise + fit.step**2) * fit.inflation**4, 0)
         left = jnp.clip(300 * blur.max(), 0.005, 1)
@@ -147,7 +147,7 @@ def polish(
 
 
 def summarise(problem: Problem, fit: Fit, iterations: Array, status: Array) -> Solution:
-    noise = noise_energy(problem, fit.cost, fit.count)
+    noise = noise_energy(problem, fit.cost, fit.sources)
     return Solution(
         frequencies=fit.frequencies,
         active=fit.active,

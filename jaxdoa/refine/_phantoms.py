@@ -54,7 +54,7 @@ def find_phantoms(
         visible=jnp.full_like(problem.visible, NEARBY),
         false_alarm=jnp.full_like(problem.false_alarm, NEARBY_FALSE_ALARM),
     )
-    clean = ~distorted & ~significant(nearby, left_over, fit.cost - left_over, fit.count + 1)
+    clean = ~distorted & ~significant(nearby, left_over, fit.cost - left_over, fit.sources + 1)
 
     collapsed = apart > COLLAPSED * together
     if problem.count_known:
@@ -64,7 +64,7 @@ def find_phantoms(
         coherent = abs2(overlap) > COHERENT * energies[:, None] * energies[None, :]
         coherent &= ~jnp.eye(len(energies), dtype=bool)
         cancelling = apart > CANCELLING * together
-        variances = fit.spread * noise_energy(problem, fit.cost, fit.count) / problem.num_snapshots
+        variances = fit.spread * noise_energy(problem, fit.cost, fit.sources) / problem.num_snapshots
         resolved = 2 * gaps**2 > RESOLVED**2 * (variances[:, None] + variances[None, :])
         suspect = collapsed | (coherent & (cancelling | (gaps < CLOSE)))
         doubted = suspect & ~(clean[:, None] & (resolved | ~cancelling))

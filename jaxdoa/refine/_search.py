@@ -54,24 +54,24 @@ def _doubled(fit: Fit, tested: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
 def _surplus(problem: Problem, fit: Fit, doubtful: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
     """The sources to drop before a fit may compete."""
     drop = _weakest(fit, jnp.where(doubtful.any(), doubtful, fit.active))
-    drop &= doubtful.any() | (fit.count > problem.slots)
+    drop &= doubtful.any() | (fit.sources > problem.slots)
     if problem.count_known:
         return drop
-    faint = fit.active & ~significant(problem, fit.losses, fit.cost, fit.count)
+    faint = fit.active & ~significant(problem, fit.losses, fit.cost, fit.sources)
     # Faint neighbours may stand in for each other, so of those only one goes at a time.
-    noise = _weakest(fit, faint) | (faint & (fit.inflation < 1.1) & (4 * fit.count < problem.live))
+    noise = _weakest(fit, faint) | (faint & (fit.inflation < 1.1) & (4 * fit.sources < problem.live))
     return jnp.where(faint.any() & ~doubtful.any(), noise, drop)
 
 
 def _improves(problem: Problem, fit: Fit, best: Fit) -> Bool[Array, ""]:
     gain = best.cost - fit.cost
-    margin = 0.1 * noise_energy(problem, fit.cost, fit.count) / problem.num_snapshots
+    margin = 0.1 * noise_energy(problem, fit.cost, fit.sources) / problem.num_snapshots
     lower = gain > margin + 1e-6 * fit.cost + problem.resolution * problem.data.size
-    more = fit.count > best.count
+    more = fit.sources > best.sources
     if problem.count_known:
-        better = more | (lower & (fit.count == best.count))
+        better = more | (lower & (fit.sources == best.sources))
     else:
-        better = jnp.where(more, significant(problem, gain, fit.cost, fit.count), lower)
+        better = jnp.where(more, significant(problem, gain, fit.cost, fit.sources), lower)
     return better | ~jnp.isfinite(best.cost)
 
 
@@ -104,9 +104,9 @@ def _round(problem: Problem, data: Inexact[Array, "rows sensors"], search: _Sear
     point = jnp.argmax(heights).astype(jnp.int32)
     height = heights[point]
 
-    full = best.count >= problem.slots
+    full = best.sources >= problem.slots
     hopeful = PEAK_ALLOWANCE * height
-    stands_out = significant(problem, hopeful, best.cost - height, best.count + 1)
+    stands_out = significant(problem, hopeful, best.cost - height, best.sources + 1)
     may_swap = height > SWAP_SHARE * jnp.where(best.active, best.losses, jnp.inf).min()
     may_swap &= ~rejected & (height > problem.resolution * problem.data.size)
     if problem.count_known:

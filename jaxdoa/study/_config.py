@@ -24,7 +24,9 @@ def read_config(source: str | os.PathLike[str]) -> dict[str, Any]:
     """The arguments of `run` from a TOML file or a preset's name: `run(**read_config(name))`."""
     path = PRESETS / f"{source}.toml" if source in presets() else Path(source)
     if not path.is_file():
-        raise ValueError(f"{source} is no file and no preset; the presets are {', '.join(presets())}.")
+        raise ValueError(
+            f"{source} is no file and no preset; the presets are {', '.join(presets())}."
+        )
     content = path.read_bytes()
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
@@ -64,5 +66,7 @@ def _arguments(config: dict[str, Any], path: Path) -> dict[str, Any]:
     if isinstance(methods, dict):
         config["methods"] = {label: method(entry) for label, entry in methods.items()}
     else:
-        config["methods"] = [method(e) for e in (methods if isinstance(methods, list) else [methods])]
+        config["methods"] = [
+            method(e) for e in (methods if isinstance(methods, list) else [methods])
+        ]
     return config

@@ -121,7 +121,7 @@ def _labelled(methods: Any) -> dict[str, Method]:
         for given in listed:
             method = resolve_method(given)
             by_name = isinstance(given, Method) or given in METHODS
-            pairs.append((method.name if by_name else Path(given).stem, method))
+            pairs.append((method.name if by_name else Path(str(given)).stem, method))
     if not pairs or len(dict(pairs)) < len(pairs):
         raise ValueError(
             "methods must hold at least one method, and none twice under one name; "

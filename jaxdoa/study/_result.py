@@ -55,7 +55,9 @@ class Result:
             "complete": self.complete,
             "settings": self.settings,
             "rows": [row._asdict() for row in self.rows],
-            "sums": [{name: sums._asdict() for name, sums in point.items()} for point in self._sums],
+            "sums": [
+                {name: sums._asdict() for name, sums in point.items()} for point in self._sums
+            ],
         }
         return json.dumps(stored, indent=1, allow_nan=False) + "\n"
 
@@ -82,7 +84,9 @@ def parse_result(content: bytes, source: str | os.PathLike[str]) -> Result:
         stored = parse_json(content)
         check_header(stored, FORMAT, VERSION, "a study result")
         try:
-            sums = [{name: Sums(**each) for name, each in point.items()} for point in stored["sums"]]
+            sums = [
+                {name: Sums(**each) for name, each in point.items()} for point in stored["sums"]
+            ]
             result = Result(stored["settings"], sums)
             result._to_json()
         except (KeyError, TypeError, AttributeError, ValueError, OverflowError):

@@ -89,7 +89,9 @@ class Scenario:
     def _check_placement(self) -> None:
         count = self._count
         if self.angles_deg is not None and not self._by_intervals:
-            raise ValueError("Place sources by angles_deg, or by num_sources and separation; not both.")
+            raise ValueError(
+                "Place sources by angles_deg, or by num_sources and separation; not both."
+            )
         if count >= self.num_sensors:
             raise ValueError(f"{count} sources need more than {self.num_sensors} sensors.")
         if self.relative_db is not None and len(self.relative_db) != count:
@@ -114,7 +116,9 @@ class Scenario:
 
     @property
     def _sector_bins(self) -> list[float]:
-        return [self.num_sensors * self.spacing * math.sin(math.radians(a)) for a in self.sector_deg]
+        return [
+            self.num_sensors * self.spacing * math.sin(math.radians(a)) for a in self.sector_deg
+        ]
 
     @property
     def array(self) -> ULA:

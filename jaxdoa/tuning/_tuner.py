@@ -60,6 +60,13 @@ def default_optimizer(steps: int) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b1=0.8, b2=0.95))
 
 
+def tunable_method(method: str | Method) -> Variant:
+    resolved = resolve_method(method)
+    if not isinstance(resolved, Variant):
+        raise ValueError(f"Only 'mp' and 'mp_paper' can be tuned, not {resolved.name!r}.")
+    return resolved
+
+
 def tune(
     method: str | Method,
     data: Scenario | Recordings | Sequence[Scenario | Recordings],
@@ -89,9 +96,7 @@ def tune(
         seed: fixes all trials.
         progress: called with the steps done and their total.
     """
-    start = resolve_method(method)
-    if not isinstance(start, Variant):
-        raise ValueError(f"Only 'mp' and 'mp_paper' can be tuned, not {start.name!r}.")
+    start = tunable_method(method)
     steps = whole_number("steps", steps, 1)
     batch_size = whole_number("batch_size", batch_size, 1)
     validation_trials = whole_number("validation_trials", validation_trials, 1)
@@ -102,8 +107,10 @@ def tune(
 
     @jax.jit
     def update(free: Free, state: Any, labelled: list[Any], outcomes: list[Any]) -> tuple[Any, ...]:
-        def value_fn(free: Free) -> jax.Array:  # for optimisers with a line search
-            return sum(loss_and_gradient(free, *x, start, loss)[0] for x in labelled) / len(labelled)
+        def value_fn(free: Free) -> Any:  # for optimisers with a line search
+            return sum(loss_and_gradient(free, *x, start, loss)[0] for x in labelled) / len(
+                labelled
+            )
 
         value, gradient = jax.tree.map(lambda *each: sum(each) / len(each), *outcomes)
         changes, new_state = rule.update(

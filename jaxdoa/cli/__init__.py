@@ -1,0 +1,57 @@
+"""The `jaxdoa` command. Private. JAX is imported only once a command runs."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import jaxdoa
+from jaxdoa.cli import _demo, _estimate, _simulate, _study, _tune
+from jaxdoa.cli._terminal import one_line
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+for command in (_estimate.estimate, _demo.demo, _simulate.simulate, _study.study, _tune.tune):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(version: Annotated[bool, typer.Option("--version", help="Print it.")] = False) -> None:
+    """Find the directions from which signals reach a uniform linear array. Angles are degrees."""
+    if version:
+        print(f"jaxdoa {jaxdoa.__version__}")
+        raise typer.Exit
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command line. A refusal is one line on stderr, with no warning beside it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        try:
+            code = app(arguments or ["--help"], "jaxdoa", standalone_mode=False, obj=caught)
+        except (KeyboardInterrupt, typer.Abort):
+            return 130
+        except (ValueError, TypeError, OSError) as error:
+            return _refuse(str(error), 1)
+        except Exception as error:
+            if hasattr(error, "format_message"):  # the parser's; typer does not export their base
+                return _refuse(f"{error.format_message()} See --help.", 2)
+            if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+                return _refuse("Out of memory; use fewer sensors, snapshots or sources.", 1)
+            raise
+    for message in dict.fromkeys(str(each.message) for each in caught):
+        print(f"warning: {one_line(message)}", file=sys.stderr)
+    return code or 0
+
+
+def _refuse(message: str, code: int) -> int:
+    print(f"error: {one_line(message)}", file=sys.stderr)
+    return code
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a name that the terminal cannot encode
+    sys.exit(run(sys.argv[1:]))

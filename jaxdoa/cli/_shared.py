@@ -1,0 +1,60 @@
+"""Options and set-up that several commands share."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+Sensors = Annotated[int, Option("--sensors", help="Number of sensors.")]
+Snapshots = Annotated[int, Option("--snapshots", help="Number of snapshots.")]
+Snr = Annotated[float, Option("--snr", help="Per source and sensor, in dB.")]
+Seed = Annotated[int, Option("--seed", help="Fixes the random draws.")]
+Spacing = Annotated[float, Option("--spacing", help="Between sensors, in wavelengths.")]
+PhaseSign = Annotated[
+    int,
+    Option(
+        "--phase-sign",
+        metavar="+1|-1",
+        help="-1 as in the paper and doa_py; +1 as in MATLAB and most radar data. "
+        "The wrong one mirrors the angles.",
+    ),
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Plot = Annotated[Path | None, Option("--plot", help="Write a picture: .png, .pdf or .svg.")]
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled programs in the user's cache folder, unless JAX was told otherwise."""
+    import jax
+    import platformdirs
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxdoa"))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def check_outputs(*outputs: Path | None, plot: Path | None = None, inputs: Any = ()) -> None:
+    """Refuse a bad destination before any work is done or any other file is written."""
+    from jaxdoa._atomic import check_writable
+
+    taken = {Path(each).resolve() for each in inputs if each is not None}
+    for path in filter(None, (*outputs, plot)):
+        check_writable(path)
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is already an input or output; choose another name.")
+        taken.add(path.resolve())
+    if plot is not None:
+        from jaxdoa.plot._canvas import check_destination
+
+        check_destination(plot)
+
+
+def number_list(flag: str, text: str, kind: type) -> list[Any]:
+    try:
+        return [kind(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(
+            f"{flag} takes numbers with commas between, as 3,17; not {text!r}."
+        ) from None

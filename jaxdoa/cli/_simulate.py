@@ -1,0 +1,49 @@
+"""`jaxdoa simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxdoa.cli import _shared
+from jaxdoa.cli._terminal import one_line
+
+
+def simulate(
+    out: Annotated[Path, typer.Argument(help="A .npy file; .npz and .mat also keep the truth.")],
+    angles: Annotated[str, typer.Option(help="In degrees, with commas between.")] = "-55,-15,25",
+    sensors: _shared.Sensors = 128,
+    snapshots: _shared.Snapshots = 10,
+    snr: _shared.Snr = 0.0,
+    spacing: _shared.Spacing = 0.5,
+    phase_sign: _shared.PhaseSign = -1,
+    signal: Annotated[str, typer.Option(help="constant_modulus or gaussian.")] = "constant_modulus",
+    correlation: Annotated[float, typer.Option(help="Between sources, from 0 to 1.")] = 0.0,
+    frames: Annotated[int | None, typer.Option(min=1, help="Write a batch of this many.")] = None,
+    seed: _shared.Seed = 0,
+) -> None:
+    """Write a simulated scene to a file."""
+    degrees = _shared.number_list("--angles", angles, float)
+    if not all(abs(angle) <= 90 for angle in degrees):
+        raise ValueError(f"--angles must lie within +-90 degrees of broadside, unlike {angles}.")
+    _shared.check_outputs(out)
+
+    import jax
+    import numpy as np
+
+    import jaxdoa
+    from jaxdoa.io._scene import check_scene_file, write_scene
+    from jaxdoa.model._checks import random_seed
+
+    array = jaxdoa.ULA(sensors, spacing, phase_sign)
+    check_scene_file(out, (frames or 1, sensors, snapshots))
+    _shared.use_compilation_cache()
+    radians = np.radians([degrees] * frames if frames else degrees)
+    key = jax.random.key(np.uint32(random_seed(seed)))
+    scene = jaxdoa.simulate(
+        key, array, radians, snapshots, snr, signal=signal, correlation=correlation
+    )
+    truth = {"angles_deg": degrees, "snr_db": snr, "spacing": spacing, "phase_sign": phase_sign}
+    write_scene(out, np.asarray(scene.snapshots), truth)
+    shape = " x ".join(map(str, scene.snapshots.shape))
+    print(one_line(f"Wrote {shape} samples to {out}, with sources at {angles} degrees."))

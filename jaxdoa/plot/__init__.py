@@ -1,0 +1,7 @@
+"""Pictures. Each function returns a matplotlib `Figure`; none touches pyplot's global state."""
+
+from jaxdoa.plot._canvas import save
+from jaxdoa.plot._estimates import frames, spectrum
+from jaxdoa.plot._experiments import study, tuning
+
+__all__ = ["frames", "save", "spectrum", "study", "tuning"]

@@ -1,0 +1,49 @@
+"""The figure that every picture starts from, and how it is written."""
+
+import io
+import os
+import warnings
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxdoa._atomic import atomic_path, check_writable
+
+FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
+# Okabe and Ito's colours, which stay distinct for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show it with no pyplot backend."""
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+def canvas(
+    x_label: str, y_label: str, title: str | None, width: float = 6.4
+) -> tuple[Figure, Axes]:
+    figure = _Figure(figsize=(width, 4.0), layout="constrained")
+    axes = figure.add_subplot()
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.grid(alpha=0.3)
+    if title:
+        axes.set_title(title, parse_math=False, fontsize="medium")
+    return figure, axes
+
+
+def check_destination(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower()[1:] not in FORMATS:
+        raise ValueError(f"{path}: a plot's name must end in one of .{', .'.join(FORMATS)}.")
+    check_writable(path)
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write a figure atomically, as PNG, PDF, SVG, EPS or JPEG by the path's extension."""
+    check_destination(path)
+    with atomic_path(path) as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a user's script; shown as boxes
+        figure.savefig(scratch, format=Path(path).suffix.lower()[1:], dpi=200)

@@ -1,0 +1,95 @@
+"""Pictures of estimates."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxdoa import _inputs
+from jaxdoa.model._array import ULA
+from jaxdoa.model._result import Estimate
+from jaxdoa.plot._canvas import COLOURS, canvas
+
+ANGLE_LABEL = "angle from broadside (degrees)"
+BLOCK_SAMPLES = 2**22
+
+
+def _decibels(power: ArrayLike) -> Float[np.ndarray, "..."]:
+    return 10 * np.log10(np.maximum(np.asarray(power, float), 1e-300))
+
+
+def _beam_power(data: np.ndarray, array: ULA) -> tuple[np.ndarray, np.ndarray]:
+    """Degrees, and the conventional beamformer's power on the scale of `Estimate.powers`."""
+    size = array.num_sensors
+    gains = np.ones(size) if array.gains is None else np.asarray(array.gains)
+    points = max(4 * size, 4096)
+    power = np.zeros(points)
+    block = max(1, BLOCK_SAMPLES // points)
+    for start in range(0, data.shape[1], block):
+        columns = np.where(gains[:, None] != 0, data[:, start : start + block], 0)
+        power += (abs(np.fft.fft(columns * gains.conj()[:, None], points, axis=0)) ** 2).sum(1)
+    sines = array.phase_sign * np.fft.fftfreq(points) / float(array.spacing)
+    order = np.argsort(sines)
+    order = order[abs(sines[order]) <= 1]
+    scale = data.shape[1] * (abs(gains) ** 2).sum() ** 2
+    return np.degrees(np.arcsin(sines[order])), power[order] / scale
+
+
+def spectrum(
+    snapshots: ArrayLike,
+    found: Estimate,
+    array: ULA | None = None,
+    *,
+    truth: ArrayLike | None = None,
+    title: str | None = None,
+) -> Figure:
+    """One trial's beamformer spectrum, with the estimates and their 95% error bars.
+
+    `truth`, in radians, is drawn as vertical lines.
+    """
+    data = np.asarray(snapshots)
+    data = data[:, None] if data.ndim == 1 else data
+    if data.ndim != 2 or np.ndim(found.angles) != 1:
+        raise ValueError("spectrum draws one trial; pick one, or draw a batch with frames.")
+    degrees, power = _beam_power(data, _inputs.matching_array(data.shape, array))
+    figure, axes = canvas(ANGLE_LABEL, "power per sensor (dB)", title, width=7.2)
+    levels = _decibels(power)
+    axes.plot(degrees, levels, color=COLOURS[0], linewidth=0.9, label="beamformer spectrum")
+    if truth is not None:
+        for index, angle in enumerate(np.degrees(np.atleast_1d(np.asarray(truth)))):
+            name = None if index else "truth"
+            axes.axvline(angle, color=COLOURS[2], linestyle=":", linewidth=1, label=name)
+    count = int(found.num_sources)
+    heights = _decibels(found.powers)[:count]
+    axes.errorbar(
+        np.degrees(np.asarray(found.angles))[:count],
+        heights,
+        xerr=1.96 * np.degrees(np.asarray(found.std))[:count],
+        fmt="o",
+        markersize=4,
+        capsize=4,
+        color=COLOURS[1],
+        label="estimates, 95% interval",
+    )
+    shown = [*np.percentile(levels, [5, 100]), *heights[np.isfinite(heights)]]
+    top = max(shown)
+    axes.set(
+        xlim=(-90, 90), xticks=range(-90, 91, 30), ylim=(max(min(shown) - 5, top - 120), top + 5)
+    )
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def frames(found: Estimate, *, title: str | None = None) -> Figure:
+    """A batch's angles over its frames, coloured by power, with 95% error bars."""
+    degrees = np.degrees(np.asarray(found.angles, float)).reshape(-1, found.angles.shape[-1])
+    present = ~np.isnan(degrees)
+    frame = np.nonzero(present)[0]
+    std, powers = (np.reshape(x, degrees.shape)[present] for x in (found.std, found.powers))
+    figure, axes = canvas("frame", ANGLE_LABEL, title, width=7.2)
+    axes.errorbar(frame, degrees[present], 1.96 * np.degrees(std), fmt="none", color=COLOURS[-1])
+    dots = axes.scatter(frame, degrees[present], c=_decibels(powers), s=16, zorder=3)
+    figure.colorbar(dots, label="power per sensor (dB)")
+    axes.set_xlim(-0.5, len(degrees) - 0.5)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return figure
