@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -118,6 +119,11 @@ def is_hermitian(matrices: np.ndarray, tolerance: float) -> bool:
 
 
 def warn_of_likely_mistakes(data: Data, array: ULA, is_covariance: bool = False) -> None:
+    for message in _likely_mistakes(data, array, is_covariance):
+        warnings.warn(message, stacklevel=3)
+
+
+def _likely_mistakes(data: Data, array: ULA, is_covariance: bool) -> Iterator[str]:
     """Values are looked at only where that needs no transfer from an accelerator."""
     on_host = not is_traced(data) and (
         isinstance(data, np.ndarray)
@@ -131,34 +137,30 @@ def warn_of_likely_mistakes(data: Data, array: ULA, is_covariance: bool = False)
         if not column.all():
             if not trials.any():
                 return
-            _warn_of_silent_sensors(trials, array)
+            yield from _undeclared_dead(trials, array)
         real = real or not (column.imag.any() or trials.imag.any())
         square = trials.shape[1] == trials.shape[2] and not is_covariance
         if square and column.any() and np.isfinite(column).all() and is_hermitian(trials[0], 1e-4):
-            _warn(
+            yield (
                 "The snapshots are square and Hermitian, like a covariance matrix. If they are "
                 "one, use estimate_from_covariance (--covariance) with its number of snapshots."
             )
     if real:
-        _warn(
+        yield (
             "The data are real-valued, so directions come in +- pairs: a real wave is the sum of "
             "two complex ones from mirrored angles. Use complex (I/Q or analytic) samples to "
             "tell the sides apart."
         )
 
 
-def _warn_of_silent_sensors(trials: np.ndarray, array: ULA) -> None:
+def _undeclared_dead(trials: np.ndarray, array: ULA) -> Iterator[str]:
     silent = ~trials.any(axis=(0, 2))
     if array.gains is not None:
         silent &= False if is_traced(array.gains) else np.asarray(array.gains) != 0
     if silent.any():
         indices = np.flatnonzero(silent)
         listed = ",".join(map(str, indices[:16])) + (",..." if len(indices) > 16 else "")
-        _warn(
+        yield (
             f"All samples are zero at sensors {listed} (counted from 0). If they are dead, declare "
             "them with ULA(dead=) (--dead), or the gaps can show up as phantom sources."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)

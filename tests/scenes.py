@@ -35,14 +35,19 @@ def draw(
     if gains is not None:
         atoms = atoms * gains[:, None]
     data = atoms @ signals + noise(rng, trials, sensors, snapshots)
+    bound = deterministic_bound(angles, signals, sensors, spacing, sign, gains)
+    return Trials(data.astype(np.complex64), angles, bound)
 
+
+def deterministic_bound(angles, signals, sensors, spacing=0.5, sign=-1, gains=None):
+    """Stoica and Nehorai's, in noise of variance 1."""
+    atoms = steering(angles, sensors, spacing, sign) * (1 if gains is None else gains[:, None])
     slopes = sign * 2j * np.pi * spacing * np.arange(sensors)[:, None] * atoms
     slopes = slopes * np.cos(angles)[:, None, :]
     basis = np.linalg.qr(atoms)[0]
     outside = slopes - basis @ (basis.conj().mT @ slopes)
     information = 2 * ((outside.conj().mT @ outside) * (signals.conj() @ signals.mT)).real
-    bound = np.diagonal(np.linalg.inv(information), axis1=1, axis2=2)
-    return Trials(data.astype(np.complex64), angles, bound)
+    return np.diagonal(np.linalg.inv(information), axis1=1, axis2=2)
 
 
 def paper_angles(rng, trials):

@@ -62,7 +62,7 @@ class RootSBL(Method):
     An iteration costs O(M^3). It has no reverse-mode derivative.
 
     Args:
-        oversampling: grid points a sensor.
+        oversampling: grid points a bin.
         max_iterations: the limit on top of the stopping rule.
         tolerance: stop when the variances' relative change falls below it.
         rho: the rate of the prior on the variances.
@@ -77,8 +77,7 @@ class RootSBL(Method):
     def _solve(self, problem: Problem) -> Solution:
         count = count_sources(problem, self.name)
         points = self.oversampling * problem.size
-        step = jnp.minimum(2 * problem.visible, problem.size) / points
-        home = (jnp.arange(points, dtype=step.dtype) - points // 2) * step
+        home = (jnp.arange(points, dtype=problem.visible.dtype) - points // 2) / self.oversampling
         one = jnp.ones_like(problem.data[0, 0].real)
         first = _State(
             grid=home * one,
@@ -92,14 +91,15 @@ class RootSBL(Method):
             lambda state: (
                 (state.change > self.tolerance) & (state.iterations < self.max_iterations)
             ),
-            lambda state: self._step(problem, home, step, state),
+            lambda state: self._step(problem, home, state),
             first,
         )
-        found = from_bins(last.grid[_strongest(last.variances, problem.slots)], problem.size)
+        visible = jnp.where(problem.sees(last.grid, 0.5), last.variances, 0)
+        found = from_bins(last.grid[_strongest(visible, problem.slots)], problem.size)
         status = count.unless_stopped(last.change <= self.tolerance)
         return describe(problem, found, count.active, last.iterations, status)
 
-    def _step(self, problem: Problem, home: Array, step: Array, state: _State) -> _State:
+    def _step(self, problem: Problem, home: Array, state: _State) -> _State:
         data, delta, noise = problem.data.T, state.variances, state.noise
         size, snapshots = data.shape
         weights = jnp.ones_like(data[:, 0].real) if problem.weights is None else problem.weights
@@ -134,7 +134,9 @@ class RootSBL(Method):
         )
         constant = moments[rows] * (jnp.arange(size, dtype=noise.dtype) * weights**2).sum()
         moved = state.grid[rows] + _root_shift(psi * dictionary[:, rows].conj(), constant)
-        moved = jnp.where(abs(moved - home[rows]) <= step / 2, moved, state.grid[rows])
+        moved = jnp.where(
+            abs(moved - home[rows]) <= 0.5 / self.oversampling, moved, state.grid[rows]
+        )
         return _State(
             grid=state.grid.at[rows].set(moved),
             dictionary=state.dictionary.at[:, rows].set(_columns(moved, size)),

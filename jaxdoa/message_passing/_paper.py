@@ -32,7 +32,7 @@ class PaperMessagePassing(Variant):
         damping: the share of the old backward messages that is kept. May be a schedule.
         step_size: scales the update of alpha. May be a schedule.
         noise_start: the first noise variance, 1 / lambda, for data of unit power.
-        variance_start: the first variance of the backward messages.
+        variance_start: the first variance of the amplitudes and of the backward messages.
         kernel_start: the first mean of g.
     """
 
@@ -60,6 +60,7 @@ class PaperMessagePassing(Variant):
             tap_variances=zeros.real + self.variance_start,
             kernel=zeros[:, 0] + self.kernel_start,
             amplitudes=zeros[0],
+            amplitude_variances=zeros[0].real + self.variance_start,
             alpha=zeros[0, 0].real,
             gamma=zeros[0, 0].real + 1,
             epsilon=zero + self.epsilon_start,
@@ -69,7 +70,7 @@ class PaperMessagePassing(Variant):
     def _step(self: Any, graph: Spectrum, state: paper.State) -> paper.State:
         x = paper.forward_to_x(graph, state)
         to_s = paper.forward_to_s(x, state.kernel)
-        gamma = paper.update_gamma(state, to_s.product(0), self.eta)
+        gamma = paper.update_gamma(state, self.eta)
         s = paper.belief_of_s(to_s.product(0), gamma)
 
         to_g = paper.forward_to_g(x, s)
@@ -90,6 +91,7 @@ class PaperMessagePassing(Variant):
             tap_variances=back.variance,
             kernel=paper.combine(g_prior, to_g.product(1)).mean,
             amplitudes=s.mean,
+            amplitude_variances=s.variance,
             alpha=alpha,
             gamma=gamma,
             epsilon=update_epsilon(gamma, self.epsilon_gain),

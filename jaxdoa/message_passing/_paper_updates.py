@@ -20,6 +20,7 @@ class State(NamedTuple):
     tap_variances: Float[Array, "taps snapshots blocks"]
     kernel: Complex[Array, "taps blocks"]  # the belief's mean of g
     amplitudes: Complex[Array, "snapshots blocks"]
+    amplitude_variances: Float[Array, "snapshots blocks"]
     alpha: Float[Array, " blocks"]
     gamma: Float[Array, " blocks"]
     epsilon: Float[Array, ""]
@@ -81,9 +82,9 @@ def forward_to_s(x: Natural, g: Complex[Array, "taps blocks"]) -> Natural:
     return Natural(x.shift * g.conj()[:, None], x.precision * abs2(g)[:, None])
 
 
-def update_gamma(state: State, forward: Natural, eta: Array) -> Float[Array, " blocks"]:
-    """(5.41), as printed: with the forward message's variance."""
-    second_moments = abs2(state.amplitudes) + 1 / forward.precision
+def update_gamma(state: State, eta: Array) -> Float[Array, " blocks"]:
+    """(5.41), with the belief's variance: the printed forward variance diverges when T=1."""
+    second_moments = abs2(state.amplitudes) + state.amplitude_variances
     return (state.epsilon + len(second_moments)) / (eta + second_moments.sum(0))
 
 

@@ -8,4 +8,4 @@ def update_epsilon(gamma: Float[Array, " blocks"], gain: Float[Array, ""]) -> Fl
     """The paper's rule from UAMP-SBL: the more the precisions differ, the sparser the prior."""
     spread = jnp.log(gamma.mean()) - jnp.log(gamma).mean()
     # Equal precisions give 0, where the square root has no slope.
-    return gain * jnp.sqrt(jnp.maximum(spread, 1e-6))
+    return gain * jnp.sqrt(jnp.maximum(spread, 1e-14))

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from jaxdoa.model._array import ULA
 from jaxdoa.model._checks import is_traced, one_of, real_number, whole_number
-from jaxdoa.model._kernel import phasor
 from jaxdoa.model._numerics import adjoint, matmul
+from jaxdoa.model._random import complex_normal, unit_phasors
 
 SIGNALS = ("constant_modulus", "gaussian")
 
@@ -97,19 +97,16 @@ def _draw(
 ) -> Scene:
     levels = jnp.broadcast_to(snr_db, angles.shape)
     *trials, count = angles.shape
-    signal_key, phase_key, noise_key = jax.random.split(key, 3)
+    signal_key, phase_key, noise_key = (jax.random.fold_in(key, n) for n in range(3))
     steering = array.steering(angles)
-    shape = (*trials, count + 1, num_snapshots)
-    if signal == "gaussian":
-        draws = jax.random.normal(signal_key, shape, steering.dtype)
-    else:
-        draws = phasor(jax.random.uniform(signal_key, shape, angles.dtype))
+    sampler = complex_normal if signal == "gaussian" else unit_phasors
+    draws = sampler(signal_key, (*trials, count + 1, num_snapshots), angles.dtype)
     # Coherent paths differ by a fixed phase each.
-    path_phases = phasor(jax.random.uniform(phase_key, (*angles.shape, 1), angles.dtype))
+    path_phases = unit_phasors(phase_key, (*angles.shape, 1), angles.dtype)
     share = jnp.asarray(correlation, angles.dtype)
     mixed = jnp.sqrt(share) * draws[..., :1, :] + jnp.sqrt(1 - share) * draws[..., 1:, :]
     signals = 10 ** (levels[..., None] / 20) * path_phases * mixed
     snapshots = matmul(steering, signals)
     if noise:
-        snapshots += jax.random.normal(noise_key, snapshots.shape, snapshots.dtype)
+        snapshots += complex_normal(noise_key, snapshots.shape, angles.dtype)
     return Scene(snapshots, angles, signals, jnp.asarray(float(noise), angles.dtype))

@@ -64,7 +64,9 @@ def find_phantoms(
         coherent = abs2(overlap) > COHERENT * energies[:, None] * energies[None, :]
         coherent &= ~jnp.eye(len(energies), dtype=bool)
         cancelling = apart > CANCELLING * together
-        variances = fit.spread * noise_energy(problem, fit.cost, fit.sources) / problem.num_snapshots
+        variances = (
+            fit.spread * noise_energy(problem, fit.cost, fit.sources) / problem.num_snapshots
+        )
         resolved = 2 * gaps**2 > RESOLVED**2 * (variances[:, None] + variances[None, :])
         suspect = collapsed | (coherent & (cancelling | (gaps < CLOSE)))
         doubted = suspect & ~(clean[:, None] & (resolved | ~cancelling))

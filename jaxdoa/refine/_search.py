@@ -59,7 +59,9 @@ def _surplus(problem: Problem, fit: Fit, doubtful: Bool[Array, " slots"]) -> Boo
         return drop
     faint = fit.active & ~significant(problem, fit.losses, fit.cost, fit.sources)
     # Faint neighbours may stand in for each other, so of those only one goes at a time.
-    noise = _weakest(fit, faint) | (faint & (fit.inflation < 1.1) & (4 * fit.sources < problem.live))
+    noise = _weakest(fit, faint) | (
+        faint & (fit.inflation < 1.1) & (4 * fit.sources < problem.live)
+    )
     return jnp.where(faint.any() & ~doubtful.any(), noise, drop)
 
 

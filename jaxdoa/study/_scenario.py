@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdoa.model._array import MIN_SENSORS, ULA
 from jaxdoa.model._checks import one_of, real_number, whole_number
+from jaxdoa.model._random import uniform_pairs
 from jaxdoa.model._simulation import SIGNALS, Scene, simulate
 
 PAPER_INTERVALS = ((-60.0, -50.0), (-20.0, -10.0), (20.0, 30.0))
@@ -126,7 +127,7 @@ class Scenario:
         return ULA(self.num_sensors, self.spacing, self.phase_sign)
 
     def _angles(self, key: PRNGKeyArray) -> Float[Array, " sources"]:
-        uniform = jax.random.uniform(key, (self._count,))
+        uniform = uniform_pairs(key, (self._count,), float)[0]
         if self._by_intervals:
             low, high = np.radians(self.angles_deg or PAPER_INTERVALS).T
             return low + (high - low) * uniform
@@ -139,7 +140,7 @@ class Scenario:
 
     def draw(self, key: PRNGKeyArray) -> Scene:
         """One trial. A study's trial i is `draw(jax.random.fold_in(jax.random.key(seed), i))`."""
-        angle_key, data_key = jax.random.split(key)
+        angle_key, data_key = (jax.random.fold_in(key, n) for n in range(2))
         return simulate(
             data_key,
             self.array,

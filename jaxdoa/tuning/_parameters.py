@@ -45,6 +45,6 @@ def with_free(method: Any, free: Free) -> Any:
     for name, (level, departures) in free.items():
         values = level + DEPARTURE_SCALE * departures
         high = ranges(method)[name].high
-        bounded = high * jax.nn.sigmoid(jnp.minimum(values, FREE_LIMIT))
+        bounded = high * jax.nn.sigmoid(jnp.clip(values, -FREE_LIMIT, FREE_LIMIT))
         changes[name] = bounded if math.isfinite(high) else jnp.exp(jnp.clip(values, -60, 60))
     return dataclasses.replace(method, **changes)

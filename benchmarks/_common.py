@@ -1,0 +1,34 @@
+"""What the benchmarks share: the tests' NumPy scenes, interleaved timing, and Markdown tables."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+ROOT = Path(__file__).resolve().parent.parent
+sys.path.append(str(ROOT / "tests"))
+
+import scenes as scenes  # noqa: E402
+
+
+def medians(calls: dict[str, Callable[[], Any]], rounds: int = 7) -> dict[str, float]:
+    """Median seconds of each call, after a warm-up, taken in turn so that drift hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds + 1):
+        for name, call in calls.items():
+            began = time.perf_counter()
+            jax.block_until_ready(call())
+            times[name].append(time.perf_counter() - began)
+    return {name: float(np.median(each[1:])) for name, each in times.items()}
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print()
+    for row in (header, ["---"] * len(header)):
+        print("| " + " | ".join(row) + " |")
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

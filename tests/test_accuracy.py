@@ -1,0 +1,94 @@
+"""Small seeded versions of benchmarks/accuracy.py."""
+
+import numpy as np
+import pytest
+import scenes
+from batches import estimate_all
+
+import jaxdoa
+
+
+@pytest.mark.parametrize("name", [name for name in scenes.SCENES if "M=1000" not in name])
+def test_within_half_a_db_of_the_bound(rng, name):
+    make = scenes.SCENES[name]
+    count = make(np.random.default_rng(0), 1).angles.shape[1]
+    trials = make(rng, 2400 // count)  # enough errors to measure their mean to 0.13 dB
+    found = estimate_all(trials.snapshots, num_sources=count)
+    assert scenes.excess_db(found.angles, trials) <= 0.5
+    assert np.mean(found.status == jaxdoa.Status.CONVERGED) > 0.99
+
+
+def test_count_error_bars_powers_and_noise_are_right(rng):
+    trials = scenes.paper_scene(rng, 600)
+    found = estimate_all(trials.snapshots)
+    right = found.num_sources == 3
+    assert right.mean() >= 0.97
+    errors = (found.angles[:, :3] - trials.angles)[right]
+    assert 0.93 <= np.mean(abs(errors) <= 1.96 * found.std[right, :3]) <= 0.97
+    assert np.mean(found.std[right, :3] ** 2 / trials.bound[right]) == pytest.approx(1, abs=0.03)
+    assert found.powers[right, :3].mean() == pytest.approx(1, abs=0.02)
+    assert found.noise_variance.mean() == pytest.approx(1, abs=0.005)
+    assert np.isnan(found.angles[right, 3:]).all() and found.angles.shape[1] == 16
+
+
+@pytest.mark.parametrize(("false_alarm", "trials"), [(0.01, 2000), (0.2, 500)])
+def test_noise_gives_a_source_as_often_as_asked(rng, false_alarm, trials):
+    found = estimate_all(scenes.noise(rng, trials, 128, 10), false_alarm=false_alarm)
+    assert abs(np.mean(found.num_sources > 0) - false_alarm) < 3 * np.sqrt(false_alarm / trials)
+
+
+@pytest.mark.parametrize(
+    ("separation", "snr_db", "coherent"),
+    [(0.5, 10, False), (0.5, 20, True), (0.25, 30, True), (3, [60, 0], False)],
+)
+def test_close_and_unequal_pairs_are_counted(rng, separation, snr_db, coherent):
+    angles = scenes.pair_angles(rng, 100, 128, separation)
+    found = estimate_all(scenes.draw(rng, angles, 128, 10, snr_db, coherent=coherent).snapshots)
+    assert np.mean(found.num_sources == 2) >= 0.95
+
+
+def test_no_strong_source_is_reported_twice_in_place_of_a_weak_one(rng):
+    levels = rng.permutation(np.linspace(0, 55, 20))
+    trials = scenes.draw(rng, scenes.spread_angles(rng, 200, 128, 20), 128, 10, levels)
+    assert scenes.excess_db(estimate_all(trials.snapshots, num_sources=20).angles, trials) <= 0.5
+
+
+def test_a_distorted_wave_gives_no_phantom_pair(rng):
+    position = np.linspace(-1, 1, 128)
+    gains = (1 + 0.3 * position) * np.exp(0.4j * position**2 + 0.2j * np.sin(9 * position))
+    trials = scenes.draw(rng, scenes.spread_angles(rng, 50, 128, 1), 128, 10, 30, gains=gains)
+    found = estimate_all(trials.snapshots)
+    strongest = found.angles[np.arange(50), np.nanargmax(found.powers, 1)]
+    assert 64 * abs(np.sin(strongest) - np.sin(trials.angles[:, 0])).max() < 0.05
+    assert np.nansum(found.powers, 1).max() < 1.2 * 1000 * np.mean(abs(gains) ** 2)
+
+
+def test_more_sources_than_slots_keeps_the_strongest_and_says_so(rng):
+    levels = rng.permutation(np.r_[np.full(16, 20), np.full(4, 5)])
+    trials = scenes.draw(rng, scenes.spread_angles(rng, 10, 128, 20, 4), 128, 10, levels)
+    found = estimate_all(trials.snapshots)
+    assert (found.status == jaxdoa.Status.SLOTS_FULL).all()
+    np.testing.assert_allclose(found.angles, trials.angles[:, levels == 20], atol=2e-3)
+
+
+def test_dead_sensors_and_gains_cost_nothing_beyond_their_own_bound(rng):
+    dead = rng.choice(128, 13, replace=False)
+    gains = 10 ** (rng.normal(size=128) / 20) * np.exp(2j * np.pi * rng.random(128))
+    array = jaxdoa.ULA(128, phase_sign=1, gains=gains, dead=dead)
+    trials = scenes.paper_scene(rng, 200, snr_db=20, sign=1, gains=np.asarray(array.gains))
+    trials.snapshots[:, dead] = np.nan  # whatever a dead sensor holds is ignored
+    found = estimate_all(trials.snapshots, array)
+    right = found.num_sources == 3
+    assert right.mean() >= 0.97
+    nearest = np.nanmin(abs(found.angles[:, None, :] - trials.angles[:, :, None]), 2)
+    assert 10 * np.log10(np.mean(nearest**2 / trials.bound)) <= 1
+    assert found.powers[right, :3].mean() == pytest.approx(100, rel=0.01)
+    assert found.noise_variance.mean() == pytest.approx(1, abs=0.01)
+
+
+def test_a_very_long_array_keeps_its_phases_in_float32(rng):
+    trials = scenes.draw(rng, np.radians([[-41.3, 17.7]]), 65536, 1, 10)
+    found = jaxdoa.estimate(trials.snapshots[0], max_sources=3)
+    assert found.num_sources == 2
+    np.testing.assert_allclose(found.angles[:2], trials.angles[0], atol=2e-7)
+    assert found.noise_variance == pytest.approx(1, abs=0.02)

@@ -1,0 +1,74 @@
+"""What can be proved about accelerators without one."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from jax import export
+
+import jaxdoa
+from jaxdoa import study, tuning
+from jaxdoa._methods import METHODS
+from jaxdoa.study import _devices
+from jaxdoa.tuning._data import Batch
+from jaxdoa.tuning._objective import label, loss_and_gradient
+from jaxdoa.tuning._parameters import to_free
+
+SNAPSHOTS = jax.ShapeDtypeStruct((3, 64, 6), np.complex64)
+
+
+def check_lowering(function, *arguments):
+    exported = export.export(jax.jit(function), platforms=("cuda", "tpu"))(*arguments)
+    lines = [line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")]
+    text = "\n".join(lines)
+    assert "callback" not in text
+    # Shapes and other attributes are 64-bit in every module; values must not be.
+    types = re.findall(r" : (?:\(.*\) -> )?\(?tensor<[^ ]*(?:f64|i64)>+\)? loc", text)
+    assert not types
+    products = [line for line in lines if re.search(r"stablehlo\.(dot|convolution)", line)]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"esprit"}))
+def test_estimate_lowers(method):
+    count = None if method == "mp" else 3
+    check_lowering(lambda y: jaxdoa.estimate(y, num_sources=count, method=method), SNAPSHOTS)
+
+
+def test_esprit_does_not_lower_for_tpu_as_the_docs_say():
+    function = jax.jit(lambda y: jaxdoa.estimate(y, num_sources=3, method="esprit"))
+    with pytest.raises(NotImplementedError, match="eig"):
+        export.export(function, platforms=("tpu",))(SNAPSHOTS)
+
+
+def test_a_study_chunk_lowers():
+    mesh, scenario = _devices.all_devices(), study.Scenario()
+
+    def chunk(indices):
+        snapshots, *truth = _devices.simulator(mesh)(scenario, np.uint32(0), indices)
+        estimator = _devices.estimator(mesh, scenario.array, num_sources=3)
+        return estimator(jaxdoa.MessagePassing(), snapshots), truth
+
+    check_lowering(chunk, np.arange(2 * mesh.size, dtype=np.int32))
+
+
+@pytest.mark.parametrize("method", [jaxdoa.MessagePassing(), jaxdoa.PaperMessagePassing()])
+def test_a_tuning_step_lowers(method):
+    def step(free, batch):
+        return loss_and_gradient(free, *label(batch, jaxdoa.ULA(64)), method, tuning.default_loss)
+
+    check_lowering(step, to_free(method, None, True), Batch(SNAPSHOTS, np.zeros((3, 2), "f")))
+
+
+@pytest.mark.parametrize(("precision", "dtype"), [("default", "f4"), ("highest", "f8")])
+def test_the_check_catches_low_precision_and_wide_types(float64, precision, dtype):
+    with pytest.raises(AssertionError):
+        check_lowering(lambda x: jax.numpy.dot(x, x, precision=precision), np.eye(4, dtype=dtype))
+
+
+def test_estimate_traces_inside_a_users_shard_map():
+    mesh, spec = _devices.all_devices(), _devices.BY_TRIAL
+    sharded = jax.shard_map(jaxdoa.estimate, mesh=mesh, in_specs=spec, out_specs=spec)
+    data = jax.ShapeDtypeStruct((2 * mesh.size, 16, 2), np.complex64)
+    assert jax.eval_shape(sharded, data).angles.shape == (2 * mesh.size, 15)

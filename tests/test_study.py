@@ -1,0 +1,197 @@
+import csv
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scenes
+
+import jaxdoa
+from jaxdoa import study
+from jaxdoa.study._metrics import score, to_row
+
+SAMPLES = Path(__file__).parent / "samples"
+CONFIG = """
+trials = 60
+seed = 3
+chunk_size = 16
+methods = ["dft"]
+scenario = { num_sensors = 16, num_snapshots = 4, angles_deg = [[-40, -30], 20] }
+sweep = { snr_db = [0, 10] }
+"""
+
+
+@pytest.fixture(scope="module")
+def config(tmp_path_factory):
+    path = tmp_path_factory.mktemp("study") / "small.toml"
+    path.write_text(CONFIG)
+    return path
+
+
+@pytest.fixture(scope="module")
+def arguments(config):
+    return study.read_config(config)
+
+
+@pytest.fixture(scope="module")
+def result(arguments):
+    return study.run(**arguments)
+
+
+def assert_agree(one, other):
+    for row, expected in zip(one.rows, other.rows, strict=True):
+        assert row.method == expected.method
+        assert row[1:-1] == pytest.approx(expected[1:-1], rel=1e-3)  # all but the time
+
+
+def test_figures_match_the_same_trials_scored_by_hand(arguments, result):
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(3), np.arange(60))
+    scene = jax.device_get(jax.jit(jax.vmap(arguments["scenario"].draw))(keys))
+    errors = np.asarray(jaxdoa.estimate(scene.snapshots, num_sources=2, method="dft").angles)
+    squared = (errors - scene.angles).astype(float) ** 2
+    bounds = scenes.deterministic_bound(scene.angles.astype(float), scene.signals, 16)
+    row = result.rows[0]
+    assert (row.method, row.value, row.trials) == ("dft", 0, 60) and result.complete
+    assert (row.mse, row.crb) == pytest.approx((squared.mean(), bounds.mean()), rel=1e-3)
+    assert row.excess_db == pytest.approx(10 * np.log10(np.mean(squared / bounds)), abs=0.01)
+    half_width = 1.96 * squared.mean(1).std(ddof=1) / np.sqrt(60)
+    assert (row.mse_high - row.mse_low) / 2 == pytest.approx(half_width, rel=0.05)
+    assert row.rmse_deg == pytest.approx(np.degrees(np.sqrt(squared.mean())), rel=1e-3)
+
+
+def test_misses_and_ghosts_are_counted_after_matching():
+    angles = np.array([[-0.5, 0.11, 0.3], [0.29, np.nan, np.nan]])
+    found = jaxdoa.Estimate(angles, *[None] * 2, np.array([3, 1]), None, None, np.array([0, 1]))
+    row = to_row("x", 0, score(found, np.array([[0.1, 0.3]] * 2), np.ones((2, 2)), 8.0, 1.0))
+    assert row.mse == pytest.approx((2e-4 + (np.pi / 2) ** 2) / 4)
+    assert (row.miss_rate, row.outlier_rate, row.spurious_per_trial) == (0.25, 0.25, 0.5)
+    assert (row.resolution_rate, row.count_accuracy, row.unconverged_rate) == (0.5, 0, 0.5)
+
+
+def test_chunk_size_changes_no_result(arguments, result):
+    assert_agree(study.run(**arguments | {"chunk_size": 7}), result)
+
+
+def test_another_snr_sweep_compiles_nothing_and_methods_share_trials(
+    arguments, result, compilations
+):
+    changes = {"sweep": {"snr_db": [-3, 7, 20]}, "methods": {"a": "dft", "b": jaxdoa.DFT()}}
+    rows = study.run(**arguments | changes).rows
+    assert not compilations
+    assert [row.mse for row in rows[::2]] == [row.mse for row in rows[1::2]]
+
+
+def test_a_stopped_study_resumes_and_other_settings_are_refused(arguments, result, tmp_path):
+    out, seen = tmp_path / "out.json", []
+
+    def stop(done, total):
+        if done > 70:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        study.run(**arguments, out=out, progress=stop)
+    assert not study.load(out).complete and list(tmp_path.iterdir()) == [out]
+    stored = out.read_bytes()
+    with pytest.raises(ValueError, match=r"other settings \(seed\)"):
+        study.run(**arguments | {"seed": 4}, out=out)
+    assert out.read_bytes() == stored
+    assert_agree(
+        study.run(**arguments, out=out, progress=lambda done, _: seen.append(done)), result
+    )
+    assert seen == [76, 92, 108, 120]
+
+
+def test_a_failed_write_leaves_the_old_file(result, tmp_path, monkeypatch):
+    out = tmp_path / "out.json"
+    out.write_text("old")
+    monkeypatch.setattr(os, "fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        result.save(out)
+    assert out.read_text() == "old" and list(tmp_path.iterdir()) == [out]
+
+
+def test_two_processes_of_two_devices_each_agree_with_one(config, result, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    line = [sys.executable, "-m", "jaxdoa", "study", config, "--coordinator", address]
+    processes = [
+        subprocess.Popen(
+            [*line, "--processes", "2", "--process-id", str(n), "--out", tmp_path / f"{n}.json"],
+            env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"},
+        )
+        for n in range(2)
+    ]
+    try:
+        assert [process.wait(240) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [path.name for path in tmp_path.iterdir()] == ["0.json"]
+    assert_agree(study.load(tmp_path / "0.json"), result)
+
+
+def test_the_command_writes_json_csv_and_a_plot_with_labels_as_text(command, result):
+    label = r"=[bold]$\oops{$"
+    text = CONFIG.replace('["dft"]', f"{{ '{label}' = {{ name = 'dft' }}, _saved = 'dft.json' }}")
+    Path("mine.toml").write_text(text, encoding="utf-8-sig")
+    jaxdoa.save_method("dft", "dft.json")
+    code, out, err = command("study", "mine.toml", "--csv", "rows.csv", "--plot", "mse.svg")
+    assert code == 0 and label in out and "120/120" in err
+    assert label in Path("mse.svg").read_text() and "_saved" in Path("mse.svg").read_text()
+    rows = list(csv.DictReader(Path("rows.csv").read_text().splitlines()))
+    assert (rows[0]["method"], float(rows[0]["mse"])) == ("'" + label, result.rows[0].mse)
+    assert json.loads(command("study", "mine.toml", "--json")[1])["rows"][0]["method"] == label
+
+
+def test_the_version_1_sample_opens_whole():
+    stored = json.loads((SAMPLES / "study_v1.json").read_text())
+    loaded = study.load(SAMPLES / "study_v1.json")
+    assert loaded.complete and loaded.settings == stored["settings"]
+    for row, expected in zip(loaded.rows, stored["rows"], strict=True):
+        assert {name: getattr(row, name) for name in expected} == pytest.approx(expected)
+
+
+def test_placements_keep_their_separations():
+    keys = jax.random.split(jax.random.key(0), 200)
+
+    def bins(**placement):
+        scenario = study.Scenario(num_sensors=32, sector_deg=(-30, 30), **placement)
+        return 16 * np.sin(jax.jit(jax.vmap(scenario._angles))(keys))
+
+    spread = bins(num_sources=5, min_separation=3)
+    assert np.diff(spread).min() == pytest.approx(3, abs=0.05) and abs(spread).max() <= 8
+    np.testing.assert_allclose(np.diff(bins(separation=0.5)), 0.5, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", study.presets())
+def test_presets_are_valid(name):
+    arguments = study.read_config(name)
+    assert arguments["scenario"].num_sensors == 128 and "mp" in arguments["methods"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "empty"),
+        ("trials = ", "not valid TOML"),
+        ("trails = 5", "unknown key 'trails'"),
+        ("[scenario]\nsensors = 8", "num_sensors"),
+        ("[sweep]\nspacing = [0.4]", "snr_db"),
+        ("[sweep]\nsnr_db = []", "at least one value"),
+        ("[sweep]\nnum_sources = [2, 100]", "do not fit"),
+        ("[sweep]\nnum_sensors = [3]", "at least 4"),
+        ("methods = ['dft', 'dft']", "twice"),
+        ("methods = ['music']\ncount_known = false", "needs the number of sources"),
+    ],
+)
+def test_a_bad_study_is_refused_before_any_work(command, text, message):
+    Path("bad.toml").write_text(text)
+    code, out, err = command("study", "bad.toml")
+    assert code != 0 and not out and message in err and err.count("\n") == 1
+    assert os.listdir() == ["bad.toml"]
