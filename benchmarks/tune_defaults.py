@@ -1,4 +1,4 @@
-"""What does tuning buy `mp` over a broad mix of scenes? Run `python benchmarks/tune_defaults.py`."""
+"""What tuning buys `mp` over a mix of scenes. Run `python benchmarks/tune_defaults.py`."""
 
 import dataclasses
 from collections.abc import Iterator

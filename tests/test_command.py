@@ -2,7 +2,6 @@
 
 import csv
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -159,10 +158,10 @@ def test_refusals_are_one_line_and_write_nothing(command, line, message):
     np.save("pickled.npy", np.array([{}]), allow_pickle=True)
     Path("empty.npy").touch()
     Path("cut.npy").write_bytes(Path("y.npy").read_bytes()[:-9])
-    before = sorted(os.listdir())
+    before = sorted(Path().iterdir())
     code, out, err = command(*line.split())
     assert code != 0 and not out and err.count("\n") == 1 and message in err
-    assert sorted(os.listdir()) == before
+    assert sorted(Path().iterdir()) == before
 
 
 def test_help_imports_no_jax():

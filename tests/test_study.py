@@ -194,4 +194,4 @@ def test_a_bad_study_is_refused_before_any_work(command, text, message):
     Path("bad.toml").write_text(text)
     code, out, err = command("study", "bad.toml")
     assert code != 0 and not out and message in err and err.count("\n") == 1
-    assert os.listdir() == ["bad.toml"]
+    assert list(Path().iterdir()) == [Path("bad.toml")]

@@ -1,0 +1,98 @@
+"""`mp` against its rivals. Run `python benchmarks/speed.py` with nothing else running.
+
+It needs doa_py: `pip install ".[benchmarks]"`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy_nomp
+from _common import medians, scenes, table
+from doa_py import algorithm, arrays
+from scipy.signal import find_peaks
+
+import jaxdoa
+
+CARRIER = 3e8  # doa_py's speed of light, for a wavelength of one metre
+MUSIC_GRID = np.radians(np.linspace(-90, 90, 1801))
+
+
+class Rival(NamedTuple):
+    angles_of: Callable[[np.ndarray], Any]  # of a batch
+    trials: int  # slow rivals get the first few
+
+
+def one_by_one(function: Callable[[np.ndarray], Any], trials: int) -> Rival:
+    return Rival(lambda batch: [np.sort(function(each)) for each in batch], trials)
+
+
+def ours(method: str, count: int | None, trials: int) -> Rival:
+    return Rival(lambda y: jaxdoa.estimate(y, num_sources=count, method=method).angles, trials)
+
+
+def yardstick(count: int | None, trials: int) -> Rival:
+    return one_by_one(lambda y: numpy_nomp.angles(numpy_nomp.nomp(y, count)), trials)
+
+
+def doa_py_rivals() -> dict[str, Rival]:
+    array = arrays.UniformLinearArray(128, 0.5)
+
+    def music(y: np.ndarray) -> np.ndarray:
+        spectrum = algorithm.music(y, 3, array, CARRIER, MUSIC_GRID, "rad")
+        peaks = find_peaks(spectrum)[0]
+        return MUSIC_GRID[peaks[np.argsort(spectrum[peaks])[-3:]]]
+
+    return {
+        "doa_py ESPRIT": one_by_one(lambda y: algorithm.esprit(y, 3, array, CARRIER, "rad"), 32),
+        "doa_py MUSIC, 0.1 degree grid": one_by_one(music, 16),
+        "doa_py root-MUSIC": one_by_one(
+            lambda y: algorithm.root_music(y, 3, array, CARRIER, "rad"), 8
+        ),
+    }
+
+
+def accuracy(angles: Any, trials: scenes.Trials) -> str:
+    """Each source's nearest estimate, so that one rule serves with and without a given count."""
+    errors = [
+        np.nanmin(abs(np.asarray(found, float)[None, :] - truth[:, None]), 1)
+        for found, truth in zip(jax.device_get(angles), trials.angles, strict=False)
+    ]
+    return f"{10 * np.log10(np.mean(np.square(errors) / trials.bound[: len(errors)])):.1f}"
+
+
+def race(title: str, trials: scenes.Trials, rivals: dict[str, Rival], floor: bool = False) -> None:
+    calls = {
+        name: lambda rival=rival: rival.angles_of(trials.snapshots[: rival.trials])
+        for name, rival in rivals.items()
+    }
+    counts = {name: rival.trials for name, rival in rivals.items()}
+    scores = {name: accuracy(call(), trials) for name, call in calls.items()}
+    if floor:
+        inverse_fft = jax.jit(lambda y: jnp.fft.ifft(y, axis=1))
+        calls["inverse FFT alone"] = lambda: inverse_fft(trials.snapshots)
+        counts["inverse FFT alone"] = len(trials.snapshots)
+    each = {name: seconds / counts[name] for name, seconds in medians(calls, 9).items()}
+    rows = [
+        [name, counts[name], f"{1e3 * t:.3g}", f"{t / each['mp']:.3g}", scores.get(name, "")]
+        for name, t in each.items()
+    ]
+    table((title, "trials", "ms a trial", "times `mp`", "over the bound, dB"), rows)
+
+
+if __name__ == "__main__":
+    generator = np.random.default_rng(0)
+    paper = scenes.paper_scene(generator, 1024)
+    baselines = {name: ours(name, 3, 1024) for name in ("nomp", "dft", "music", "esprit")}
+    baselines |= {name: ours(name, 3, 128) for name in ("root_music", "ml")}
+    given = {"mp": ours("mp", 3, 1024), "numpy_nomp.py": yardstick(3, 1024)}
+    race("K=3 given", paper, given | doa_py_rivals() | baselines, floor=True)
+    unknown = {"numpy_nomp.py": yardstick(None, 1024), "nomp": ours("nomp", None, 1024)}
+    race("K unknown", paper, {"mp": ours("mp", None, 1024)} | unknown)
+    single = one_by_one(lambda y: np.asarray(jaxdoa.estimate(y, num_sources=3).angles), 512)
+    race("one call at a time", paper, {"mp": single, "numpy_nomp.py": yardstick(3, 512)})
+    many = scenes.draw(generator, scenes.spread_angles(generator, 16, 1024, 64), 1024, 10, 0)
+    crowded = {"numpy_nomp.py": yardstick(64, 2), "nomp": ours("nomp", 64, 16)}
+    race("M=1024, K=64", many, {"mp": ours("mp", 64, 16)} | crowded)
