@@ -86,9 +86,11 @@ def _settings_on_device(*settings: Any) -> tuple[list[Array], Any]:
 def _compiled(data: Array, leaves: list[Array], structure: Any, task: Task) -> Estimate:
     array, method, false_alarm = jax.tree.unflatten(structure, leaves)
     *batch, sensors, columns = data.shape
-    found = map_in_chunks(
-        lambda trial: estimate_trial(trial, array, method, false_alarm, task),
-        data.reshape(math.prod(batch), sensors, columns),
-        chunk_size(sensors * columns),
-    )
+    # Real and complex values mix throughout, which a caller's strict mode would refuse.
+    with jax.numpy_dtype_promotion("standard"):
+        found = map_in_chunks(
+            lambda trial: estimate_trial(trial, array, method, false_alarm, task),
+            data.reshape(math.prod(batch), sensors, columns),
+            chunk_size(sensors * columns),
+        )
     return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), found)

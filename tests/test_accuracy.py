@@ -47,6 +47,12 @@ def test_close_and_unequal_pairs_are_counted(rng, separation, snr_db, coherent):
     assert np.mean(found.num_sources == 2) >= 0.95
 
 
+def test_sources_that_mask_each_other_on_a_short_array_are_counted(rng):
+    trials = scenes.draw(rng, scenes.spread_angles(rng, 100, 16, 6, 1.5), 16, 1, 40)
+    assert np.mean(estimate_all(trials.snapshots).num_sources == 6) >= 0.95
+    assert np.mean(estimate_all(scenes.noise(rng, 500, 16, 1)).num_sources > 0) <= 0.025
+
+
 def test_no_strong_source_is_reported_twice_in_place_of_a_weak_one(rng):
     levels = rng.permutation(np.linspace(0, 55, 20))
     trials = scenes.draw(rng, scenes.spread_angles(rng, 200, 128, 20), 128, 10, levels)

@@ -56,6 +56,14 @@ def test_noise_free_data_give_the_exact_sources_and_no_more(rng):
     np.testing.assert_allclose(found.angles[:, :5], angles, atol=1e-6)
 
 
+def test_noise_free_data_give_no_more_sources_when_asked_for_more(rng):
+    angles = scenes.spread_angles(rng, 10, 128, 2)
+    data = scenes.steering(angles, 128) @ scenes.noise(rng, 10, 2, 10)
+    found = estimate_all(data, num_sources=3)
+    assert (found.status == Status.TOO_FEW_SOURCES).all()
+    np.testing.assert_allclose(found.angles[:, :2], angles, atol=1e-6)
+
+
 def test_a_faulty_or_silent_trial_spoils_no_other(trials, plain):
     data = trials.snapshots.copy()
     data[1, 5, 5], data[2, 0, 0], data[4] = np.nan, np.inf, 0

@@ -23,7 +23,7 @@ def test_contract(rng, method):
     def estimate(snapshots, spacing):
         return jaxdoa.estimate(snapshots, ULA(33, spacing), num_sources=2, method=method)
 
-    with jax.numpy_rank_promotion("raise"):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         found = jax.device_get(jax.jit(jax.vmap(estimate))(data, spacings))
     np.testing.assert_allclose(found.angles[:2], angles.repeat(2, 0), atol=np.radians(0.6))
     np.testing.assert_allclose(found.angles[2:4], found.angles[[0, 0]], atol=2e-4)

@@ -41,13 +41,14 @@ class MessagePassing(Variant):
     refine: bool = True
     _: dataclasses.KW_ONLY
     tolerance: float = hyperparameter(3e-3, allow_zero=True, tunable=False)
-    epsilon_start: float = hyperparameter(0.01)
-    epsilon_gain: Schedule = hyperparameter(0.5, scheduled=True)
-    eta: Schedule = hyperparameter(1e-6, scheduled=True)
-    damping: Schedule = hyperparameter(0.0, high=1, allow_zero=True, scheduled=True)
-    step_size: Schedule = hyperparameter(1.0, high=2, scheduled=True)
-    noise_start: float = hyperparameter(1.0)
-    variance_start: float = hyperparameter(1.0)
+    # From benchmarks/tune_defaults.py.
+    epsilon_start: float = hyperparameter(1.32)
+    epsilon_gain: Schedule = hyperparameter(0.388, scheduled=True)
+    eta: Schedule = hyperparameter(2.6e-9, scheduled=True)
+    damping: Schedule = hyperparameter(0.082, high=1, allow_zero=True, scheduled=True)
+    step_size: Schedule = hyperparameter(0.92, high=2, scheduled=True)
+    noise_start: float = hyperparameter(0.381)
+    variance_start: float = hyperparameter(0.413)
 
     def _init(self, problem: Problem) -> tuple[lean.Graph, lean.State]:
         graph, alpha, variances, noise = lean.warm_start(problem, self.taps)

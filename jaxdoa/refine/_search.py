@@ -13,6 +13,7 @@ from jaxdoa.model._result import Status
 from jaxdoa.refine._basis import fold, unfold
 from jaxdoa.refine._detection import at_points, interpolated_peaks, periodogram, significant
 from jaxdoa.refine._fit import Fit, blank_fit, noise_energy, polish, summarise
+from jaxdoa.refine._lookahead import look_ahead
 from jaxdoa.refine._phantoms import find_phantoms
 
 OVERSAMPLING = 2
@@ -110,9 +111,9 @@ def _round(problem: Problem, data: Inexact[Array, "rows sensors"], search: _Sear
     hopeful = PEAK_ALLOWANCE * height
     stands_out = significant(problem, hopeful, best.cost - height, best.sources + 1)
     may_swap = height > SWAP_SHARE * jnp.where(best.active, best.losses, jnp.inf).min()
-    may_swap &= ~rejected & (height > problem.resolution * problem.data.size)
+    may_swap &= ~rejected
     if problem.count_known:
-        worth_trying = ~full | may_swap
+        worth_trying = (~full | may_swap) & (height > problem.resolution * problem.data.size)
     else:
         worth_trying = stands_out & (~full | may_swap) & (refusals < MAX_REFUSALS)
 
@@ -142,6 +143,7 @@ def search_sources(
     problem: Problem, start: Frequencies, active: Bool[Array, " slots"], iterations: Array
 ) -> Solution:
     """The least-squares sources, in one slot more than asked for: it holds the one on trial."""
+    start, active = look_ahead(problem, start, active)
     start = Frequencies(jnp.pad(start.bins, (0, 1)), jnp.pad(start.offsets, (0, 1)))
     active = jnp.pad(active, (0, 1))
     blank = blank_fit(problem, start, jnp.zeros_like(active))
