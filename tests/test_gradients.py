@@ -37,7 +37,7 @@ def test_gradients_match_finite_differences(float64, rng):
             for step in (1e-5, -1e-5)
         )
         slope = np.sum(np.asarray(gradients[index]) * direction).real
-        assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5)
+        assert slope == pytest.approx(float(above - below) / 2e-5, rel=1e-5)
 
 
 def test_forward_mode_matches_finite_differences(float64, rng):

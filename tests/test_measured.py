@@ -37,6 +37,14 @@ def test_ultrasound_echoes():
     assert (np.nansum(found.powers, 1) < 1.3 * np.mean(abs(echoes) ** 2, (1, 2))).all()
 
 
+def test_no_rounding_of_an_echo_loses_its_source():
+    echoes = np.load(FOLDER / "ultrasound64/echoes_5MHz.npy").T[:, :, None]
+    truth = np.load(FOLDER / "ultrasound64/true_deg.npy")
+    for phase in range(1, 9):
+        found = jaxdoa.estimate(echoes * np.exp(1j * phase), jaxdoa.ULA(64, 0.23734, phase_sign=1))
+        assert abs(strongest(found, 1)[:, 0] - truth).max() < 1.5
+
+
 def test_tide_lines():
     levels = np.load(FOLDER / "tides/honolulu_256x11.npy")
     with pytest.warns(UserWarning, match="real-valued"):

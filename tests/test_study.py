@@ -157,6 +157,10 @@ def test_the_version_1_sample_opens_whole():
         assert {name: getattr(row, name) for name in expected} == pytest.approx(expected)
 
 
+def test_the_random_stream_is_the_one_that_stored_studies_began_with(result):
+    assert_agree(result, study.load(SAMPLES / "study_v1.json"))
+
+
 def test_placements_keep_their_separations():
     keys = jax.random.split(jax.random.key(0), 200)
 

@@ -66,7 +66,7 @@ def test_unrolled_gradients_match_finite_differences(float64, rng, variant):
         return loss_and_gradient(moved, *labelled, method, tuning.default_loss)
 
     slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, jax.device_get(at(0)[1]), direction)))
-    assert slope == pytest.approx((at(1e-6)[0] - at(-1e-6)[0]) / 2e-6, rel=1e-4)
+    assert slope == pytest.approx(float(at(1e-6)[0] - at(-1e-6)[0]) / 2e-6, rel=1e-4)
 
 
 @pytest.mark.parametrize("variant", VARIANTS)

@@ -56,14 +56,15 @@ def positive_inverse(
     gives large finite values, where Cholesky gives NaN. Past `used` it must be the identity.
     """
     index = jnp.arange(len(matrix))
-    least_pivot = epsilon(matrix) * jnp.diagonal(matrix).real
+    least_pivot = epsilon(matrix) * abs(jnp.diagonal(matrix).real) + 1e-30
     stop = len(matrix) if used is None else used
 
     def sweep(k: Any, swept: Array) -> Array:
         here = index == k
         row = lax.dynamic_index_in_dim(swept, k, keepdims=False)
         pivot = jnp.maximum(row[k].real, least_pivot[k])
-        row = jnp.where(here, -1, row)
+        # A row that depends on the earlier ones is rounding error, which must not be amplified.
+        row = jnp.where(here, -1, jnp.where(pivot > least_pivot[k], row, 0))
         rest = jnp.where(here[:, None] | here[None, :], 0, swept)
         return rest - row.conj()[:, None] * (row / pivot)[None, :]
 

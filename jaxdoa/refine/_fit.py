@@ -63,7 +63,10 @@ def evaluate(
     overlap = size * matmul(amplitudes.conj(), amplitudes.T)
     energies = jnp.diagonal(overlap).real
     outside = basis.outer - matmul(adjoint(basis.cross), matmul(gram_inverse, basis.cross))
-    ridge = jnp.where(active, tiny * energies + tiny**2, 1)
+    inflation = jnp.diagonal(gram_inverse).real
+    ridge = jnp.where(
+        active, tiny * energies * inflation + tiny**2, 1
+    )  # above `outside`'s rounding
     curvature_inverse = positive_inverse((outside * overlap).real + eye * ridge[None, :], used)
     return Fit(
         frequencies=frequencies,
@@ -73,7 +76,7 @@ def evaluate(
         residual=residual,
         cost=energy(residual),
         gram=basis.gram,
-        inflation=jnp.diagonal(gram_inverse).real,
+        inflation=inflation,
         descent=descent,
         step=(curvature_inverse * descent[None, :]).sum(1),
         spread=jnp.diagonal(curvature_inverse),
@@ -95,7 +98,8 @@ def noise_energy(problem: Problem, cost: Float[Array, ""], count: Int[Array, ""]
 
 
 def _limited_step(problem: Problem, fit: Fit) -> Float[Array, " slots"]:
-    step = fit.step * (MAX_STEP / jnp.maximum(abs(fit.step).max(), MAX_STEP))
+    step = jnp.where(jnp.isfinite(fit.step), fit.step, 0)
+    step *= MAX_STEP / jnp.maximum(abs(step).max(), MAX_STEP)
     if not problem.count_known:
         return step
     # Every source will be reported, so none may leave the directions that exist.

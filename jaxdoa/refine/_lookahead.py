@@ -19,8 +19,7 @@ from jaxdoa.refine._detection import at_points, periodogram, significant
 from jaxdoa.refine._fit import polish
 
 MAX_SENSORS = 32  # on longer arrays the messages see through the masking
-MAX_ADDED = 12
-MAX_ADDED_TO_FOUND = 4  # masking is then less likely, and every ordinary trial pays for the look
+MAX_ADDED = 10
 OVERSAMPLING = 4
 STRICTNESS = 1e-3  # of the false alarm rate, as many joint fits get a chance
 MASKING = 0.1  # of the weakest source's energy, above which a residual may hide more
@@ -44,8 +43,6 @@ def look_ahead(
     strict = dataclasses.replace(problem, false_alarm=STRICTNESS * problem.false_alarm)
     identifiable = jnp.minimum((problem.live + problem.num_snapshots - 1) // 2, problem.live - 1)
 
-    depth = jnp.where(active.any(), MAX_ADDED_TO_FOUND, MAX_ADDED)
-
     def add_one(probe: _Probe) -> _Probe:
         fit, _ = polish(problem, data, *probe.trial)
         collapsed = significant(strict, probe.cost - fit.cost, fit.cost, fit.sources)
@@ -60,7 +57,7 @@ def look_ahead(
             kept=choose(collapsed, (fit.frequencies, fit.active), probe.kept),
             cost=fit.cost,
             added=probe.added + 1,
-            done=full | (probe.added >= depth) | (clear & (collapsed | (probe.added == 0))),
+            done=full | (probe.added >= MAX_ADDED) | (clear & (collapsed | (probe.added == 0))),
         )
 
     zero = jnp.zeros_like(start.offsets[0])
