@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxdoa.model._angles import to_angles
 from jaxdoa.model._array import ULA
 from jaxdoa.model._method import Method
 from jaxdoa.model._numerics import abs2, energy, epsilon, safe_sqrt
@@ -88,10 +89,7 @@ def _report(solution: Solution, array: ULA, units: Units, task: Task) -> Estimat
         # Noise may push a source at endfire just past it. Farther out, it is not a direction.
         present &= abs(sines) <= 1 + jnp.minimum(4 * sine_std + 1e-6, 0.5 / aperture)
 
-    inside = abs(sines) < 1
-    angles = jnp.where(
-        inside, jnp.arcsin(jnp.where(inside, sines, 0)), jnp.sign(sines) * jnp.pi / 2
-    )
+    angles = to_angles(solution.frequencies, aperture)
     # At endfire the bound is infinite, but the error is the square root of the sine's.
     std = sine_std / jnp.sqrt(jnp.maximum(1 - sines**2, sine_std / 2 + 1e-12))
     source_unit = units.amplitude / units.gain

@@ -8,6 +8,8 @@ import scenes
 
 import jaxdoa
 from jaxdoa import ULA
+from jaxdoa.model._angles import to_angles
+from jaxdoa.model._kernel import Frequencies
 
 COVARIANCE = [[10, 1 + 0.3j, 0.5 - 0.1j], [1 - 0.3j, 11, 0.9 - 0.2j], [0.5 + 0.1j, 0.9 + 0.2j, 9]]
 # From the tests of doatools.py, by Mianzhi Wang.
@@ -80,6 +82,13 @@ def test_simulator_gives_the_asked_statistics(signal, correlation):
     np.testing.assert_allclose(noise @ noise.conj().T / 20000, np.eye(8), atol=0.03)
     if correlation in (0, 1):
         assert (np.ptp(abs(scene.signals[0])) < 1e-5) == (signal == "constant_modulus")
+
+
+def test_bins_become_angles_with_one_rounding(rng):
+    bins, offsets = rng.integers(-32000, 32000, 5000), np.float32(rng.random(5000) - 0.5)
+    angles = np.asarray(jax.jit(to_angles)(Frequencies(bins, offsets), 32768.0), float)
+    exact = np.arcsin((bins + offsets.astype(float)) / 32768)
+    assert np.std(angles - exact) < 1.05 * np.std(np.float32(exact) - exact)
 
 
 def test_degrees_in_place_of_radians_are_refused():

@@ -1,5 +1,6 @@
 """The `jaxdoa` command. Private. JAX is imported only once a command runs."""
 
+import gc
 import sys
 import warnings
 from typing import Annotated
@@ -54,4 +55,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a name that the terminal cannot encode
-    sys.exit(run(sys.argv[1:]))
+    # Importing and tracing make many objects that live on. Scanning them again and again, and
+    # once more at exit, would be a fifth of a short run.
+    gc.set_threshold(200_000)
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)
