@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 from jaxdoa import _inputs
 from jaxdoa._estimate import run_task
 from jaxdoa._trial import Task
-from jaxdoa.model._array import ULA, live_sensors
+from jaxdoa.model._array import ULA
 from jaxdoa.model._checks import is_traced, whole_number
 from jaxdoa.model._method import Method
 from jaxdoa.model._result import Estimate
@@ -56,8 +56,7 @@ def estimate_from_covariance(
     else:
         rounding = 4 * float(np.finfo(np.float32).eps)
         columns = columns.astype(np.complex64)
-    has_dead = live_sensors(array) < array.num_sensors
-    task = Task(num_snapshots, slots, num_sources is not None, has_dead, rounding)
+    task = Task(num_snapshots, slots, num_sources is not None, least_resolution=rounding)
     return run_task(columns, array, method, false_alarm, task)
 
 

@@ -53,13 +53,13 @@ def estimate(
     array = _inputs.matching_array(data.shape, array)
     slots = _inputs.slot_count(array, num_sources, max_sources)
     _inputs.warn_of_likely_mistakes(data, array)
-    has_dead = live_sensors(array) < array.num_sensors
-    task = Task(data.shape[-1], slots, num_sources is not None, has_dead)
+    task = Task(data.shape[-1], slots, num_sources is not None)
     return run_task(data, array, method, false_alarm, task)
 
 
 def run_task(data: Any, array: ULA, method: Any, false_alarm: float, task: Task) -> Estimate:
     false_alarm = real_number("false_alarm", false_alarm, 0, 1)
+    task = task._replace(has_dead=live_sensors(array) < array.num_sensors)
     data = _inputs.as_complex(data)
     real = "float32" if data.dtype.itemsize == 8 else "float64"
     method = resolve_method(method)

@@ -45,12 +45,12 @@ def normalise(
     # Magnitudes come first, as the square of 1e25 or 1e-25 leaves float32.
     share = snapshots.size**-0.5
     magnitudes = lax.stop_gradient(share * abs(snapshots.real) + share * abs(snapshots.imag))
-    peak = share * magnitudes.sum()
-    finite = jnp.isfinite(peak)
-    silent = ~finite | (peak == 0)
-    peak = jnp.where(silent, 1, peak)
+    magnitude = share * magnitudes.sum()
+    finite = jnp.isfinite(magnitude)
+    silent = ~finite | (magnitude == 0)
+    magnitude = jnp.where(silent, 1, magnitude)
     # A trial with nothing to estimate runs on a constant, which ends at once and is discarded.
-    data = jnp.where(silent, 1, lax.complex(snapshots.real / peak, snapshots.imag / peak))
+    data = jnp.where(silent, 1, lax.complex(snapshots.real / magnitude, snapshots.imag / magnitude))
     level = jnp.sqrt(energy(data.ravel()) / data.size)
     data = data * (1 / level)
 
@@ -76,7 +76,7 @@ def normalise(
         count_known=task.count_known,
         has_dead=task.has_dead,
     )
-    return problem, Units(peak * level, gain, finite, silent)
+    return problem, Units(magnitude * level, gain, finite, silent)
 
 
 def _report(solution: Solution, array: ULA, units: Units, task: Task) -> Estimate:
