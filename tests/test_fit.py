@@ -6,7 +6,7 @@ import pytest
 import scenes
 
 import jaxdoa
-from jaxdoa._trial import Task, normalise
+from jaxdoa.front._trial import Task, normalise
 from jaxdoa.model._kernel import from_bins
 from jaxdoa.refine._basis import fold
 from jaxdoa.refine._fit import evaluate

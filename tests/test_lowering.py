@@ -9,7 +9,7 @@ from jax import export
 
 import jaxdoa
 from jaxdoa import study, tuning
-from jaxdoa._methods import METHODS
+from jaxdoa.front._methods import METHODS
 from jaxdoa.study import _devices
 from jaxdoa.tuning._data import Batch
 from jaxdoa.tuning._objective import label, loss_and_gradient

@@ -9,7 +9,7 @@ import scenes
 from batches import estimate_all
 
 import jaxdoa
-from jaxdoa._trial import Task, normalise
+from jaxdoa.front._trial import Task, normalise
 from jaxdoa.message_passing import _paper_updates
 from jaxdoa.message_passing._drivers import iterate, unroll
 

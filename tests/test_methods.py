@@ -9,7 +9,7 @@ import scenes
 
 import jaxdoa
 from jaxdoa import ULA, Status
-from jaxdoa._methods import METHODS
+from jaxdoa.front._methods import METHODS
 
 
 @pytest.mark.parametrize("method", METHODS)

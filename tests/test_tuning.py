@@ -11,7 +11,7 @@ import scenes
 
 import jaxdoa
 from jaxdoa import study, tuning
-from jaxdoa._methods import METHODS
+from jaxdoa.front._methods import METHODS
 from jaxdoa.tuning._data import Batch
 from jaxdoa.tuning._objective import label, loss_and_gradient
 from jaxdoa.tuning._parameters import to_free, with_free

@@ -62,8 +62,8 @@ def estimate(
             stacklevel=1,
         )
 
-    from jaxdoa._atomic import write_text
     from jaxdoa.cli import _recording
+    from jaxdoa.front._atomic import write_text
 
     _shared.use_compilation_cache()
     frequency = file_frequency if frequency is None else frequency

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdoa import _inputs
-from jaxdoa._covariance import estimate_from_covariance, square_root
-from jaxdoa._estimate import estimate
+from jaxdoa.front import _inputs
+from jaxdoa.front._covariance import estimate_from_covariance, square_root
+from jaxdoa.front._estimate import estimate
 from jaxdoa.io._load import read_gains
 from jaxdoa.model._array import ULA
 from jaxdoa.model._result import Estimate

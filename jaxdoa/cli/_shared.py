@@ -37,7 +37,7 @@ def use_compilation_cache() -> None:
 
 def check_outputs(*outputs: Path | None, plot: Path | None = None, inputs: Any = ()) -> None:
     """Refuse a bad destination before any work is done or any other file is written."""
-    from jaxdoa._atomic import check_writable
+    from jaxdoa.front._atomic import check_writable
 
     taken = {Path(each).resolve() for each in inputs if each is not None}
     for path in filter(None, (*outputs, plot)):

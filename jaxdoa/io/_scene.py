@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from jaxdoa._atomic import atomic_path
+from jaxdoa.front._atomic import atomic_path
 from jaxdoa.io._refusal import MAX_SAMPLES, MAX_SENSORS
 
 

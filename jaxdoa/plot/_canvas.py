@@ -8,7 +8,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxdoa._atomic import atomic_path, check_writable
+from jaxdoa.front._atomic import atomic_path, check_writable
 
 FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.

@@ -5,7 +5,7 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxdoa import _inputs
+from jaxdoa.front import _inputs
 from jaxdoa.model._array import ULA
 from jaxdoa.model._result import Estimate
 from jaxdoa.plot._canvas import COLOURS, canvas

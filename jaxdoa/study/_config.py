@@ -7,8 +7,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from jaxdoa._method_file import method_from_dict
-from jaxdoa._methods import METHODS
+from jaxdoa.front._method_file import method_from_dict
+from jaxdoa.front._methods import METHODS
 from jaxdoa.study._scenario import Scenario
 
 PRESETS = Path(__file__).with_name("presets")

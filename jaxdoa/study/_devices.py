@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
-from jaxdoa._estimate import estimate
+from jaxdoa.front._estimate import estimate
 from jaxdoa.model._bounds import crb
 from jaxdoa.model._method import Method
 from jaxdoa.model._result import Estimate

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdoa._atomic import check_writable
-from jaxdoa._estimate import estimate
-from jaxdoa._method_file import method_to_dict, resolve_method
-from jaxdoa._methods import METHODS
+from jaxdoa.front._atomic import check_writable
+from jaxdoa.front._estimate import estimate
+from jaxdoa.front._method_file import method_to_dict, resolve_method
+from jaxdoa.front._methods import METHODS
 from jaxdoa.model._checks import one_of, random_seed, real_number, whole_number
 from jaxdoa.model._method import Method
 from jaxdoa.study import _devices

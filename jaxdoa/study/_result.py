@@ -8,8 +8,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxdoa._atomic import write_text
-from jaxdoa._method_file import check_header, parse_json
+from jaxdoa.front._atomic import write_text
+from jaxdoa.front._method_file import check_header, parse_json
 from jaxdoa.study._metrics import Row, Sums, to_row
 
 FORMAT = "jaxdoa-study"

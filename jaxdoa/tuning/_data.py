@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdoa import _inputs
+from jaxdoa.front import _inputs
 from jaxdoa.model._array import ULA, live_sensors
 from jaxdoa.study._scenario import Scenario
 

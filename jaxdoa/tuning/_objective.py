@@ -11,8 +11,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxdoa._estimate import estimate
-from jaxdoa._trial import Task, normalise
+from jaxdoa.front._estimate import estimate
+from jaxdoa.front._trial import Task, normalise
 from jaxdoa.message_passing._drivers import Variant, unroll
 from jaxdoa.model._array import ULA
 from jaxdoa.model._batching import chunk_size, map_in_chunks

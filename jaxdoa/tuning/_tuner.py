@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from jaxdoa._method_file import resolve_method
+from jaxdoa.front._method_file import resolve_method
 from jaxdoa.message_passing._drivers import Variant
 from jaxdoa.model._checks import random_seed, whole_number
 from jaxdoa.model._method import Method

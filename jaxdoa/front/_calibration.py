@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex
 
-from jaxdoa import _inputs
+from jaxdoa.front import _inputs
 from jaxdoa.model._array import ULA, with_gains
 from jaxdoa.model._numerics import adjoint, energy, epsilon, matmul, positive_inverse
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 from jaxtyping import Array, ArrayLike
 
-from jaxdoa import _inputs
-from jaxdoa._method_file import resolve_method
-from jaxdoa._trial import Task, estimate_trial
+from jaxdoa.front import _inputs
+from jaxdoa.front._method_file import resolve_method
+from jaxdoa.front._trial import Task, estimate_trial
 from jaxdoa.model._array import ULA, live_sensors
 from jaxdoa.model._batching import chunk_size, map_in_chunks
 from jaxdoa.model._checks import real_number

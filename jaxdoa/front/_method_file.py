@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxdoa._atomic import write_text
-from jaxdoa._methods import METHODS, by_name
+from jaxdoa.front._atomic import write_text
+from jaxdoa.front._methods import METHODS, by_name
 from jaxdoa.model._method import Method
 
 FORMAT = "jaxdoa-method"

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdoa import _inputs
-from jaxdoa._estimate import run_task
-from jaxdoa._trial import Task
+from jaxdoa.front import _inputs
+from jaxdoa.front._estimate import run_task
+from jaxdoa.front._trial import Task
 from jaxdoa.model._array import ULA
 from jaxdoa.model._checks import is_traced, whole_number
 from jaxdoa.model._method import Method
