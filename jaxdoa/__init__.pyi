@@ -20,8 +20,11 @@ from .message_passing._paper import PaperMessagePassing as PaperMessagePassing
 from .model._array import ULA as ULA
 from .model._bounds import crb as crb
 from .model._method import Method as Method
+from .model._rectangle import URA as URA
+from .model._result import Directions as Directions
 from .model._result import Estimate as Estimate
 from .model._result import Status as Status
+from .model._sensor_array import SensorArray as SensorArray
 from .model._simulation import Scene as Scene
 from .model._simulation import simulate as simulate
 

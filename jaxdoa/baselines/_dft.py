@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdoa.baselines._counting import count_sources
-from jaxdoa.baselines._peaks import climb, highest
+from jaxdoa.baselines._peaks import climb
+from jaxdoa.model._lattice import line_of
 from jaxdoa.model._method import Method
 from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.refine._detection import at_points, is_peak, periodogram
-from jaxdoa.refine._fit import describe
+from jaxdoa.model._steering import is_peak
+from jaxdoa.refine._report import describe
 
 OVERSAMPLING = 4
 
@@ -27,13 +28,16 @@ class DFT(Method):
     name: ClassVar[str] = "dft"
 
     def _solve(self, problem: Problem) -> Solution:
+        line, rows = line_of(problem, self.name), problem.weighted(problem.data)
         count = count_sources(problem, self.name)
-        fine = periodogram(problem, lax.stop_gradient(problem.data), OVERSAMPLING)
+        fine = line.scan(lax.stop_gradient(rows), OVERSAMPLING)
         coarse = fine[::OVERSAMPLING]
-        bins, exist = highest(problem, jnp.where(is_peak(coarse), coarse, 0))
+        index = jnp.arange(len(coarse), dtype=jnp.int32)[:, None]
+        visible = line.sees(line.on_grid(index, 0 * coarse[:, None], coarse.shape))
+        heights, bins = lax.top_k(jnp.where(visible & is_peak(coarse), coarse, 0), problem.slots)
         around = jnp.arange(-OVERSAMPLING // 2, OVERSAMPLING // 2 + 1, dtype=jnp.int32)
         best = jnp.argmax(fine[(OVERSAMPLING * bins[:, None] + around[None, :]) % len(fine)], 1)
-        points = OVERSAMPLING * bins + around[best]
-        start = at_points(points, jnp.zeros_like(fine[bins]), OVERSAMPLING, problem.size)
-        found = climb(problem.weighted(problem.data), start, problem.size, 0.5 / OVERSAMPLING)
-        return describe(problem, found, count.active & exist, status=count.status)
+        points = (OVERSAMPLING * bins + around[best])[:, None]
+        start = line.on_grid(points, jnp.zeros_like(heights[:, None]), fine.shape)
+        found = climb(line, rows, start, 0.5 / OVERSAMPLING)
+        return describe(problem, found, count.active & (heights > 0), status=count.status)

@@ -7,17 +7,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxdoa.baselines._peaks import visible_heights
-from jaxdoa.model._kernel import from_bins
+from jaxdoa.baselines._peaks import affordable
 from jaxdoa.model._method import Method, size_option
-from jaxdoa.model._numerics import choose, energy
+from jaxdoa.model._numerics import choose, energy, loop
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.refine._basis import fold, unfold
-from jaxdoa.refine._detection import at_points, interpolated_peaks, periodogram, significant
-from jaxdoa.refine._fit import Fit, blank_fit, polish, summarise
+from jaxdoa.model._steering import highest_peaks, with_slot
+from jaxdoa.refine._chance import significant
+from jaxdoa.refine._fit import Fit, empty_fit, polish
 from jaxdoa.refine._implicit import at_optimum
-from jaxdoa.refine._phantoms import CANCELLING
+from jaxdoa.refine._report import summarise
+
+# Sources whose energies add up to this many times what they explain are fitting the array's errors.
+CANCELLING = 1.3
 
 
 class _Pursuit(NamedTuple):
@@ -38,26 +40,23 @@ class NOMP(Method):
     oversampling: int = size_option(4, 2)
 
     def _solve(self, problem: Problem) -> Solution:
-        return at_optimum(problem, self._pursue(lax.stop_gradient(problem)))
+        return at_optimum(problem, self._pursue(lax.stop_gradient(problem)), None)
 
     def _pursue(self, problem: Problem) -> Solution:
-        data = fold(problem)
+        data, steering = problem.data, problem.steering
         total = energy(data)
 
         def add_source(pursuit: _Pursuit) -> _Pursuit:
             fit = pursuit.fit
-            power = periodogram(problem, unfold(fit.residual), self.oversampling)
-            heights, offsets = interpolated_peaks(power)
-            point = jnp.argmax(
-                visible_heights(problem, heights) if problem.count_known else heights
+            power = steering.scan(
+                problem.weighted(fit.residual), affordable(steering, self.oversampling)
             )
-            height = heights[point]
+            peak, (height,) = highest_peaks(steering, power, 1, problem.count_known)
             slot = jnp.arange(problem.slots) == fit.sources
-            peak = at_points(point[None], offsets[point][None], self.oversampling, problem.size)
-            start = fit.frequencies.with_slot(slot, peak)
+            start = with_slot(fit.places, slot, peak)
 
             def refit() -> _Pursuit:
-                wider, converged = polish(problem, data, start, fit.active | slot)
+                wider, converged = polish(problem, data, None, start, fit.active | slot)
                 status = jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT)
                 grown = _Pursuit(wider, status.astype(jnp.int32), pursuit.done)
                 if problem.count_known:
@@ -73,9 +72,6 @@ class NOMP(Method):
                 wanted & slot.any(), refit, lambda: _Pursuit(fit, status, ~pursuit.done)
             )
 
-        zeros = jnp.zeros_like(total, shape=problem.slots)
-        empty = blank_fit(problem, from_bins(zeros, problem.size), zeros > 0)
-        empty = empty._replace(residual=data, cost=total, inflation=zeros + 1)
-        first = _Pursuit(empty, jnp.zeros_like(total, jnp.int32), total < 0)
-        fit, status, _ = lax.while_loop(lambda pursuit: ~pursuit.done, add_source, first)
-        return summarise(problem, fit, fit.sources, status)
+        first = _Pursuit(empty_fit(problem), jnp.int32(0), jnp.asarray(False))
+        fit, status, _ = loop(lambda pursuit: ~pursuit.done, add_source, first, data)
+        return summarise(problem, fit, None, fit.sources, status)

@@ -1,41 +1,39 @@
 """Maxima of a beam pattern, for the methods that read their angles off one."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
-from jaxdoa.model._kernel import Frequencies, atoms, positions
-from jaxdoa.model._numerics import abs2, matmul
-from jaxdoa.model._problem import Problem
+from jaxdoa.model._numerics import energy, matmul, positive_inverse
+from jaxdoa.model._steering import Places, Steering
 
-
-def visible_heights(problem: Problem, heights: Float[Array, " points"]) -> Float[Array, " points"]:
-    """Heights on a grid round the circle, with -1 where no direction exists."""
-    frequencies = jnp.arange(len(heights), dtype=heights.dtype) * (problem.size / len(heights))
-    return jnp.where(problem.sees(frequencies, 0.5), heights, -1)
+MAX_OVERSAMPLING = (None, 8, 4)  # by the number of parameters; a finer grid outgrows the memory
 
 
-def highest(
-    problem: Problem, heights: Float[Array, " points"]
-) -> tuple[Int[Array, " slots"], Bool[Array, " slots"]]:
-    """The points of the highest visible peaks, and which of them exist."""
-    values, points = lax.top_k(visible_heights(problem, heights), problem.slots)
-    return points, values > 0
+def affordable(steering: Steering, oversampling: int) -> int:
+    return min(oversampling, MAX_OVERSAMPLING[steering.parameters - 1] or oversampling)
 
 
 def climb(
-    rows: Complex[Array, "rows subarray"], start: Frequencies, size: int, max_step: float
-) -> Frequencies:
+    steering: Steering, rows: Complex[Array, "rows subarray"], start: Places, max_step: float
+) -> Places:
     """Newton steps from each start to the nearest maximum of the rows' summed beam power."""
-    length = rows.shape[1]
-    rate = 2j * jnp.pi * (length / size) * positions(length, start.offsets.dtype)[None, :]
+    count, parameters = len(jax.tree.leaves(start)[0]), steering.parameters
+    still = jnp.zeros((count, parameters), rows.real.dtype)
 
-    def newton(_: int, frequencies: Frequencies) -> Frequencies:
-        beams = atoms(frequencies, size)[:, :length].conj()
-        value, slope, bend = (matmul(b, rows.T) for b in (beams, beams * rate, beams * rate**2))
-        gradient = (value.conj() * slope).real.sum(1)
-        curvature = -(abs2(slope) + (value.conj() * bend).real).sum(1)
-        step = jnp.where(curvature > 0, gradient / jnp.where(curvature > 0, curvature, 1), 0)
-        return frequencies.moved(jnp.clip(step, -max_step, max_step), size)
+    def newton(_: int, places: Places) -> Places:
+        def power(step: Float[Array, "sources parameters"]) -> Float[Array, ""]:
+            beams = steering.atoms(steering.moved(places, step))[:, : rows.shape[1]]
+            return energy(matmul(beams.conj(), rows.T))
+
+        gradient, bend = jax.linearize(jax.grad(power), still)
+        curvature = -jnp.stack([bend(still.at[:, n].set(1)) for n in range(parameters)], 2)
+        concave = (jnp.diagonal(curvature, 0, 1, 2) > 0).all(1)[:, None]
+        safe = jnp.where(
+            concave[:, :, None], curvature, jnp.eye(parameters, dtype=still.dtype)[None]
+        )
+        step = (jax.vmap(positive_inverse)(safe) * gradient[:, None, :]).sum(2)
+        return steering.moved(places, jnp.clip(jnp.where(concave, step, 0), -max_step, max_step))
 
     return lax.fori_loop(0, 3, newton, start)

@@ -10,11 +10,12 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxdoa.baselines._counting import count_sources
 from jaxdoa.model._kernel import atoms, from_bins
+from jaxdoa.model._lattice import line_of
 from jaxdoa.model._method import Method, hyperparameter, size_option
 from jaxdoa.model._numerics import adjoint, energy, epsilon, matmul
 from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.refine._detection import is_peak
-from jaxdoa.refine._fit import describe
+from jaxdoa.model._steering import is_peak, take
+from jaxdoa.refine._report import describe
 
 NOISE_PRIOR = 1e-4  # both parameters of the Gamma prior on the noise precision
 
@@ -69,15 +70,18 @@ class RootSBL(Method):
     """
 
     name: ClassVar[str] = "root_sbl"
+    _per_snapshot: ClassVar[bool] = True
     oversampling: int = size_option(1, 1)
     max_iterations: int = size_option(500, 1)
     tolerance: float = hyperparameter(1e-4, allow_zero=True, tunable=False)
     rho: float = hyperparameter(0.01, tunable=False)
 
     def _solve(self, problem: Problem) -> Solution:
-        count = count_sources(problem, self.name)
+        line, count = line_of(problem, self.name), count_sources(problem, self.name)
         points = self.oversampling * problem.size
-        home = (jnp.arange(points, dtype=problem.visible.dtype) - points // 2) / self.oversampling
+        home = (
+            jnp.arange(points, dtype=problem.resolution.dtype) - points // 2
+        ) / self.oversampling
         one = jnp.ones_like(problem.data[0, 0].real)
         first = _State(
             grid=home * one,
@@ -94,8 +98,8 @@ class RootSBL(Method):
             lambda state: self._step(problem, home, state),
             first,
         )
-        visible = jnp.where(problem.sees(last.grid, 0.5), last.variances, 0)
-        found = from_bins(last.grid[_strongest(visible, problem.slots)], problem.size)
+        grid = from_bins(last.grid, problem.size).column()
+        found = take(grid, _strongest(jnp.where(line.sees(grid), last.variances, 0), problem.slots))
         status = count.unless_stopped(last.change <= self.tolerance)
         return describe(problem, found, count.active, last.iterations, status)
 

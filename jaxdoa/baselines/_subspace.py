@@ -8,14 +8,15 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdoa.baselines._counting import Count, count_sources
-from jaxdoa.baselines._peaks import climb, highest
+from jaxdoa.baselines._peaks import affordable, climb
 from jaxdoa.baselines._roots import roots_inside
 from jaxdoa.model._kernel import from_bins
+from jaxdoa.model._lattice import line_of
 from jaxdoa.model._method import Method, size_option
 from jaxdoa.model._numerics import energy, epsilon, matmul, positive_inverse
 from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.refine._detection import at_points, interpolated_peaks
-from jaxdoa.refine._fit import describe
+from jaxdoa.model._steering import highest_peaks, take
+from jaxdoa.refine._report import describe
 
 
 class Subspace(NamedTuple):
@@ -31,6 +32,7 @@ class SubspaceMethod(Method):
 
     def _smoothed(self, problem: Problem) -> Complex[Array, "rows subarray"]:
         """Every subarray, forwards and backwards, as further snapshots."""
+        line_of(problem, f"{self.name} with smoothing")
         size, data = problem.size, problem.data
         sources = problem.slots if problem.count_known else 1
         length = self.subarray_size or max(size - size // 3, sources + 1)
@@ -78,12 +80,11 @@ class MUSIC(SubspaceMethod):
     def _solve(self, problem: Problem) -> Solution:
         basis, weights, count = self._subspace(problem)
         rows = basis * weights[None, :]
-        grid = jnp.fft.ifft(lax.stop_gradient(rows), self.oversampling * problem.size)
-        heights, offsets = interpolated_peaks(energy(grid, 0))
-        points, exist = highest(problem, heights)
-        start = at_points(points, offsets[points], self.oversampling, problem.size)
-        found = climb(rows, start, problem.size, 0.5 / self.oversampling)
-        return describe(problem, found, count.active & exist, status=count.status)
+        steering, fine = problem.steering, affordable(problem.steering, self.oversampling)
+        padded = jnp.pad(lax.stop_gradient(rows), ((0, 0), (0, problem.size - rows.shape[1])))
+        start, heights = highest_peaks(steering, steering.scan(padded, fine), problem.slots, True)
+        found = climb(steering, rows, start, 0.5 / fine)
+        return describe(problem, found, count.active & (heights > 0), status=count.status)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,6 +97,7 @@ class RootMUSIC(SubspaceMethod):
     name: ClassVar[str] = "root_music"
 
     def _solve(self, problem: Problem) -> Solution:
+        line = line_of(problem, self.name)
         basis, weights, count = self._subspace(problem)
         length = len(weights)
         lags = jnp.fft.ifft(energy(jnp.fft.fft(basis * weights[None, :], 2 * length), 0))
@@ -104,10 +106,11 @@ class RootMUSIC(SubspaceMethod):
         coefficients = jnp.roll(-lags.at[0].add(-norm), length - 1)[:-1]
         roots, iterations, converged = roots_inside(coefficients)
         frequencies = jnp.angle(roots) * (problem.size / (2 * jnp.pi))
-        closeness = jnp.where(problem.sees(frequencies, 0.5), abs(roots), -1)
+        places = from_bins(frequencies, problem.size).column()
+        closeness = jnp.where(line.sees(places), abs(roots), -1)
         padding = (0, max(0, problem.slots - len(roots)))
         closeness, chosen = lax.top_k(jnp.pad(closeness, padding), problem.slots)
-        found = from_bins(jnp.pad(frequencies, padding)[chosen], problem.size)
+        found = take(places, jnp.minimum(chosen, len(roots) - 1))
         active = count.active & (closeness > 0)
         return describe(problem, found, active, iterations, count.unless_stopped(converged))
 
@@ -122,6 +125,7 @@ class ESPRIT(SubspaceMethod):
     name: ClassVar[str] = "esprit"
 
     def _solve(self, problem: Problem) -> Solution:
+        line = line_of(problem, self.name)
         basis, weights, count = self._subspace(problem)
         # Cross-multiplying by the weights restores the shift invariance, and drops dead pairs.
         first, second = basis[:, :-1] * weights[None, 1:], basis[:, 1:] * weights[None, :-1]
@@ -133,5 +137,5 @@ class ESPRIT(SubspaceMethod):
         poles = jnp.linalg.eigvals(matmul(inverse, matmul(tapered, second.T)))
         poles = poles[jnp.argsort(-abs(poles))]
         frequencies = -jnp.angle(jnp.where(count.active, poles, 1)) * (problem.size / (2 * jnp.pi))
-        active = count.active & problem.sees(frequencies, 0.5)
-        return describe(problem, from_bins(frequencies, problem.size), active, status=count.status)
+        found = from_bins(frequencies, problem.size).column()
+        return describe(problem, found, count.active & line.sees(found), status=count.status)

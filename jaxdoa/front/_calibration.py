@@ -7,8 +7,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex
 
 from jaxdoa.front import _inputs
-from jaxdoa.model._array import ULA, with_gains
+from jaxdoa.model._array import ULA
 from jaxdoa.model._numerics import adjoint, energy, epsilon, matmul, positive_inverse
+from jaxdoa.model._sensors import with_gains
 
 MAX_ITERATIONS = 1000
 

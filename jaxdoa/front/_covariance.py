@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxdoa.front import _inputs
-from jaxdoa.front._estimate import run_task
+from jaxdoa.front._estimate import checked_options, run_task
 from jaxdoa.front._trial import Task
-from jaxdoa.model._array import ULA
 from jaxdoa.model._checks import is_traced, whole_number
 from jaxdoa.model._method import Method
-from jaxdoa.model._result import Estimate
+from jaxdoa.model._sensors import Sensors
 
 TOLERANCE = 1e-3  # relative; allows for a matrix that was printed with few digits
 
@@ -20,13 +19,15 @@ TOLERANCE = 1e-3  # relative; allows for a matrix that was printed with few digi
 def estimate_from_covariance(
     covariance: ArrayLike,
     num_snapshots: int,
-    array: ULA | None = None,
+    array: Sensors | None = None,
     *,
     num_sources: int | None = None,
     max_sources: int | None = None,
     method: str | Method = "mp",
     false_alarm: float = 0.01,
-) -> Estimate:
+    noise: str = "learned",
+    near_field: bool = False,
+) -> Any:
     """`estimate` from the sample covariance `Y @ Y.conj().T / num_snapshots`.
 
     Args:
@@ -35,7 +36,8 @@ def estimate_from_covariance(
 
     The other arguments are those of `estimate`.
 
-    >>> steering = np.asarray(ULA(10).steering(np.radians([-25.0, 30.0])))
+    >>> import jaxdoa
+    >>> steering = np.asarray(jaxdoa.ULA(10).steering(np.radians([-25.0, 30.0])))
     >>> found = estimate_from_covariance(steering @ steering.conj().T + np.eye(10), 200)
     >>> [round(angle, 2) for angle in found.degrees[: found.num_sources].tolist()]
     [-25.0, 30.0]
@@ -56,11 +58,17 @@ def estimate_from_covariance(
     else:
         rounding = 4 * float(np.finfo(np.float32).eps)
         columns = columns.astype(np.complex64)
-    task = Task(num_snapshots, slots, num_sources is not None, least_resolution=rounding)
-    return run_task(columns, array, method, false_alarm, task)
+    task = Task(
+        num_snapshots,
+        slots,
+        num_sources is not None,
+        least_resolution=rounding,
+        near_field=near_field,
+    )
+    return run_task(columns, array, method, checked_options(false_alarm, noise), task)
 
 
-def square_root(matrices: Any, num_snapshots: int, array: ULA) -> Any:
+def square_root(matrices: Any, num_snapshots: int, array: Sensors) -> Any:
     """Columns that have the given sample covariance. Known values are factored in float64."""
     traced = is_traced(matrices)
     xp: Any = jnp if traced else np

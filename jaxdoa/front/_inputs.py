@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxdoa.model._array import MIN_SENSORS, ULA, live_sensors
+from jaxdoa.model._array import ULA, check_angles
 from jaxdoa.model._checks import is_traced, whole_number
-from jaxdoa.model._simulation import check_angles
+from jaxdoa.model._sensors import Sensors, live_sensors
 
 DEFAULT_SLOTS = 16
+MIN_SENSORS = 4  # with no array given; fewer rows are more likely a transposed recording
 _default_array = functools.lru_cache(ULA)
 Data = Inexact[Array | np.ndarray, "*trials sensors columns"]
 
@@ -57,17 +58,20 @@ def as_complex(data: Any) -> Any:
     return data.astype(dtype)
 
 
-def matching_array(shape: tuple[int, ...], array: ULA | None) -> ULA:
+def matching_array(shape: tuple[int, ...], array: Sensors | None) -> Any:
     sensors, columns = shape[-2:]
-    if array is not None and not isinstance(array, ULA):
-        raise TypeError(f"array must be a jaxdoa.ULA, such as ULA({sensors}), not {array!r}.")
+    if array is not None and not isinstance(array, Sensors):
+        raise TypeError(
+            f"array must be a jaxdoa.ULA, URA or SensorArray, such as ULA({sensors}), not {array!r}."
+        )
     if columns == 0:
         raise ValueError(f"The data have shape {shape}, with no snapshots; give at least one.")
     if array is None:
         if sensors < MIN_SENSORS:
             raise ValueError(
                 f"The data have shape {shape}, so {sensors} sensors, and at least {MIN_SENSORS} "
-                "are needed. The last two axes are (sensors, snapshots): transpose if need be."
+                "are needed. The last two axes are (sensors, snapshots): transpose if need be. "
+                "For 2 or 3 sensors, pass the array, as ULA(2)."
             )
         return _default_array(sensors)
     if sensors != array.num_sensors:
@@ -82,7 +86,16 @@ def matching_array(shape: tuple[int, ...], array: ULA | None) -> ULA:
     return array
 
 
-def slot_count(array: ULA, num_sources: int | None, max_sources: int | None) -> int:
+def check_near_field(array: Sensors) -> None:
+    needed = min(array._plan().rank, 2) + 2
+    if live_sensors(array) < needed:
+        raise ValueError(
+            f"A distance takes at least {needed} working sensors in this geometry, not "
+            f"{live_sensors(array)}; leave out near_field (--near-field)."
+        )
+
+
+def slot_count(array: Sensors, num_sources: int | None, max_sources: int | None) -> int:
     sensors = live_sensors(array)
     slots = min(DEFAULT_SLOTS, sensors - 1)
     if max_sources is not None:
@@ -118,12 +131,12 @@ def is_hermitian(matrices: np.ndarray, tolerance: float) -> bool:
         return not (gap > tolerance * abs(matrices).max(axis=(-2, -1), keepdims=True)).any()
 
 
-def warn_of_likely_mistakes(data: Data, array: ULA, is_covariance: bool = False) -> None:
+def warn_of_likely_mistakes(data: Data, array: Sensors, is_covariance: bool = False) -> None:
     for message in _likely_mistakes(data, array, is_covariance):
         warnings.warn(message, stacklevel=3)
 
 
-def _likely_mistakes(data: Data, array: ULA, is_covariance: bool) -> Iterator[str]:
+def _likely_mistakes(data: Data, array: Sensors, is_covariance: bool) -> Iterator[str]:
     """Values are looked at only where that needs no transfer from an accelerator."""
     on_host = not is_traced(data) and (
         isinstance(data, np.ndarray)
@@ -153,7 +166,7 @@ def _likely_mistakes(data: Data, array: ULA, is_covariance: bool) -> Iterator[st
         )
 
 
-def _undeclared_dead(trials: np.ndarray, array: ULA) -> Iterator[str]:
+def _undeclared_dead(trials: np.ndarray, array: Sensors) -> Iterator[str]:
     silent = ~trials.any(axis=(0, 2))
     if array.gains is not None:
         silent &= False if is_traced(array.gains) else np.asarray(array.gains) != 0

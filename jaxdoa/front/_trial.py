@@ -1,17 +1,23 @@
 """One trial's way in and out: spacing, sign, gains, scale and units are handled here, once."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxdoa.front._compression import compressed
+from jaxdoa.front._directions import bearings, exists, reach_std
 from jaxdoa.model._angles import to_angles
 from jaxdoa.model._array import ULA
 from jaxdoa.model._method import Method
 from jaxdoa.model._numerics import abs2, energy, epsilon, safe_sqrt
 from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.model._result import Estimate, Status
+from jaxdoa.model._result import Directions, Estimate, Status
+from jaxdoa.model._scatter import Plan
+from jaxdoa.model._sensors import Sensors
+from jaxdoa.model._steering import Steering
 
 
 class Task(NamedTuple):
@@ -22,6 +28,15 @@ class Task(NamedTuple):
     count_known: bool
     has_dead: bool = False
     least_resolution: float = 0.0
+    near_field: bool = False
+    plan: Plan | None = None  # None if the array has a faster model than the general one
+
+
+class Options(NamedTuple):
+    """The traced part of a call, but for the array and the method."""
+
+    false_alarm: Float[Array, ""] | float = 0.01
+    learn_noise: Bool[Array, ""] | bool = True
 
 
 class Units(NamedTuple):
@@ -34,7 +49,11 @@ class Units(NamedTuple):
 
 
 def normalise(
-    snapshots: Complex[Array, "sensors columns"], array: ULA, false_alarm: Array, task: Task
+    snapshots: Complex[Array, "sensors columns"],
+    array: Sensors,
+    task: Task,
+    options: Options = Options(),
+    steering: Steering | None = None,
 ) -> tuple[Problem, Units]:
     real = snapshots.real.dtype
     size = array.num_sensors
@@ -68,8 +87,9 @@ def normalise(
     problem = Problem(
         data=data.T if array.phase_sign < 0 else data.T.conj(),
         weights=weights,
-        visible=lax.stop_gradient(jnp.asarray(array.spacing, real) * size),
-        false_alarm=jnp.asarray(false_alarm, real),
+        steering=steering or array._model(real, task.plan, task.near_field),
+        learn_noise=jnp.asarray(options.learn_noise),
+        false_alarm=jnp.asarray(options.false_alarm, real),
         resolution=jnp.asarray(max(rounding, 1e-12, task.least_resolution), real),
         num_snapshots=task.num_snapshots,
         slots=task.slots,
@@ -79,33 +99,38 @@ def normalise(
     return problem, Units(magnitude * level, gain, finite, silent)
 
 
-def _report(solution: Solution, array: ULA, units: Units, task: Task) -> Estimate:
-    real = solution.powers.dtype
-    aperture = jnp.asarray(array.spacing, real) * array.num_sensors
-    sines = solution.frequencies.total() / aperture
-    sine_std = safe_sqrt(solution.variances) / aperture
-    present = solution.active & ~units.silent
-    if not task.count_known:
-        # Noise may push a source at endfire just past it. Farther out, it is not a direction.
-        present &= abs(sines) <= 1 + jnp.minimum(4 * sine_std + 1e-6, 0.5 / aperture)
-
-    angles = to_angles(solution.frequencies, aperture)
+def _on_a_line(solution: Solution, steering: Any) -> tuple[dict[str, Array], Array]:
+    aperture, frequencies = steering.apertures[0], solution.places.along(0)
+    sines = frequencies.total() / aperture
+    sine_std = safe_sqrt(solution.covariances[:, 0, 0]) / aperture
     # At endfire the bound is infinite, but the error is the square root of the sine's.
     std = sine_std / jnp.sqrt(jnp.maximum(1 - sines**2, sine_std / 2 + 1e-12))
-    source_unit = units.amplitude / units.gain
-    order = jnp.argsort(jnp.where(present, angles, jnp.inf))[: task.slots]
+    return {"angles": to_angles(frequencies, aperture), "std": std}, sine_std
 
-    def listed(values: Array) -> Array:
-        return jnp.where(present, values, jnp.nan)[order]
+
+def _report(
+    solution: Solution, steering: Steering, array: Sensors, units: Units, task: Task
+) -> Estimate | Directions:
+    places, covariances = solution.places, solution.covariances
+    is_line = isinstance(array, ULA) and not task.near_field
+    if is_line:
+        fields, std = _on_a_line(solution, steering)
+    else:
+        unit = jnp.asarray(array._unit, covariances.dtype)
+        fields = bearings(steering, places, covariances, unit)._asdict()
+        std = reach_std(steering, places, covariances)
+    source_unit = units.amplitude / units.gain
+    fields["powers"] = solution.powers * source_unit * source_unit
+    present = solution.active & ~units.silent & (task.count_known | exists(steering, places, std))
+    rank = fields["angles"] if is_line else -solution.powers
+    order = jnp.argsort(jnp.where(present, rank, jnp.inf))[: task.slots]
 
     count = present.sum(dtype=jnp.int32)
     status = jnp.where(units.silent, Status.CONVERGED, solution.status)
     status = jnp.where(task.count_known & (count < task.slots), Status.TOO_FEW_SOURCES, status)
     noise = jnp.where(units.silent, 0, solution.noise_variance * units.amplitude * units.amplitude)
-    return Estimate(
-        angles=listed(angles),
-        std=listed(std),
-        powers=listed(solution.powers * source_unit * source_unit),
+    return (Estimate if is_line else Directions)(
+        **{name: jnp.where(present, values, jnp.nan)[order] for name, values in fields.items()},
         num_sources=count,
         noise_variance=jnp.where(units.finite, noise, jnp.nan),
         iterations=jnp.where(units.silent, 0, solution.iterations),
@@ -115,10 +140,13 @@ def _report(solution: Solution, array: ULA, units: Units, task: Task) -> Estimat
 
 def estimate_trial(
     snapshots: Complex[Array, "sensors columns"],
-    array: ULA,
+    array: Sensors,
+    steering: Steering,
     method: Method,
-    false_alarm: Array,
+    options: Options,
     task: Task,
-) -> Estimate:
-    problem, units = normalise(snapshots, array, false_alarm, task)
-    return _report(method._solve(problem), array, units, task)
+) -> Estimate | Directions:
+    problem, units = normalise(snapshots, array, task, options, steering)
+    if len(problem.data) > problem.size and not method._per_snapshot:
+        problem = dataclasses.replace(problem, data=compressed(problem.data))
+    return _report(method._solve(problem), steering, array, units, task)

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdoa.message_passing import _lean as lean
-from jaxdoa.message_passing._drivers import Blocks, Variant, iterate
+from jaxdoa.message_passing._drivers import Blocks, Variant, has_blocks, iterate
 from jaxdoa.message_passing._prior import update_epsilon
 from jaxdoa.message_passing._readout import read_sources, unrefined_solution
 from jaxdoa.model._kernel import Frequencies
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
 from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.refine._implicit import at_optimum
-from jaxdoa.refine._search import search_sources
+from jaxdoa.refine._search import finish
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +21,7 @@ class MessagePassing(Variant):
     """The default method, "mp".
 
     Args:
-        taps: bins that one source is modelled over; odd.
+        taps: bins that one source is modelled over, along each axis; odd.
         max_iterations: of the message passing.
         refine: finish on the exact model. False gives the messages' own answer.
         tolerance: stop when the amplitudes' relative squared change falls below it.
@@ -58,7 +57,7 @@ class MessagePassing(Variant):
             tap_means=jnp.zeros_like(columns),
             tap_variances=lean.kernel(graph, alpha) ** 2 * variances[:, None],
             amplitudes=jnp.zeros_like(columns[:, 0]),
-            energies=jnp.zeros_like(alpha),
+            energies=jnp.zeros_like(variances),
             alpha=alpha,
             gamma=1 / (variances + lean.LEAST_NOISE),
             epsilon=jnp.zeros_like(noise) + self.epsilon_start,
@@ -70,9 +69,10 @@ class MessagePassing(Variant):
         noise = lean.update_noise(state.noise, residual, variance)
         taps = lean.forward_to_taps(graph, state, residual, variance, noise)
 
-        gains, slopes = lean.kernel_and_slope(graph, state.alpha)
+        gains, slopes = lean.kernel_and_slopes(graph, state.alpha)
         shift, precision = lean.forward_to_amplitudes(taps, gains)
-        step = self.step_size * lean.alpha_step(taps, gains, slopes, shift, precision)
+        steps = [lean.alpha_step(taps, gains, each, shift, precision) for each in slopes]
+        step = self.step_size * jnp.stack(steps, 1)
         alpha = jnp.clip(state.alpha + jnp.clip(step, -0.3, 0.3), -lean.MAX_OFFSET, lean.MAX_OFFSET)
 
         gains = lean.kernel(graph, alpha)
@@ -100,6 +100,9 @@ class MessagePassing(Variant):
         return Blocks(frequencies, state.amplitudes, state.energies, state.noise * columns)
 
     def _solve(self, problem: Problem) -> Solution:
+        if self.refine and not has_blocks(problem):
+            return finish(problem, None, 0)
+        self._need_blocks(problem)
         # With refinement, the answer is an optimum and does not depend on the way there.
         method, given = lax.stop_gradient((self, problem)) if self.refine else (self, problem)
         graph, state = method._init(given)
@@ -108,5 +111,4 @@ class MessagePassing(Variant):
         if not self.refine:
             return unrefined_solution(problem, blocks, progress)
         sources = read_sources(given, blocks, visible_only=problem.count_known)
-        solution = search_sources(given, sources.frequencies, sources.credible, progress.iterations)
-        return at_optimum(problem, solution)
+        return finish(problem, (sources.frequencies, sources.credible), progress.iterations)

@@ -10,15 +10,22 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.model._kernel import Frequencies
+from jaxdoa.model._lattice import Lattice
 from jaxdoa.model._method import Method
 from jaxdoa.model._numerics import choose, energy
 from jaxdoa.model._problem import Problem
+
+MIN_BINS = 4  # along an axis: a block needs a tap on each side, and a bin left for the noise
+
+
+def has_blocks(problem: Problem) -> bool:
+    return isinstance(problem.steering, Lattice) and min(problem.steering.shape) >= MIN_BINS
 
 
 class Blocks(NamedTuple):
     """What the messages believe of each block."""
 
-    frequencies: Frequencies
+    frequencies: Frequencies  # a column an axis
     amplitudes: Float[Array, "blocks columns"]  # at the array's centre: real, then imaginary parts
     energies: Float[Array, " blocks"]  # summed over sensors and columns
     noise_energy: Float[Array, ""]  # in one bin, summed over columns
@@ -32,6 +39,13 @@ class Variant(Method):
         super().__post_init__()
         if vars(self)["taps"] % 2 == 0:
             raise ValueError("taps must be odd, so that they centre on a bin; 7 is usual.")
+
+    def _need_blocks(self, problem: Problem) -> None:
+        if not has_blocks(problem):
+            raise ValueError(
+                f"Message passing alone needs a ULA or URA in the far field, with at least "
+                f"{MIN_BINS} sensors along each axis. Use method 'mp' with its finish."
+            )
 
     def _init(self, problem: Problem) -> tuple[Any, Any]:
         """The factor graph's fixed data, and the first state."""

@@ -1,9 +1,11 @@
 """The lean form's updates: real kernel, variances shared over snapshots, live blocks only.
 
 The array is centred, so real and imaginary parts are separate real columns. Variances are those
-of one real column. Equation labels are the paper's.
+of one real column. On a rectangle the kernel is the product of two lines', and bins and taps are
+flattened. Equation labels are the paper's.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,19 +15,24 @@ from jaxtyping import Array, Float, Int
 
 from jaxdoa.message_passing._drivers import tap_lags
 from jaxdoa.message_passing._readout import noise_floor
-from jaxdoa.model._kernel import dirichlet, phasor, wrap_sign
+from jaxdoa.model._kernel import Frequencies, dirichlet, phasor, wrap_sign
+from jaxdoa.model._lattice import outer_rows
 from jaxdoa.model._problem import Problem
-from jaxdoa.refine._detection import is_peak
+from jaxdoa.model._steering import is_peak
 
 MAX_OFFSET = 0.75  # past half a bin, so that one block can hold a source on its border
 LEAST_NOISE = 1e-6  # the taps cannot model unit-power data more finely
 
 
-class Graph(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Graph:
     spectrum: Float[Array, "bins columns"]
-    bins: Int[Array, " blocks"]
+    bins: Int[Array, "blocks axes"]
     tap_bins: Int[Array, "blocks taps"]
     tap_signs: Float[Array, "blocks taps"]
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    taps: int = dataclasses.field(metadata={"static": True})  # along each axis
 
 
 class State(NamedTuple):
@@ -33,7 +40,7 @@ class State(NamedTuple):
     tap_variances: Float[Array, "blocks taps"]
     amplitudes: Float[Array, "blocks columns"]
     energies: Float[Array, " blocks"]  # what the data alone credit a block with
-    alpha: Float[Array, " blocks"]
+    alpha: Float[Array, "blocks axes"]
     gamma: Float[Array, " blocks"]
     epsilon: Float[Array, ""]
     noise: Float[Array, ""]
@@ -46,57 +53,87 @@ class TapMessages(NamedTuple):
 
 class WarmStart(NamedTuple):
     graph: Graph
-    alpha: Float[Array, " blocks"]
+    alpha: Float[Array, "blocks axes"]
     variances: Float[Array, " blocks"]
     noise: Float[Array, ""]
 
 
 def centred_spectrum(problem: Problem) -> Float[Array, "bins columns"]:
     """The unitary inverse DFT, turned so that a source leaves a real kernel."""
-    size = problem.size
-    index = jnp.arange(size, dtype=problem.visible.dtype)
-    turn = phasor(index / (2 * size)) * (1 - 2 * (index % 2)) * size**0.5
-    spectrum = jnp.fft.ifft(problem.weighted(problem.data)).T * turn[:, None]
+    shape, turns = problem.steering.layout, []
+    for size in shape:
+        index = jnp.arange(size, dtype=problem.resolution.dtype)[None, :]
+        turns.append(phasor(index / (2 * size)) * (1 - 2 * (index % 2)) * size**0.5)
+    grid = problem.weighted(problem.data).reshape(-1, *shape)
+    spectrum = jnp.fft.ifftn(grid, axes=range(1, grid.ndim)).reshape(problem.data.shape)
+    spectrum = (spectrum * outer_rows(turns)).T
     return jnp.concatenate([spectrum.real, spectrum.imag], axis=1)
+
+
+def _with_neighbours(grid: Float[Array, "*bins columns"], axis: int) -> tuple[Array, Array]:
+    """Each bin's mean product with the one before it along an axis, and with the one after."""
+    size = grid.shape[axis]
+    signs = wrap_sign(lax.broadcasted_iota(jnp.int32, grid.shape[:-1], axis) + 1, size)
+    after = (grid * jnp.roll(grid, -1, axis)).mean(-1) * signs.astype(grid.dtype)
+    return jnp.roll(after, 1, axis), after
 
 
 def warm_start(problem: Problem, taps: int) -> WarmStart:
     """Give a block to each bin that holds most of what its neighbours cannot explain.
 
     A peak counts whole. A bin on a slope counts only the part of its signal that differs from
-    its stronger neighbour's, so a sidelobe gets no block and a second source does.
+    its strongest neighbour's, so a sidelobe gets no block and a second source does.
     """
-    size = problem.size
-    spectrum = centred_spectrum(problem)
-    index = jnp.arange(size, dtype=jnp.int32)
-    power = (spectrum**2).mean(1) + 1e-12
-    with_right = (spectrum * jnp.roll(spectrum, -1, axis=0)).mean(1)
-    with_right *= wrap_sign(index + 1, size).astype(power.dtype)
-    with_left, left, right = jnp.roll(with_right, 1), jnp.roll(power, 1), jnp.roll(power, -1)
-    peaks = is_peak(power)
-    explained = jnp.where(left > right, with_left**2 / left, with_right**2 / right)
-    novelty = jnp.where(peaks, power, jnp.maximum(power - explained, 1e-6 * power))
+    steering, spectrum = problem.steering, centred_spectrum(problem)
+    shape = steering.layout
+    grid = spectrum.reshape(*shape, -1)
+    power = (grid**2).mean(-1) + 1e-12
+    products = [_with_neighbours(grid, axis) for axis in range(len(shape))]
+    strongest, explained = jnp.zeros_like(power), jnp.zeros_like(power)
+    for axis, pair in enumerate(products):
+        for shift, product in zip((1, -1), pair, strict=True):
+            neighbour = jnp.roll(power, shift, axis)
+            explained = jnp.where(neighbour >= strongest, product**2 / neighbour, explained)
+            strongest = jnp.maximum(neighbour, strongest)
+    peaks = is_peak(power, steering.periodic)
+    novelty = jnp.where(peaks, power, jnp.maximum(power - explained, 1e-6 * power)).ravel()
+    points = jnp.indices(shape, jnp.int32).reshape(len(shape), -1).T
     if problem.count_known:
-        novelty = jnp.where(problem.sees(index.astype(power.dtype), 1), novelty, 1e-12)
-    variances, bins = lax.top_k(novelty, min(size, problem.slots * 3 // 2 + 3))
+        centres = steering.moved(Frequencies(points, 0 * points.astype(power.dtype)), 0.0)
+        visible = steering.reach(centres) <= 1 + steering.beamwidth
+        novelty = jnp.where(visible, novelty, 1e-12)
+    variances, chosen = lax.top_k(novelty, min(problem.size, problem.slots * 3 // 2 + 3))
 
     # A lone source leaves alpha / (1 - alpha) of its peak in the nearer neighbour.
-    ratio = jnp.maximum(jnp.maximum(with_left, with_right), 0)[bins] / power[bins]
-    side = jnp.where(with_right[bins] > with_left[bins], 1, -1)
-    alpha = jnp.where(peaks[bins], side * ratio / (1 + ratio), 0)
-    reach = bins[:, None] + tap_lags(taps, size)[None, :]
-    graph = Graph(spectrum, bins, reach % size, wrap_sign(reach, size).astype(power.dtype))
-    return WarmStart(graph, alpha, variances, noise_floor(power, problem.num_snapshots))
+    before, after = (jnp.stack([pair[n].ravel()[chosen] for pair in products], 1) for n in (0, 1))
+    ratio = jnp.maximum(jnp.maximum(before, after), 0) / power.ravel()[chosen, None]
+    alpha = jnp.where(after > before, 1, -1) * ratio / (1 + ratio)
+    alpha = jnp.where(peaks.ravel()[chosen, None], alpha, 0)
+
+    bins = jnp.stack(jnp.unravel_index(chosen, shape), 1).astype(jnp.int32)
+    tap_bins, signs = jnp.zeros_like(bins[:, :1]), []
+    for axis, size in enumerate(shape):
+        reach = bins[:, axis, None] + tap_lags(taps, size)[None, :]
+        tap_bins = (size * tap_bins[:, :, None] + reach[:, None, :] % size).reshape(len(bins), -1)
+        signs.append(wrap_sign(reach, size).astype(power.dtype))
+    graph = Graph(spectrum, bins, tap_bins, outer_rows(signs), shape, taps)
+    return WarmStart(graph, alpha, variances, noise_floor(power.ravel(), problem.num_snapshots))
 
 
-def kernel(graph: Graph, alpha: Float[Array, " blocks"]) -> Float[Array, "blocks taps"]:
-    size, taps = len(graph.spectrum), graph.tap_bins.shape[1]
-    lags = tap_lags(taps, size).astype(alpha.dtype)
-    return graph.tap_signs * dirichlet(lags[None, :] - alpha[:, None], size)
+def kernel(graph: Graph, alpha: Float[Array, "blocks axes"]) -> Float[Array, "blocks taps"]:
+    lines = [
+        dirichlet(tap_lags(graph.taps, size).astype(alpha.dtype)[None, :] - alpha[:, n, None], size)
+        for n, size in enumerate(graph.shape)
+    ]
+    return graph.tap_signs * outer_rows(lines)
 
 
-def kernel_and_slope(graph: Graph, alpha: Float[Array, " blocks"]) -> tuple[Array, Array]:
-    return jax.jvp(lambda alpha: kernel(graph, alpha), (alpha,), (jnp.ones_like(alpha),))
+def kernel_and_slopes(
+    graph: Graph, alpha: Float[Array, "blocks axes"]
+) -> tuple[Array, list[Array]]:
+    along = [jnp.zeros_like(alpha).at[:, axis].set(1) for axis in range(alpha.shape[1])]
+    pairs = [jax.jvp(lambda alpha: kernel(graph, alpha), (alpha,), (each,)) for each in along]
+    return pairs[0][0], [slope for _, slope in pairs]
 
 
 def bin_beliefs(

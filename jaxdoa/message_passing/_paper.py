@@ -11,6 +11,7 @@ from jaxdoa.message_passing._drivers import Blocks, Variant, iterate, tap_lags
 from jaxdoa.message_passing._prior import update_epsilon
 from jaxdoa.message_passing._readout import noise_floor, unrefined_solution
 from jaxdoa.model._kernel import Frequencies, first_sensor
+from jaxdoa.model._lattice import line_of
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
 from jaxdoa.model._numerics import energy
 from jaxdoa.model._problem import Problem, Solution
@@ -37,6 +38,7 @@ class PaperMessagePassing(Variant):
     """
 
     name: ClassVar[str] = "mp_paper"
+    _per_snapshot: ClassVar[bool] = True
     taps: int = size_option(7, 3)
     max_iterations: int = size_option(30, 1)
     _: dataclasses.KW_ONLY
@@ -104,13 +106,15 @@ class PaperMessagePassing(Variant):
         centred = state.amplitudes.T * first_sensor(frequencies, size).conj()[:, None]
         # The algorithm's own noise estimate is several times too low to count sources with.
         return Blocks(
-            frequencies,
+            frequencies.column(),
             jnp.concatenate([centred.real, centred.imag], axis=1),
             energy(state.amplitudes, 0) * size,
             noise_floor(energy(graph, 0), snapshots),
         )
 
     def _solve(self, problem: Problem) -> Solution:
+        line_of(problem, self.name)
+        self._need_blocks(problem)
         spectrum, state = self._init(problem)
         progress = iterate(self, spectrum, state)
         return unrefined_solution(problem, self._blocks(spectrum, progress.state), progress)

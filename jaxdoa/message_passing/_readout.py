@@ -11,8 +11,9 @@ from jaxdoa.model._kernel import Frequencies, wrap_sign
 from jaxdoa.model._numerics import matmul
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.refine._detection import significant
-from jaxdoa.refine._fit import describe
+from jaxdoa.model._steering import take
+from jaxdoa.refine._chance import significant
+from jaxdoa.refine._report import describe
 
 MERGE_DISTANCE = 0.7  # bins
 LEAK_MARGIN = 3.0
@@ -41,36 +42,41 @@ def centre(in_step: Float[Array, "n blocks"], gaps: Float[Array, "n blocks"]) ->
 
 
 def read_sources(problem: Problem, blocks: Blocks, visible_only: bool) -> Sources:
-    size, slots = problem.size, problem.slots
+    steering, slots = problem.steering, problem.slots
     energies = blocks.energies
     if visible_only:
-        energies = jnp.where(problem.sees(blocks.frequencies.total(), 0.5), energies, 0)
+        energies = jnp.where(steering.sees(steering.moved(blocks.frequencies, 0.0)), energies, 0)
     energies, order = lax.top_k(energies, min(len(energies), 3 * slots + 2))
-    frequencies = blocks.frequencies.take(order)
+    frequencies = take(blocks.frequencies, order)
+    lines = [(frequencies.along(axis), size) for axis, size in enumerate(steering.layout)]
 
     # A source between two bins splits over their blocks: the stronger absorbs the weaker.
-    gaps = frequencies.gaps(size)
+    gaps = jnp.stack([line.gaps(size) for line, size in lines])
     rank = jnp.arange(len(energies))
     stronger = rank[None, :] < rank[:, None]
-    near = abs(gaps) < MERGE_DISTANCE
+    near = (abs(gaps) < MERGE_DISTANCE).all(0)
     absorbs = near & ~stronger
     merged = jnp.where((near & stronger).any(1), 0, jnp.where(absorbs, energies[None, :], 0).sum(1))
     amplitudes = blocks.amplitudes[order]
-    in_step = matmul(amplitudes, amplitudes.T)
-    turns = frequencies.bins[:, None] - frequencies.bins[None, :] + size // 2
-    in_step *= jnp.where(absorbs, wrap_sign(turns, size), 0).astype(in_step.dtype)
-    frequencies = frequencies.moved(-centre(in_step, gaps), size)
+    in_step = jnp.where(absorbs, matmul(amplitudes, amplitudes.T), 0)
+    for line, size in lines:
+        turns = line.bins[:, None] - line.bins[None, :] + size // 2
+        in_step *= wrap_sign(turns, size).astype(in_step.dtype)
+    frequencies = steering.moved(frequencies, -jnp.stack([centre(in_step, g) for g in gaps], 1))
 
     # The taps leave out a source's far sidelobes, and other blocks pick them up.
-    off_grid = merged * jnp.sin(jnp.pi * frequencies.offsets) ** 2
-    sidelobes = off_grid[None, :] / (size * jnp.sin(jnp.pi / size * jnp.maximum(abs(gaps), 2))) ** 2
+    sidelobes, in_line = merged[None, :], (abs(gaps) < 1) & (abs(gaps) >= 1).any(0)[None]
+    for axis, size in enumerate(steering.layout):
+        off_grid = jnp.sin(jnp.pi * frequencies.offsets[None, :, axis])
+        away = size * jnp.sin(jnp.pi / size * jnp.maximum(abs(gaps[axis]), 2))
+        sidelobes *= jnp.where(in_line[axis], 1, (off_grid / away) ** 2)
     leaked = jnp.where(stronger, sidelobes, 0).sum(1)
     credible = significant(
         problem, merged - LEAK_MARGIN * leaked, blocks.noise_energy * (problem.live - 1), rank[1]
     )
     _, chosen = lax.top_k(jnp.where(credible, merged + merged.max(), merged), slots)
     return Sources(
-        frequencies.take(chosen), merged[chosen] > 0, credible[chosen], credible.sum() > slots
+        take(frequencies, chosen), merged[chosen] > 0, credible[chosen], credible.sum() > slots
     )
 
 

@@ -10,7 +10,7 @@ from jax import lax
 # A vmapped loop runs until its slowest trial ends, and a CPU is fastest within its cache.
 # An accelerator wants all the work that fits.
 CPU_CHUNK_SAMPLES = 5120
-CPU_CHUNK_TRIALS = 8
+CPU_CHUNK_TRIALS = 1
 ACCELERATOR_CHUNK_SAMPLES = 2**22
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdoa.model._array import ULA, live_sensors
+from jaxdoa.model._array import ULA, check_angles
 from jaxdoa.model._checks import is_traced, one_of
 from jaxdoa.model._kernel import positions
 from jaxdoa.model._numerics import abs2, adjoint, matmul, positive_inverse
-from jaxdoa.model._simulation import check_angles
+from jaxdoa.model._sensors import live_sensors
 
 KINDS = ("deterministic", "stochastic", "uncorrelated")
 

@@ -8,43 +8,45 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, DTypeLike, Float, Int
+from jaxtyping import Array, Complex, DTypeLike, Float, Int
+
+Size = int | Int[np.ndarray, "1 axes"]
 
 
 class Frequencies(NamedTuple):
     """Whole bin plus offset: one float32 could not place a source on a long array."""
 
-    bins: Int[Array, " sources"]
-    offsets: Float[Array, " sources"]
+    bins: Int[Array, "sources *axes"]
+    offsets: Float[Array, "sources *axes"]
 
-    def total(self) -> Float[Array, " sources"]:
+    def total(self) -> Float[Array, "sources *axes"]:
         return self.bins.astype(self.offsets.dtype) + self.offsets
 
-    def moved(self, step: Float[Array, " sources"] | float, size: int) -> "Frequencies":
+    def moved(self, step: Float[Array, "sources *axes"] | float, size: Size) -> "Frequencies":
         """Shifted by `step`, with offsets within half a bin and totals in [-M/2, M/2)."""
         offsets = self.offsets + step
         carry = jnp.round(offsets)
         bins = (self.bins + carry.astype(jnp.int32) + size // 2) % size - size // 2
         offsets = offsets - carry
-        below = 2 * (bins + size // 2).astype(offsets.dtype) + size % 2 + 2 * offsets < 0
+        below = (2 * bins + size).astype(offsets.dtype) + 2 * offsets < 0
         return Frequencies(jnp.where(below, bins + size, bins), offsets)
 
-    def take(self, index: Int[Array, " chosen"]) -> "Frequencies":
-        return Frequencies(self.bins[index], self.offsets[index])
+    def along(self, axis: int) -> "Frequencies":
+        return Frequencies(self.bins[:, axis], self.offsets[:, axis])
 
-    def with_slot(self, slot: Bool[Array, " sources"], one: "Frequencies") -> "Frequencies":
-        return Frequencies(
-            jnp.where(slot, one.bins, self.bins), jnp.where(slot, one.offsets, self.offsets)
-        )
+    def column(self) -> "Frequencies":
+        """A line's frequencies as the places of its steering model."""
+        return Frequencies(self.bins[:, None], self.offsets[:, None])
 
     def gaps(self, size: int) -> Float[Array, "sources sources"]:
-        """Row minus column, the short way round the circle."""
+        """Along one axis: row minus column, the short way round the circle."""
         whole = (self.bins[:, None] - self.bins[None, :] + size // 2) % size - size // 2
         return whole.astype(self.offsets.dtype) + (self.offsets[:, None] - self.offsets[None, :])
 
 
-def from_bins(frequencies: Float[Array, " sources"], size: int) -> Frequencies:
+def from_bins(frequencies: Float[Array, "sources *axes"], size: Size) -> Frequencies:
     zeros = jnp.zeros_like(frequencies)
     return Frequencies(zeros.astype(jnp.int32), zeros).moved(frequencies, size)
 

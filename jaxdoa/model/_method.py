@@ -64,6 +64,7 @@ class Method:
     """An estimator with its settings. Pass one to `estimate` as `method=`."""
 
     name: ClassVar[str]
+    _per_snapshot: ClassVar[bool] = False  # whether it reads more than the sample covariance
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)

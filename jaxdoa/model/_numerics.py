@@ -1,5 +1,6 @@
 """Small numerical helpers that keep values and gradients finite."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -44,6 +45,26 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def loop(
+    going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, data: Array
+) -> Tree:
+    """`lax.while_loop` from a start that varies over devices as `data` do, as `shard_map` asks."""
+    varying = jnp.zeros_like(data, bool, shape=())
+    return lax.while_loop(going, body, choose(varying, first, first))
+
+
+def zeros_as(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Zeros in the shape of what `function` returns."""
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def only_if(wanted: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Like `lax.cond`, but under `vmap` it still skips work that no trial wants."""
+    first = (wanted, otherwise)
+    return loop(lambda carry: carry[0], lambda _: (wanted & False, compute()), first, wanted)[1]
 
 
 @jax.custom_jvp

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.model._kernel import Frequencies
+from jaxdoa.model._steering import Places, Steering
 
 
 @jax.tree_util.register_dataclass
@@ -16,10 +16,11 @@ class Problem:
     """One trial: finite data of unit mean power, with phase sign -1 and no gain phases.
 
     Attributes:
-        data: one row a snapshot, as long rows vectorise best. If the user gave a covariance,
-            rows that have it as their sample covariance.
+        data: one row a snapshot, as long rows vectorise best. For a covariance or a long
+            recording, fewer rows that have the same sample covariance.
         weights: gain magnitudes of unit mean square, 0 at dead sensors; None if all are equal.
-        visible: the largest frequency, in bins, that a direction can produce.
+        steering: the array's response.
+        learn_noise: whether noise that is not white is learned.
         false_alarm: the chance that noise alone yields a source.
         resolution: the share of the data's energy below which a source is rounding error.
         num_snapshots: how many snapshots the data stand for.
@@ -30,7 +31,8 @@ class Problem:
 
     data: Complex[Array, "rows sensors"]
     weights: Float[Array, " sensors"] | None
-    visible: Float[Array, ""]
+    steering: Steering
+    learn_noise: Bool[Array, ""]
     false_alarm: Float[Array, ""]
     resolution: Float[Array, ""]
     num_snapshots: int = dataclasses.field(metadata={"static": True})
@@ -46,23 +48,23 @@ class Problem:
     def live(self) -> Float[Array, ""]:
         """The number of working sensors."""
         count = self.size if self.weights is None else (self.weights > 0).sum()
-        return jnp.asarray(count, self.visible.dtype)
+        return jnp.asarray(count, self.resolution.dtype)
 
     def weighted(self, rows: Complex[Array, "n sensors"]) -> Complex[Array, "n sensors"]:
         return rows if self.weights is None else rows * self.weights[None, :]
 
-    def sees(self, frequencies: Float[Array, "*shape"], margin: float) -> Bool[Array, "*shape"]:
-        """Whether frequencies lie within `margin` bins of a direction that exists."""
-        wrapped = frequencies - self.size * jnp.round(frequencies / self.size)
-        return abs(wrapped) <= self.visible + margin
+    @property
+    def floor(self) -> Float[Array, ""]:
+        """The energy below which a source is rounding error."""
+        return self.resolution * self.data.size
 
 
 class Solution(NamedTuple):
-    """Sources in any order, in bins and in the units of the normalised data."""
+    """Sources in any order, in the steering model's terms and the normalised data's units."""
 
-    frequencies: Frequencies
+    places: Places
     active: Bool[Array, " slots"]
-    variances: Float[Array, " slots"]
+    covariances: Float[Array, "slots parameters parameters"]
     powers: Float[Array, " slots"]
     noise_variance: Float[Array, ""]
     iterations: Int[Array, ""]

@@ -1,8 +1,10 @@
 """What an estimate returns."""
 
+import dataclasses
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -35,7 +37,7 @@ class Estimate(NamedTuple):
 
     Attributes:
         angles: radians from broadside.
-        std: radians; the deterministic Cramér-Rao bound at the estimate.
+        std: radians; the truth lies within 1.96 of them 95% of the time.
         powers: each source's mean power at a sensor of unit gain, in the data's units squared.
         num_sources: how many slots are filled.
         noise_variance: per sensor and snapshot, in the data's units squared.
@@ -55,3 +57,43 @@ class Estimate(NamedTuple):
     def degrees(self) -> Float[Array, "*trials slots"]:
         """The angles in degrees."""
         return jnp.degrees(self.angles)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Directions:
+    """Sources in space, strongest first, with NaN in the slots after the last one.
+
+    A source lies along (cos el cos az, cos el sin az, sin el). What the array cannot measure, such
+    as the elevation at a line, has an infinite error bar.
+
+    Attributes:
+        azimuth, elevation: radians.
+        distance: from the sensors' centroid; in metres if the array was given in metres, else in
+            wavelengths. Infinite in the far field.
+        azimuth_std, elevation_std, distance_std: the truth lies within 1.96 of them 95% of the time.
+
+    The other attributes are those of `Estimate`.
+    """
+
+    azimuth: Float[Array, "*trials slots"]
+    elevation: Float[Array, "*trials slots"]
+    distance: Float[Array, "*trials slots"]
+    azimuth_std: Float[Array, "*trials slots"]
+    elevation_std: Float[Array, "*trials slots"]
+    distance_std: Float[Array, "*trials slots"]
+    powers: Float[Array, "*trials slots"]
+    num_sources: Int[Array, "*trials"]
+    noise_variance: Float[Array, "*trials"]
+    iterations: Int[Array, "*trials"]
+    status: Int[Array, "*trials"]
+
+    @property
+    def azimuth_deg(self) -> Float[Array, "*trials slots"]:
+        """The azimuths in degrees."""
+        return jnp.degrees(self.azimuth)
+
+    @property
+    def elevation_deg(self) -> Float[Array, "*trials slots"]:
+        """The elevations in degrees."""
+        return jnp.degrees(self.elevation)

@@ -1,14 +1,14 @@
 """Simulated snapshots."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
-from jaxdoa.model._array import ULA
+from jaxdoa.model._array import ULA, check_angles
 from jaxdoa.model._checks import is_traced, one_of, real_number, whole_number
 from jaxdoa.model._numerics import adjoint, matmul
 from jaxdoa.model._random import complex_normal, unit_phasors
@@ -28,17 +28,6 @@ class Scene(NamedTuple):
     def source_covariance(self) -> Complex[Array, "*trials sources sources"]:
         """The signals' sample covariance, which the deterministic bound takes."""
         return matmul(self.signals, adjoint(self.signals)) / self.signals.shape[-1]
-
-
-def check_angles(angles: Any) -> Float[Array, "*batch sources"]:
-    if not is_traced(angles):
-        values = np.asarray(angles)
-        if values.dtype.kind not in "iuf" or not (abs(values) <= np.pi / 2 + 1e-6).all():
-            raise ValueError(
-                "angles must be real radians from broadside, within +-pi/2; "
-                "convert degrees with numpy.radians."
-            )
-    return jnp.atleast_1d(jnp.asarray(angles)) * 1.0
 
 
 def simulate(

@@ -1,175 +1,185 @@
-"""Least squares on the untruncated model, and Gauss-Newton steps on all frequencies at once."""
+"""Least squares on the exact model, and Gauss-Newton steps on all places at once."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.model._kernel import Frequencies
-from jaxdoa.model._numerics import adjoint, choose, energy, epsilon, matmul, positive_inverse
-from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.refine._basis import fold, steering_basis
+from jaxdoa.model._numerics import (
+    adjoint,
+    choose,
+    energy,
+    epsilon,
+    loop,
+    matmul,
+    positive_inverse,
+    zeros_as,
+)
+from jaxdoa.model._problem import Problem
+from jaxdoa.model._steering import Places
+from jaxdoa.refine._chance import freedom
+from jaxdoa.refine._whitening import Noise, Rows, over_sensors
 
-MAX_STEP = 0.5  # bins; the linearised model holds no farther
+MAX_STEP = 0.5  # beamwidths; the linearised model holds no farther
 
 
 class Fit(NamedTuple):
-    """The best amplitudes at given frequencies. Energies are summed over sensors and rows."""
+    """The best amplitudes at given places, all after whitening.
 
-    frequencies: Frequencies
+    Energies are summed over sensors and rows. `steps` runs over parameters, and within each over
+    slots. A holds the atoms and D their slopes; their inner products are divided by M.
+    """
+
+    places: Places
     active: Bool[Array, " slots"]
-    amplitudes: Inexact[Array, "slots rows"]
-    energies: Float[Array, " slots"]
-    residual: Inexact[Array, "rows sensors"]
+    atoms: Complex[Array, "slots sensors"]  # zero in empty slots
+    amplitudes: Complex[Array, "slots rows"]
+    residual: Rows
     cost: Float[Array, ""]  # the residual's energy
-    gram: Inexact[Array, "slots slots"]  # inner products of the steering vectors, over M
-    inflation: Float[Array, " slots"]  # of an amplitude's variance by the other sources; 1 if alone
-    descent: Float[Array, " slots"]  # minus half the cost's gradient
-    step: Float[Array, " slots"]  # Gauss-Newton
-    spread: Float[Array, " slots"]  # the diagonal of the inverse curvature
-
-    @property
-    def losses(self) -> Float[Array, " slots"]:
-        """How much the cost would rise without each source."""
-        return self.energies / self.inflation
+    gram: Complex[Array, "slots slots"]  # A^H A
+    gram_inverse: Complex[Array, "slots slots"]
+    inside: Complex[Array, "slots steps"]  # D in terms of A
+    outside: Complex[Array, "steps steps"]  # the inner products of what remains of D
+    overlap: Complex[Array, "slots slots"]  # of the sources' signals
+    descent: Float[Array, " steps"]  # minus half the cost's gradient
+    spread: Float[Array, "steps steps"]  # the inverse of half the cost's curvature
 
     @property
     def sources(self) -> Int[Array, ""]:
         return self.active.sum(dtype=jnp.int32)
 
+    @property
+    def energies(self) -> Float[Array, " slots"]:
+        return jnp.diagonal(self.overlap).real
+
+    @property
+    def inflation(self) -> Float[Array, " slots"]:
+        """Of an amplitude's variance by the other sources; 1 for a lone one of unit gain."""
+        return jnp.diagonal(self.gram_inverse).real
+
+    @property
+    def losses(self) -> Float[Array, " slots"]:
+        """How much the cost would rise without each source, if the others stayed in place."""
+        return self.energies / self.inflation
+
+    @property
+    def least_losses(self) -> Float[Array, " slots"]:
+        """Wald's form of the same when the others may move. Two halves of one source have none."""
+        pull = (self.inside * jnp.tile(self.overlap, (1, self.parameters))).real
+        slack = (matmul(pull, self.spread) * pull).sum(1) / jnp.maximum(self.energies, 1e-30)
+        return self.energies / (self.inflation + jnp.maximum(slack, 0))
+
+    @property
+    def parameters(self) -> int:
+        return len(self.descent) // len(self.active)
+
 
 @jax.jit
 def evaluate(
-    problem: Problem,
-    data: Inexact[Array, "rows sensors"],
-    frequencies: Frequencies,
-    active: Bool[Array, " slots"],
+    problem: Problem, data: Rows, noise: Noise | None, places: Places, active: Bool[Array, " slots"]
 ) -> Fit:
-    """Fit `data`, which is `_basis.fold(problem)`, formed once outside the loops."""
-    size = problem.size
-    eye = jnp.eye(len(active), dtype=frequencies.offsets.dtype)
-    tiny = 4 * epsilon(eye)
-    used = jnp.where(active, jnp.arange(len(active)) + 1, 0).max() if len(active) > 4 else None
+    """Fit `data`, which are the problem's as whitened by `noise`."""
+    size, slots, parameters = problem.size, len(active), problem.steering.parameters
+    tiny = 4 * epsilon(data)
+    used = jnp.where(active, jnp.arange(slots) + 1, 0).max() if slots > 4 else None
 
-    basis = steering_basis(problem, frequencies, active)
-    gram_inverse = positive_inverse(basis.gram + eye * jnp.where(active, tiny, 1)[None, :], used)
-    amplitudes = matmul(gram_inverse, matmul(basis.atoms.conj(), data.T)) / size
+    basis = jnp.where(active[None, :, None], problem.steering.with_slopes(places), 0)
+    basis = over_sensors(problem, noise, problem.weighted(basis.reshape(-1, size)))
+    atoms, slopes = basis[:slots], basis[slots:]
+    # One product is faster on a CPU than a line's closed form, the kernel and its two derivatives.
+    products = matmul(basis.conj(), basis.T) / size
+    gram, cross = products[:slots, :slots], products[:slots, slots:]
+    padding = jnp.where(active, tiny * jnp.diagonal(gram).real + tiny**2, 1)
+    gram_inverse = positive_inverse(gram + jnp.diag(padding), used)
+    amplitudes = matmul(gram_inverse, matmul(atoms.conj(), data.T)) / size
     # The residual is formed, as a difference of energies would lose weak sources in float32.
-    residual = data - matmul(amplitudes.T, basis.atoms)
+    residual = data - matmul(amplitudes.T, atoms)
 
-    descent = (matmul(basis.slopes.conj(), residual.T) * amplitudes.conj()).real.sum(1)
+    signals = jnp.tile(amplitudes.conj(), (parameters, 1))
     overlap = size * matmul(amplitudes.conj(), amplitudes.T)
-    energies = jnp.diagonal(overlap).real
-    outside = basis.outer - matmul(adjoint(basis.cross), matmul(gram_inverse, basis.cross))
-    inflation = jnp.diagonal(gram_inverse).real
-    ridge = jnp.where(
-        active, tiny * energies * inflation + tiny**2, 1
-    )  # above `outside`'s rounding
-    curvature_inverse = positive_inverse((outside * overlap).real + eye * ridge[None, :], used)
+    inside = matmul(gram_inverse, cross)
+    outside = products[slots:, slots:] - matmul(adjoint(cross), inside)
+    curvature = (outside * jnp.tile(overlap, (parameters, parameters))).real
+    rounding = jnp.diagonal(overlap).real * jnp.diagonal(gram_inverse * gram).real  # of `outside`
+    ridge = jnp.tile(jnp.where(active, tiny * rounding + tiny**2, 1), parameters)
     return Fit(
-        frequencies=frequencies,
+        places=places,
         active=active,
+        atoms=atoms,
         amplitudes=amplitudes,
-        energies=energies,
         residual=residual,
         cost=energy(residual),
-        gram=basis.gram,
-        inflation=inflation,
-        descent=descent,
-        step=(curvature_inverse * descent[None, :]).sum(1),
-        spread=jnp.diagonal(curvature_inverse),
+        gram=gram,
+        gram_inverse=gram_inverse,
+        inside=inside,
+        outside=outside,
+        overlap=overlap,
+        descent=(matmul(slopes.conj(), residual.T) * signals).real.sum(1),
+        spread=positive_inverse(curvature + jnp.diag(ridge), used if parameters == 1 else None),
     )
 
 
-def blank_fit(problem: Problem, frequencies: Frequencies, active: Bool[Array, " slots"]) -> Fit:
+def blank_fit(problem: Problem, places: Places, active: Bool[Array, " slots"]) -> Fit:
     """A loop's first carry: a fit of infinite cost, which any real one replaces."""
-    shapes = jax.eval_shape(evaluate, problem, fold(problem), frequencies, active)
-    zero = jnp.zeros_like(problem.data[0, 0].real)  # varies over devices as the data do
-    fit = jax.tree.map(lambda x: jnp.broadcast_to(zero, x.shape).astype(x.dtype), shapes)
-    return fit._replace(frequencies=frequencies, active=active, cost=zero + jnp.inf)
+    fit = zeros_as(evaluate, problem, problem.data, None, places, active)
+    return fit._replace(places=places, active=active, cost=fit.cost + jnp.inf)
 
 
-def noise_energy(problem: Problem, cost: Float[Array, ""], count: Int[Array, ""]) -> Array:
-    """The noise energy in one direction of sensor space, from the degrees of freedom left."""
-    used = count.astype(cost.dtype) * (1 + 0.5 / problem.num_snapshots)
-    return cost / jnp.maximum(problem.live - used, 0.5)
+def empty_fit(problem: Problem) -> Fit:
+    """The fit with no source in any slot."""
+    fit = blank_fit(problem, problem.steering.blank(problem.slots), jnp.zeros(problem.slots, bool))
+    eye = jnp.eye(problem.slots, dtype=problem.data.dtype)
+    return fit._replace(residual=problem.data, cost=energy(problem.data), gram_inverse=eye)
 
 
-def _limited_step(problem: Problem, fit: Fit) -> Float[Array, " slots"]:
-    step = jnp.where(jnp.isfinite(fit.step), fit.step, 0)
+def noise_energy(problem: Problem, fit: Fit) -> Float[Array, ""]:
+    """The noise energy in one degree of freedom."""
+    return fit.cost / jnp.maximum(freedom(problem, fit.sources), 0.5)
+
+
+def _limited_step(problem: Problem, fit: Fit) -> Float[Array, "slots parameters"]:
+    step = (fit.spread * fit.descent[None, :]).sum(1).reshape(-1, len(fit.active)).T
+    step = jnp.where(jnp.isfinite(step), step, 0)
     step *= MAX_STEP / jnp.maximum(abs(step).max(), MAX_STEP)
-    if not problem.count_known:
-        return step
-    # Every source will be reported, so none may leave the directions that exist.
-    now = fit.frequencies.total()
-    edge = jnp.where(problem.visible < problem.size / 2, problem.visible + MAX_STEP, jnp.inf)
-    return jnp.clip(step, -edge - now, edge - now)
+    # With the count given every source is reported, so none may leave the directions that exist.
+    return problem.steering.confined(fit.places, step) if problem.count_known else step
 
 
 def polish(
-    problem: Problem,
-    data: Inexact[Array, "rows sensors"],
-    frequencies: Frequencies,
-    active: Bool[Array, " slots"],
+    problem: Problem, data: Rows, noise: Noise | None, places: Places, active: Bool[Array, " slots"]
 ) -> tuple[Fit, Bool[Array, ""]]:
     """Descend to the nearest least-squares optimum; also say whether it was reached."""
-    rounding = epsilon(problem.data)
+    rounding = epsilon(data)
     # In units of the noise variance. Float64 goes on until finite differences are meaningful.
-    tolerance, max_steps = (1e-2, 24) if rounding > 1e-10 else (1e-14, 60)
+    tolerance, max_steps = (1e-2, 32) if rounding > 1e-10 else (1e-14, 60)
 
-    def settled(fit: Fit, length: Array) -> Array:
-        promised = (fit.descent * _limited_step(problem, fit)).sum() * length
-        noise = noise_energy(problem, fit.cost, fit.sources) / problem.num_snapshots
+    def promise(fit: Fit, step: Array) -> Array:
+        return (fit.descent * step.T.ravel()).sum()
+
+    def settled(fit: Fit, step: Array) -> Array:
+        level = noise_energy(problem, fit)
         # The last step leaves this share of its promise, which is small for distinct sources.
-        blur = jnp.where(fit.active, (fit.spread * noise + fit.step**2) * fit.inflation**4, 0)
+        variances = jnp.diagonal(fit.spread).reshape(-1, len(active)).sum(0) * level
+        crowding = fit.inflation * jnp.diagonal(fit.gram).real
+        blur = jnp.where(active, (variances + energy(step, 1)) * crowding**4, 0)
         left = jnp.clip(300 * blur.max(), 0.005, 1)
-        enough = tolerance * noise / left + rounding**2 * problem.data.size
-        return jnp.isfinite(fit.cost) & ~(promised > enough)
+        return ~(promise(fit, step) > tolerance * level / left + rounding**2 * data.size)
 
-    def advance(carry: tuple[Fit, Array, Array, Array]) -> tuple[Fit, Array, Array, Array]:
-        fit, length, steps, _ = carry
-        target = fit.frequencies.moved(length * _limited_step(problem, fit), problem.size)
-        trial = evaluate(problem, data, target, active)
+    def advance(carry: tuple) -> tuple:
+        fit, step, length, steps, _ = carry
+        trial = evaluate(problem, data, noise, problem.steering.moved(fit.places, step), active)
         better = trial.cost <= fit.cost * (1 + 8 * rounding)
         fit = choose(better, trial, fit)
         length = jnp.where(better, jnp.minimum(2 * length, 1), length / 4)
-        return fit, length, steps + 1, settled(fit, length)
+        step = length * _limited_step(problem, fit)
+        return fit, step, length, steps + 1, settled(fit, step)
 
-    start = blank_fit(problem, frequencies, active)
-    one = jnp.ones_like(start.cost)
-    fit, length, _, done = lax.while_loop(
-        lambda carry: ~carry[3] & (carry[2] < max_steps),
-        advance,
-        (start, one, jnp.zeros_like(one, jnp.int32), one < 0),
-    )
+    start = blank_fit(problem, places, active)
+    still = jnp.zeros((len(active), problem.steering.parameters), start.cost.dtype)
+    first = (start, still, jnp.ones_like(start.cost), jnp.int32(0), jnp.asarray(False))
+    fit, step, length, _, done = loop(lambda c: ~c[4] & (c[3] < max_steps), advance, first, data)
     # The last step is too small to change the amplitudes, so it is taken without evaluating it.
-    last = jnp.where(done & (length == 1), jnp.clip(_limited_step(problem, fit), -0.02, 0.02), 0)
-    cost = jnp.maximum(fit.cost - (fit.descent * last).sum(), fit.cost / 2)
-    return fit._replace(frequencies=fit.frequencies.moved(last, problem.size), cost=cost), done
-
-
-def summarise(problem: Problem, fit: Fit, iterations: Array, status: Array) -> Solution:
-    noise = noise_energy(problem, fit.cost, fit.sources)
-    return Solution(
-        frequencies=fit.frequencies,
-        active=fit.active,
-        variances=fit.spread * noise / (2 * problem.num_snapshots),
-        powers=fit.energies / problem.data.size,
-        noise_variance=noise / len(problem.data),
-        iterations=jnp.asarray(iterations, jnp.int32),
-        status=jnp.asarray(status, jnp.int32),
-    )
-
-
-def describe(
-    problem: Problem,
-    frequencies: Frequencies,
-    active: Bool[Array, " slots"],
-    iterations: Array | int = 0,
-    status: Array | int = 0,
-) -> Solution:
-    """Powers, noise and error bars at frequencies that a method found in its own way."""
-    fit = evaluate(problem, fold(problem), frequencies.moved(0.0, problem.size), active)
-    return summarise(problem, fit, jnp.asarray(iterations), jnp.asarray(status))
+    last = jnp.where(done & (length == 1), jnp.clip(step, -0.02, 0.02), 0)
+    cost = jnp.maximum(fit.cost - promise(fit, last), fit.cost / 2)
+    return fit._replace(places=problem.steering.moved(fit.places, last), cost=cost), done

@@ -1,177 +1,209 @@
-"""From a first set of sources to the final one: polish, drop what is noise, add what hid."""
+"""From a first set of sources to the final one, by adding and dropping one test at a time.
+
+A round settles a trial set and then does one of three things. It drops what fails its test; or it
+keeps the set, if that beats the best so far, and adds the residual's highest peak; or it ends.
+The first pass takes the noise as white. Only if its residual rejects that does a second pass run,
+which learns the noise anew in every round.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._kernel import Frequencies
-from jaxdoa.model._numerics import abs2, choose
+from jaxdoa.model._numerics import abs2, choose, energy, loop, matmul, only_if, positive_inverse
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.refine._basis import fold, unfold
-from jaxdoa.refine._detection import at_points, interpolated_peaks, periodogram, significant
-from jaxdoa.refine._fit import Fit, blank_fit, noise_energy, polish, summarise
-from jaxdoa.refine._lookahead import look_ahead
-from jaxdoa.refine._phantoms import find_phantoms
+from jaxdoa.model._steering import Places, highest_peaks, with_slot
+from jaxdoa.refine import _whiteness, _whitening
+from jaxdoa.refine._chance import allowed, coloured_chance, white_chance
+from jaxdoa.refine._fit import Fit, blank_fit, noise_energy
+from jaxdoa.refine._implicit import at_optimum
+from jaxdoa.refine._neighbourhood import cancelling, plain_neighbourhood, unresolved
+from jaxdoa.refine._report import summarise
+from jaxdoa.refine._settle import Settled, settle
 
-OVERSAMPLING = 2
-MAX_REFUSALS = 4
-# A residual peak understates what a joint refit gains, so it is tried a little below the mark.
-PEAK_ALLOWANCE = 1.15
-DOUBLED = 0.6  # the correlation of steering vectors half a bin apart
-SWAP_SHARE = 0.35  # of the weakest source's energy, above which a peak may replace it
+# These only choose what is worth a trial. Tests decide what stays.
+HOPEFUL = 1.15  # a peak understates what a joint refit gains, by up to the scan's scalloping
+RIVAL = 0.35  # of the weakest source's loss, above which a peak may come to replace it
+MAX_HIDDEN = 10  # sources that may mask each other; one of them then holds a tenth of the residual
+# A fit that fills over half of the sensors leaves too little to test. It is believed if its
+# weakest independent signal is this many times the noise, a gap that coloured noise seldom has.
+GAP = 3.0
 
 
 class _Search(NamedTuple):
-    trial: Frequencies
-    trial_active: Bool[Array, " slots"]
-    tested: Bool[Array, " slots"]  # added here, by a likelihood ratio test
-    best: Fit
-    best_converged: Bool[Array, ""]
-    proven: Bool[Array, " slots"]  # of true close pairs, which need no second trial
-    peaks: Float[Array, " points"]  # of the best fit's residual
-    peak_offsets: Float[Array, " points"]
-    tried: Int[Array, ""]  # the point of the peak on trial
-    refused: Bool[Array, " points"]
-    refusals: Int[Array, ""]
+    places: Places  # of the set on trial
+    active: Bool[Array, " slots"]
+    noise: _whitening.Noise
+    best: Settled
+    failures: Int[Array, ""]  # sources added past a failed test
     overflowed: Bool[Array, ""]
     rounds: Int[Array, ""]
     done: Bool[Array, ""]
 
 
-def _weakest(fit: Fit, among: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
-    return among & (jnp.arange(len(among)) == jnp.argmin(jnp.where(among, fit.losses, jnp.inf)))
+def _highest_peak(problem: Problem, fit: Fit, noise: _whitening.Noise) -> tuple[Places, Array]:
+    """The residual's best new source, and what it would gain beside the others."""
+    power = _whitening.scan(problem, noise, fit.residual)
+    place, height = highest_peaks(problem.steering, power, 1, problem.count_known)
+    cross = matmul(fit.atoms.conj(), problem.weighted(problem.steering.atoms(place)).T)
+    taken = (cross.conj() * matmul(fit.gram_inverse, cross)).real.sum() / problem.size**2
+    return place, height[0] / jnp.clip(1 - taken, 0.05, 1)
 
 
-def _doubled(fit: Fit, tested: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
-    """Sources of the first set that have drifted together, and may be one source twice."""
-    untested = fit.active & ~tested
-    others = untested[None, :] & ~jnp.eye(len(tested), dtype=bool)
-    return untested & (others & (abs2(fit.gram) > DOUBLED**2)).any(1)
+def _chances(problem: Problem, trial: Settled, losses: Array, white: Array, second: Array) -> Array:
+    """Each source's log chance under the learned noise, given that under white noise."""
+    fit, noise = trial.fit, trial.noise
+
+    def coloured() -> Float[Array, " slots"]:
+        shares = abs2(fit.amplitudes) / (energy(fit.amplitudes, 1)[:, None] + 1e-30)
+        gains = shares * (losses / noise.loading)[:, None]
+        chances = coloured_chance(
+            problem, gains, noise.loadings, _whiteness.spare_sensors(problem, fit)
+        )
+        return jnp.where(jnp.isfinite(white), chances, jnp.inf)
+
+    chances = jnp.maximum(only_if(noise.over_snapshots, coloured, white), trial.around.chance)
+    return jnp.where(second & unresolved(problem, fit), jnp.inf, chances)
 
 
-def _surplus(problem: Problem, fit: Fit, doubtful: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
-    """The sources to drop before a fit may compete."""
-    drop = _weakest(fit, jnp.where(doubtful.any(), doubtful, fit.active))
-    drop &= doubtful.any() | (fit.sources > problem.slots)
-    if problem.count_known:
-        return drop
-    faint = fit.active & ~significant(problem, fit.losses, fit.cost, fit.sources)
-    # Faint neighbours may stand in for each other, so of those only one goes at a time.
-    noise = _weakest(fit, faint) | (
-        faint & (fit.inflation < 1.1) & (4 * fit.sources < problem.live)
+def _surplus(problem: Problem, fit: Fit, weakness: Array, doubtful: Array) -> Bool[Array, " slots"]:
+    """The weakest doubtful source, and with it all that no other source could stand in for."""
+    among = jnp.where(doubtful.any(), doubtful, fit.active & (fit.sources > problem.slots))
+    weakest = among & (jnp.arange(len(among)) == jnp.argmax(jnp.where(among, weakness, -jnp.inf)))
+    alone = fit.inflation * jnp.diagonal(fit.gram).real < 1.1
+    return weakest | (doubtful & alone & (4 * fit.sources < problem.live))
+
+
+def _round(problem: Problem, second: Bool[Array, ""], search: _Search) -> _Search:
+    best = search.best.fit
+    trial, gain = settle(problem, search.places, search.active, search.noise, best, second)
+    fit, level = trial.fit, noise_energy(problem, trial.fit)
+    peak, height = _highest_peak(problem, fit, trial.noise)
+    opening, added = ~jnp.isfinite(best.cost), fit.sources - best.sources
+    new, grown = fit.active & ~best.active, ~opening & (added > 0)
+
+    # The first set has passed no likelihood ratio test, so it is held to Wald's stricter one.
+    losses = jnp.where(opening | (fit.sources > problem.slots), fit.least_losses, fit.losses)
+    losses = jnp.where(new & grown & (added == 1), jnp.minimum(fit.losses, gain), losses)
+    mean = level * problem.num_snapshots
+    hoped = mean + HOPEFUL * (height - mean)
+    ones = jnp.ones_like(losses)
+    *_, together, next_one = white = white_chance(
+        problem,
+        jnp.append(losses, jnp.stack([gain, hoped])),
+        jnp.append(ones * fit.cost, jnp.stack([fit.cost, fit.cost - height])),
+        fit.sources + jnp.append(0 * ones, jnp.arange(2)),
+        jnp.append(ones, jnp.stack([jnp.maximum(added, 1), 1])),
     )
-    return jnp.where(faint.any() & ~doubtful.any(), noise, drop)
-
-
-def _improves(problem: Problem, fit: Fit, best: Fit) -> Bool[Array, ""]:
-    gain = best.cost - fit.cost
-    margin = 0.1 * noise_energy(problem, fit.cost, fit.sources) / problem.num_snapshots
-    lower = gain > margin + 1e-6 * fit.cost + problem.resolution * problem.data.size
-    more = fit.sources > best.sources
+    chances = _chances(problem, trial, losses, white[:-2], second)
+    faint = fit.active & (chances >= allowed(problem))
     if problem.count_known:
-        better = more | (lower & (fit.sources == best.sources))
+        failed, doubtful = jnp.asarray(False), fit.active & (fit.losses <= problem.floor)
     else:
-        better = jnp.where(more, significant(problem, gain, fit.cost, fit.sources), lower)
-    return better | ~jnp.isfinite(best.cost)
+        failed = grown & jnp.where(added == 1, (faint & new).any(), together >= allowed(problem))
+        doubtful = faint
+    doubtful |= opening & trial.around.companion
+    weakness = jnp.where(second, jnp.minimum(chances, 1e30), -fit.least_losses)
+    surplus = _surplus(problem, fit, weakness, doubtful) & ~failed
 
+    lower = gain > 0.1 * level + 1e-6 * fit.cost + problem.floor  # a tenth of a unit of likelihood
+    better = opening | grown | (lower & ((added == 0) | (not problem.count_known)))
+    kept = ~failed & ~surplus.any() & better
 
-def _round(problem: Problem, data: Inexact[Array, "rows sensors"], search: _Search) -> _Search:
-    fit, converged = polish(problem, data, search.trial, search.trial_active)
-    peaks, offsets = interpolated_peaks(periodogram(problem, unfold(fit.residual), OVERSAMPLING))
-    gain = jnp.where(jnp.isfinite(search.best.cost), search.best.cost - fit.cost, 0)
-    phantoms, proven = find_phantoms(problem, fit, peaks, gain, search.proven, search.refusals > 0)
-    phantoms &= search.refusals < MAX_REFUSALS  # in the end, a given count must be met
-    doubled = _doubled(fit, search.tested)
-    surplus = _surplus(problem, fit, jnp.where(doubled.any(), doubled, phantoms))
-    competes = ~surplus.any()
-    accepted = competes & _improves(problem, fit, search.best)
-    rejected = competes & ~accepted
-    best, converged, proven, peaks, offsets = choose(
-        accepted,
-        (fit, converged, proven, peaks, offsets),
-        (search.best, search.best_converged, search.proven, search.peaks, search.peak_offsets),
-    )
-
-    points = jnp.arange(len(peaks), dtype=jnp.int32)
-    distance = abs((points - search.tried + len(peaks) // 2) % len(peaks) - len(peaks) // 2)
-    refusals = search.refusals + rejected
-    refused = search.refused | (rejected & (distance <= 1))
+    weakest = jnp.where(fit.active, fit.least_losses, jnp.inf).min()
+    stands_out = (next_one < allowed(problem)) | second
     if problem.count_known:
-        visible = problem.sees(points.astype(peaks.dtype) / OVERSAMPLING, 0.5)
-        heights = jnp.where(visible, jnp.where(refused, 0, peaks), -1)
+        wanted = kept & ((fit.sources < problem.slots) | stands_out | (height > RIVAL * weakest))
     else:
-        heights = jnp.where(refused, 0, peaks)
-    point = jnp.argmax(heights).astype(jnp.int32)
-    height = heights[point]
+        identifiable = 2 * fit.sources + 2 < problem.live + problem.num_snapshots
+        masked = (MAX_HIDDEN * height > fit.cost) & identifiable & (fit.sources < problem.slots)
+        # A residual that is nothing beside the sources hides none like them.
+        masked &= failed | (MAX_HIDDEN * fit.cost > weakest) | ~fit.active.any()
+        wanted = (kept & stands_out) | ((kept | failed) & masked & ~second)
+    wanted &= (height > problem.floor) & (search.failures < MAX_HIDDEN)
 
-    full = best.sources >= problem.slots
-    hopeful = PEAK_ALLOWANCE * height
-    stands_out = significant(problem, hopeful, best.cost - height, best.sources + 1)
-    may_swap = height > SWAP_SHARE * jnp.where(best.active, best.losses, jnp.inf).min()
-    may_swap &= ~rejected
-    if problem.count_known:
-        worth_trying = (~full | may_swap) & (height > problem.resolution * problem.data.size)
-    else:
-        worth_trying = stands_out & (~full | may_swap) & (refusals < MAX_REFUSALS)
-
-    free_slot = jnp.arange(len(fit.active)) == jnp.argmin(best.active)
-    candidate = at_points(point[None], offsets[point][None], OVERSAMPLING, problem.size)
-    widened = best.frequencies.with_slot(free_slot, candidate)
+    slot = wanted & (jnp.arange(len(fit.active)) == jnp.argmin(fit.active))
+    full = (fit.sources > problem.slots) & ~failed & ~doubtful.any()
     return _Search(
-        trial=choose(competes, widened, fit.frequencies),
-        trial_active=jnp.where(competes, best.active | free_slot, fit.active & ~surplus),
-        tested=search.tested | (competes & free_slot),
-        # Without its double, a fit starts afresh; a true partner comes back through the test.
-        best=best._replace(cost=jnp.where(doubled.any(), jnp.inf, best.cost)),
-        best_converged=converged,
-        proven=proven,
-        peaks=peaks,
-        peak_offsets=offsets,
-        tried=jnp.where(competes, point, search.tried),
-        refused=refused,
-        refusals=refusals,
-        overflowed=full & stands_out & (not problem.count_known),
+        places=with_slot(fit.places, slot, peak),
+        active=(fit.active & ~surplus) | slot,
+        noise=trial.noise,
+        best=choose(kept, trial, search.best),
+        failures=search.failures + failed,
+        overflowed=search.overflowed | (full & (not problem.count_known)),
         rounds=search.rounds + 1,
-        done=competes & ~worth_trying,
+        done=~wanted & ~surplus.any(),
     )
 
 
-def search_sources(
-    problem: Problem, start: Frequencies, active: Bool[Array, " slots"], iterations: Array
+def _crowded(problem: Problem, fit: Fit) -> Bool[Array, ""]:
+    """Whether the sources may have soaked up coloured noise, and left no trace of it."""
+
+    def weakest_signal() -> Float[Array, ""]:
+        padding = jnp.diag(jnp.where(fit.active, 1e-6 * fit.energies, 1))
+        own = 1 / (jnp.diagonal(positive_inverse(fit.overlap + padding)).real * fit.inflation)
+        return jnp.where(fit.active, own, jnp.inf).min()
+
+    many = (2 * fit.sources > problem.live) & (not problem.count_known)
+    noise = noise_energy(problem, fit) * problem.num_snapshots
+    return many & (only_if(many, weakest_signal, noise) < GAP * noise)
+
+
+def _doubts(problem: Problem, fit: Fit) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the white fit needs a second pass, and whether that must start from nothing."""
+    chances = jnp.stack(_whiteness.whiteness(problem, fit))
+    coloured = _whiteness.testable(problem, fit) & (chances.min() < _whiteness.LEVEL)
+    distorted = coloured & cancelling(fit).any()
+    if not problem.count_known:
+        distorted |= unresolved(problem, fit).any()
+    crowded = problem.learn_noise & _crowded(problem, fit) & (fit.cost > problem.floor)
+    return distorted | crowded | (problem.learn_noise & coloured), crowded
+
+
+def _search(problem: Problem, places: Places, active: Bool[Array, " slots"]) -> _Search:
+    blank, white = blank_fit(problem, places, active & False), _whitening.white_noise(problem)
+    no, zero = jnp.asarray(False), jnp.int32(0)
+    nothing = Settled(blank, white, plain_neighbourhood(blank), no)
+    first = _Search(places, active, white, nothing, zero, no, zero, no)
+    max_rounds = 4 * (problem.slots + MAX_HIDDEN)
+
+    def one_pass(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
+        start, second, _ = carry
+        end = loop(
+            lambda search: ~search.done & (search.rounds < max_rounds),
+            lambda search: _round(problem, second, search),
+            first._replace(places=start.places, active=start.active),
+            problem.data,
+        )
+        fit = end.best.fit
+        doubted, afresh = _doubts(problem, fit)
+        return end._replace(places=fit.places, active=fit.active & ~afresh), ~no, doubted & ~second
+
+    return loop(lambda carry: carry[2], one_pass, (first, no, ~no), problem.data)[0]
+
+
+def finish(
+    problem: Problem, start: tuple[Places, Bool[Array, " slots"]] | None, iterations: Array | int
 ) -> Solution:
-    """The least-squares sources, in one slot more than asked for: it holds the one on trial."""
-    start, active = look_ahead(problem, start, active)
-    start = Frequencies(jnp.pad(start.bins, (0, 1)), jnp.pad(start.offsets, (0, 1)))
-    active = jnp.pad(active, (0, 1))
-    blank = blank_fit(problem, start, jnp.zeros_like(active))
-    zero = jnp.zeros_like(blank.cost, jnp.int32)
-    flat = jnp.zeros_like(blank.cost, shape=OVERSAMPLING * problem.size)
-    first = _Search(
-        trial=start,
-        trial_active=active,
-        tested=blank.active,
-        best=blank,
-        best_converged=zero > 0,
-        proven=blank.active,
-        peaks=flat,
-        peak_offsets=flat,
-        tried=zero,
-        refused=flat > 0,
-        refusals=zero,
-        overflowed=zero > 0,
-        rounds=zero,
-        done=zero > 0,
-    )
-    data = fold(problem)
-    max_rounds = 4 * (problem.slots + MAX_REFUSALS)
-    last = lax.while_loop(
-        lambda search: ~search.done & (search.rounds < max_rounds),
-        lambda search: _round(problem, data, search),
-        first,
-    )
-    status = jnp.where(last.done & last.best_converged, Status.CONVERGED, Status.ITERATION_LIMIT)
-    status = jnp.where(last.overflowed, Status.SLOTS_FULL, status)
-    return summarise(problem, last.best, iterations, status)
+    """The sources that the data support, from a method's proposals or from none.
+
+    There is one slot more than asked for: it holds the source on trial.
+    """
+    given = lax.stop_gradient(problem)
+    places, active = given.steering.blank(given.slots + 1), jnp.zeros(given.slots + 1, bool)
+    if start is not None:
+        places, active = jax.tree.map(
+            lambda blank, first: jnp.concatenate([first, blank[-1:]]),
+            (places, active),
+            lax.stop_gradient(start),
+        )
+    search = _search(given, places, active)
+    fit, noise, around, converged = search.best
+    status = jnp.where(search.done & converged, Status.CONVERGED, Status.ITERATION_LIMIT)
+    status = jnp.where(search.overflowed & (fit.sources == given.slots), Status.SLOTS_FULL, status)
+    solution = summarise(given, fit, (noise, around), jnp.asarray(iterations), status)
+    return at_optimum(problem, solution, (noise, around))

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxdoa.model._array import MIN_SENSORS, ULA
+from jaxdoa.model._array import ULA
 from jaxdoa.model._checks import one_of, real_number, whole_number
 from jaxdoa.model._random import uniform_pairs
+from jaxdoa.model._sensors import MIN_SENSORS
 from jaxdoa.model._simulation import SIGNALS, Scene, simulate
 
 PAPER_INTERVALS = ((-60.0, -50.0), (-20.0, -10.0), (20.0, 30.0))

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdoa.front import _inputs
-from jaxdoa.model._array import ULA, live_sensors
+from jaxdoa.model._array import ULA
+from jaxdoa.model._sensors import live_sensors
 from jaxdoa.study._scenario import Scenario
 
 VALIDATION_SHARE = 0.25

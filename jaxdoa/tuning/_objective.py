@@ -18,7 +18,7 @@ from jaxdoa.model._array import ULA
 from jaxdoa.model._batching import chunk_size, map_in_chunks
 from jaxdoa.model._kernel import from_bins
 from jaxdoa.model._problem import Problem
-from jaxdoa.refine._fit import describe
+from jaxdoa.refine._report import describe
 from jaxdoa.study._metrics import match, squared_errors
 from jaxdoa.tuning._data import Batch, Source
 from jaxdoa.tuning._loss import Beliefs, Truth
@@ -31,17 +31,17 @@ Loss = Callable[[Beliefs, Truth], Float[Array, ""]]
 def _labelled_problem(trial: Batch, array: ULA) -> tuple[Problem, Truth]:
     size, snapshots = trial.snapshots.shape
     task = Task(snapshots, len(trial.angles), count_known=True)
-    problem, _ = normalise(jnp.asarray(trial.snapshots), array, jnp.asarray(0.01), task)
+    problem, _ = normalise(jnp.asarray(trial.snapshots), array, task)
     present = ~jnp.isnan(trial.angles)
-    sines = jnp.sin(jnp.where(present, trial.angles, 0)).astype(problem.visible.dtype)
-    frequencies = problem.visible * sines
-    exact = describe(problem, from_bins(frequencies, size), present)
+    sines = jnp.sin(jnp.where(present, trial.angles, 0)).astype(problem.resolution.dtype)
+    frequencies = array._lattice(sines.dtype).apertures[0] * sines
+    exact = describe(problem, from_bins(frequencies, size).column(), present)
     # The upper tail of the periodogram's largest value in noise.
     tail = math.log(3 * size)
     level = exact.noise_variance * (snapshots + math.sqrt(2 * snapshots * tail) + 0.7 * tail)
     return problem, Truth(
         frequencies=frequencies,
-        bounds=jnp.where(present, exact.variances + 1e-10, 1),
+        bounds=jnp.where(present, exact.covariances[:, 0, 0] + 1e-10, 1),
         energies=exact.powers * problem.data.size,
         present=present,
         detection_level=level + 1e-6 * problem.data.size,
@@ -61,10 +61,10 @@ def loss_and_gradient(
     """Their means over a batch. Gradients are taken a chunk at a time, so memory stays flat."""
 
     def trial_loss(free: Free, problem: Problem, truth: Truth) -> Array:
-        tuned = with_free(method, free)._as_arrays(problem.visible.dtype)
+        tuned = with_free(method, free)._as_arrays(problem.resolution.dtype)
         graph, state = tuned._init(problem)
         blocks = tuned._blocks(graph, unroll(tuned, graph, state).state)
-        beliefs = Beliefs(blocks.frequencies.total(), blocks.amplitudes, blocks.energies)
+        beliefs = Beliefs(blocks.frequencies.total()[:, 0], blocks.amplitudes, blocks.energies)
         return loss(beliefs, truth._replace(num_sensors=problem.size))
 
     values, gradients = map_in_chunks(

@@ -1,0 +1,78 @@
+"""Directions, path lengths, and what a set of positions can tell.
+
+A source lies along u = (cos el cos az, cos el sin az, sin el). Lengths are in wavelengths.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxdoa.model._numerics import energy, matmul, safe_sqrt
+
+# RMS thickness below which an array counts as flat, or as a line. The mirror image of a source
+# then differs by under 15 degrees RMS in phase, which real gain errors hide.
+THIN = 0.02
+THIN_SHARE = 0.05  # of its length, so that a small array is not thin in every direction
+UPRIGHT = 1e-2  # a unit vector's component below this is taken for 0 in choosing a side
+
+
+def unit_vectors(azimuth: Float[Array, "*n"], elevation: Float[Array, "*n"]) -> Array:
+    flat = jnp.cos(elevation)
+    return jnp.stack([flat * jnp.cos(azimuth), flat * jnp.sin(azimuth), jnp.sin(elevation)], -1)
+
+
+def azimuth_and_elevation(units: Float[Array, "*n 3"]) -> tuple[Array, Array]:
+    x, y, z = jnp.moveaxis(units, -1, 0)
+    flat = safe_sqrt(x**2 + y**2)
+    return jnp.arctan2(y, jnp.where(flat > 0, x, 1)), jnp.arctan2(z, flat)
+
+
+def path_differences(
+    positions: Float[Array, "sensors 3"], units: Float[Array, "n 3"], curvatures: Array | None
+) -> Float[Array, "n sensors"]:
+    """r - |r u - p| with curvature 1 / r, written so that it passes smoothly through infinity."""
+    along = (units[:, None, :] * positions[None, :, :]).sum(2)
+    if curvatures is None:
+        return along
+    curve = curvatures[:, None]
+    excess = 2 * along - curve * energy(positions, 1)[None, :]
+    return excess / (1 + jnp.sqrt(jnp.maximum(1 - curve * excess, 1e-12)))
+
+
+def principal_axes(centred: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:
+    """Unit axes as rows, longest first; the RMS extent along each; and how many are not thin."""
+    moments = (centred[:, :, None] * centred[:, None, :]).mean(0)
+    axes = xp.linalg.eigh(moments)[1].T[::-1]
+    spreads = xp.sqrt(((centred[:, None, :] * axes[None, :, :]).sum(2) ** 2).mean(0))
+    return axes, spreads, (spreads > xp.minimum(THIN, THIN_SHARE * spreads[0])).sum()
+
+
+def facing(vector: Float[Array, " 3"], order: tuple[int, ...]) -> Float[Array, " 3"]:
+    """The vector or its opposite: the one whose first real component in `order` is positive."""
+    ordered = vector[jnp.asarray(order)]
+    return vector * jnp.sign(ordered[jnp.argmax(abs(ordered) > UPRIGHT)])
+
+
+def normalised(vectors: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
+    return vectors / jnp.sqrt(energy(vectors, -1) + 1e-30)[..., None]
+
+
+def off_a_line(axis: Float[Array, " 3"], cosines: Float[Array, " n"], height: Array) -> Array:
+    """The direction with these cosines to a line: in the xy plane if one is, on the +x side."""
+    x, z = jnp.eye(3, dtype=axis.dtype)[::2]
+    tilt = safe_sqrt(axis[0] ** 2 + axis[1] ** 2)
+    vertical = tilt < UPRIGHT
+    side = facing(normalised(jnp.where(vertical, x - axis[0] * axis, jnp.cross(axis, z))), (0, 1))
+    up = normalised(z - axis[2] * axis)
+    sines = safe_sqrt(jnp.maximum(1 - cosines**2, height**2))
+    rise = jnp.clip(-cosines * axis[2] / jnp.maximum(tilt, UPRIGHT), -sines, sines)
+    rise = jnp.where(vertical, 0, rise)
+    parts = jnp.stack([cosines, rise, safe_sqrt(sines**2 - rise**2)], 1)
+    return matmul(parts, jnp.stack([axis, up, side]))
+
+
+def off_a_plane(axes: Float[Array, "3 3"], cosines: Float[Array, "n 2"], height: Array) -> Array:
+    """The direction with these cosines in a plane: on its +z side, else +x, else +y."""
+    front = safe_sqrt(jnp.maximum(1 - energy(cosines, 1), height**2))
+    return matmul(cosines, axes[:2]) + front[:, None] * facing(axes[2], (2, 0, 1))[None, :]

@@ -1,0 +1,104 @@
+"""The steering model of evenly spaced sensors in the far field, with an FFT for its scan."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxdoa.model import _kernel
+from jaxdoa.model._kernel import Frequencies
+from jaxdoa.model._numerics import energy, safe_sqrt
+from jaxdoa.model._problem import Problem
+from jaxdoa.model._steering import MARGIN, Steering
+
+OVERSAMPLING = 2  # with interpolation, enough to rank peaks to about 2%
+
+
+def outer_rows(factors: list[Array]) -> Array:
+    """Row by row, the flattened outer product of (rows, n) arrays."""
+    return functools.reduce(
+        lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), factors
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Lattice(Steering):
+    """A line along y, or a rectangle along z and y. Places are DFT bins, a column an axis.
+
+    Attributes:
+        apertures: sensors times spacing along each axis: the bin of a source at endfire.
+    """
+
+    apertures: Float[Array, " axes"]
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return (True,) * len(self.shape)
+
+    @property
+    def sizes(self) -> Int[np.ndarray, "1 axes"]:
+        return np.array([self.shape], np.int32)
+
+    @property
+    def extents(self) -> Float[Array, " axes"]:
+        sizes = jnp.asarray(self.shape, self.apertures.dtype)
+        return jnp.minimum(2 * self.apertures, sizes) * jnp.sqrt(1 - sizes**-2)
+
+    @property
+    def beamwidth(self) -> Float[Array, ""]:
+        return 1 / self.apertures.min()
+
+    def atoms(self, places: Frequencies) -> Complex[Array, "sources sensors"]:
+        return outer_rows([_kernel.atoms(places.along(n), m) for n, m in enumerate(self.shape)])
+
+    def moved(self, places: Frequencies, step: Array) -> Frequencies:
+        return places.moved(step, self.sizes)
+
+    def confined(self, places: Frequencies, step: Array) -> Array:
+        apertures = self.apertures[None, :]
+        edge = jnp.where(2 * apertures < self.sizes, apertures + MARGIN, jnp.inf)
+        return jnp.clip(step, -edge - places.total(), edge - places.total())
+
+    def scan(self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None) -> Array:
+        points = [(oversampling or OVERSAMPLING) * size for size in self.shape]
+        axes = range(1, len(points) + 1)
+        spectrum = jnp.fft.ifftn(rows.reshape(-1, *self.shape), points, axes)
+        return energy(spectrum, 0) * (math.prod(points) ** 2 / math.prod(self.shape))
+
+    def on_grid(self, points: Array, offsets: Array, shape: Any) -> Frequencies:
+        oversampling = shape[0] // self.shape[0]
+        fraction = ((points % oversampling).astype(offsets.dtype) + offsets) / oversampling
+        return Frequencies(points // oversampling, fraction).moved(0.0, self.sizes)
+
+    def reach(self, places: Frequencies) -> Float[Array, " sources"]:
+        return safe_sqrt(energy(places.total() / self.apertures[None, :], 1))
+
+    def located(self, places: Frequencies, height: Array) -> tuple[Array, Array]:
+        cosines = places.total() / self.apertures[None, :]
+        front = safe_sqrt(jnp.maximum(1 - energy(cosines, 1), height**2))
+        up = cosines[:, 0] if len(self.shape) == 2 else 0 * front
+        return jnp.stack([front, cosines[:, -1], up], 1), jnp.zeros_like(front)
+
+    def placed(self, units: Float[Array, "sources 3"], curvatures: Array) -> Frequencies:
+        cosines = units[:, len(self.shape) : 0 : -1]
+        return _kernel.from_bins(cosines * self.apertures[None, :], self.sizes)
+
+
+def line_of(problem: Problem, method: str) -> Lattice:
+    if not isinstance(problem.steering, Lattice) or len(problem.steering.shape) > 1:
+        raise ValueError(
+            f"Method {method!r} needs a uniform line (ULA) in the far field. "
+            "For this array use 'mp', 'nomp', 'ml' or 'music'."
+        )
+    return problem.steering

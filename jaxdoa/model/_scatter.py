@@ -1,0 +1,188 @@
+"""The steering model of sensors at any positions, in the far or the near field."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxdoa.model import _geometry as geometry
+from jaxdoa.model._kernel import phasor
+from jaxdoa.model._numerics import energy, matmul, safe_sqrt
+from jaxdoa.model._steering import MARGIN, Steering
+
+OVERSAMPLING = 2.5  # grid points a beamwidth; midway between two, a peak loses 12%
+LEAST_POINTS = 24  # along a direction axis, for arrays smaller than a few wavelengths
+STORED_BEAMS = 2**24  # samples; a larger scan is formed a block at a time
+BLOCK_BEAMS = 2**20
+NEAREST = 2.0  # the scan begins at this many times the farthest sensor's radius
+WIDTH = math.sqrt(12)  # of an even line, over its RMS extent
+
+
+class Plan(NamedTuple):
+    """What sizes the scan, and so is fixed before tracing."""
+
+    rank: int  # 1 for a line, 2 for a flat array, 3 for a volume
+    beamwidths: tuple[int, ...]  # that each direction parameter spans
+    depth: int  # beamwidths of curvature, from infinity to the nearest distance
+
+
+def _depth(centred: Any, xp: Any) -> tuple[Any, Any]:
+    """The largest curvature that is scanned, and the beamwidths in a unit of curvature."""
+    squares = (centred**2).sum(1)
+    # On a ring the squares are all alike, and only the oblique term -(p.u)^2 varies.
+    spread = xp.maximum(squares.std(), 0.35 * squares.mean())
+    return 1 / (NEAREST * xp.sqrt(squares.max())), WIDTH * spread / 2
+
+
+def plan_for(positions: Float[np.ndarray, "sensors 3"]) -> Plan:
+    centred = positions - positions.mean(0)
+    _, spreads, rank = geometry.principal_axes(centred, np)
+    spans = np.array([2 * np.pi, np.pi]) * spreads[0] if rank == 3 else 2 * spreads[:rank]
+    nearest, scale = _depth(centred, np)
+    counts = np.ceil(WIDTH * spans - 1e-6).astype(int)
+    return Plan(int(rank), tuple(counts.tolist()), math.ceil(nearest * scale))
+
+
+def plan_for_unseen(sensors: int) -> Plan:
+    """For positions that are traced: a volume whose aperture is up to sensors / 2 wavelengths."""
+    across = min(max(sensors // 2, 8), 32)
+    return Plan(3, (6 * across, 3 * across), across // 4)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Scatter(Steering):
+    """Places are rows: direction cosines on the array's own axes, then 1 / distance if wanted.
+
+    A line has one cosine and a flat array two. A volume has all three, and steps in their tangent
+    plane. None of these has a pole.
+    """
+
+    positions: Float[Array, "sensors 3"]  # about the centroid
+    axes: Float[Array, "3 3"]
+    rank: Int[Array, ""]  # may be below the plan's, if that was made without the positions
+    scales: Float[Array, " parameters"]  # beamwidths in a unit of each parameter
+    nearest: Float[Array, ""]  # as a curvature
+    beams: Complex[Array, "points sensors"] | None
+    plan: Plan = dataclasses.field(metadata={"static": True})
+    near_field: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, positions: Float[Array, "sensors 3"], plan: Plan, near_field: bool) -> "Scatter":
+        centred = positions - positions.mean(0)[None, :]
+        fixed = lax.stop_gradient(centred)
+        axes, spreads, rank = geometry.principal_axes(fixed)
+        nearest, depth_scale = _depth(fixed, jnp)
+        scales = WIDTH * (spreads[: plan.rank] if plan.rank < 3 else jnp.repeat(spreads[0], 2))
+        scales = jnp.append(scales, depth_scale) if near_field else scales
+        model = cls(centred, axes, rank, scales, nearest, None, plan, near_field)
+        shape = model._grid(None)
+        if math.prod(shape) * len(positions) > STORED_BEAMS:
+            return model
+        beams = model._beams(jnp.arange(math.prod(shape), dtype=jnp.int32), shape)
+        return dataclasses.replace(model, beams=lax.stop_gradient(beams))
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        return (len(self.positions),)
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        directions = (self.plan.rank == 3, False)[: self.plan.rank]
+        return directions + (False,) * self.near_field
+
+    @property
+    def extents(self) -> Float[Array, " parameters"]:
+        # A disc and a sphere count as the squares of the same area. Curvature may go negative.
+        side = (2, math.sqrt(math.pi), math.sqrt(4 * math.pi))[self.plan.rank - 1]
+        spans = [side] * len(self.plan.beamwidths) + [self.nearest] * self.near_field
+        return self.scales * jnp.asarray(spans, self.scales.dtype)
+
+    @property
+    def beamwidth(self) -> Float[Array, ""]:
+        return 1 / self.scales[len(self.plan.beamwidths) - 1]
+
+    @property
+    def blind(self) -> Bool[Array, " 2"]:
+        vertical = energy(self.axes[0, :2]) < geometry.UPRIGHT**2
+        return (self.rank == 1) & jnp.stack([vertical, ~vertical])
+
+    def _units(self, places: Array, height: Any) -> Float[Array, "sources 3"]:
+        if self.plan.rank == 1:
+            return geometry.off_a_line(self.axes[0], places[:, 0], height)
+        if self.plan.rank == 2:
+            return geometry.off_a_plane(self.axes, places[:, :2], height)
+        return matmul(places[:, :3], self.axes)
+
+    def atoms(self, places: Array) -> Complex[Array, "sources sensors"]:
+        curvatures = places[:, -1] if self.near_field else None
+        # Off the very horizon, where a slightly bent array would have an infinite slope.
+        units = self._units(places, 0.03)
+        return phasor(-geometry.path_differences(self.positions, units, curvatures))
+
+    def moved(self, places: Array, step: Array) -> Array:
+        step = step / self.scales[None, :]
+        if self.plan.rank < 3:
+            return places + step
+        units = places[:, :3]
+        helper = jnp.eye(3, dtype=units.dtype)[jnp.argmin(abs(units), 1)]
+        first = geometry.normalised(jnp.cross(units, helper))
+        turned = units + step[:, :1] * first + step[:, 1:2] * jnp.cross(units, first)
+        return jnp.concatenate([geometry.normalised(turned), places[:, 3:] + step[:, 2:]], 1)
+
+    def confined(self, places: Array, step: Array) -> Array:
+        if self.plan.rank == 3:
+            return step
+        edge = (self.scales + MARGIN).at[self.plan.rank :].set(jnp.inf)[None, :]
+        now = places * self.scales[None, :]
+        return jnp.clip(step, -edge - now, edge - now)
+
+    def _grid(self, oversampling: int | None) -> tuple[int, ...]:
+        fine = oversampling or OVERSAMPLING
+        counts = [max(math.ceil(fine * n) + 1, LEAST_POINTS) for n in self.plan.beamwidths]
+        return (*counts, *[math.ceil(OVERSAMPLING * self.plan.depth) + 1] * self.near_field)
+
+    def on_grid(self, points: Array, offsets: Array, shape: Any) -> Array:
+        index, counts = points.astype(offsets.dtype) + offsets, np.array([shape], offsets.dtype)
+        share = index / (counts - 1)
+        if self.plan.rank < 3:
+            cosines = 2 * share[:, : self.plan.rank] - 1
+        else:
+            turns = (index + 0.5) / counts
+            cosines = geometry.unit_vectors(2 * jnp.pi * turns[:, 0], jnp.pi * (turns[:, 1] - 0.5))
+        return jnp.concatenate([cosines, self.nearest * share[:, len(self.plan.beamwidths) :]], 1)
+
+    def _beams(self, flat: Int[Array, " points"], shape: tuple[int, ...]) -> Array:
+        points = jnp.stack(jnp.unravel_index(flat, shape), 1)
+        places = self.on_grid(points, jnp.zeros(points.shape, self.scales.dtype), shape)
+        return jnp.where(self.sees(places)[:, None], self.atoms(places).conj(), 0)
+
+    def scan(self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None) -> Array:
+        shape, size = self._grid(oversampling), len(self.positions)
+        total = math.prod(shape)
+        if self.beams is not None and oversampling is None:
+            return energy(matmul(rows, self.beams.T), 0).reshape(shape) / size
+        block = min(total, max(1, BLOCK_BEAMS // size))
+        blocks = jnp.arange(-(-total // block) * block, dtype=jnp.int32).reshape(-1, block)
+        power = lax.map(lambda flat: energy(matmul(rows, self._beams(flat, shape).T), 0), blocks)
+        return power.ravel()[:total].reshape(shape) / size
+
+    def reach(self, places: Array) -> Float[Array, " sources"]:
+        return safe_sqrt(energy(places[:, : self.plan.rank % 3], 1))
+
+    def located(self, places: Array, height: Array) -> tuple[Array, Array]:
+        units = self._units(places, height)
+        if self.plan.rank == 3:
+            line = geometry.off_a_line(self.axes[0], places[:, 0], height)
+            plane = geometry.off_a_plane(self.axes, places[:, :2], height)
+            units = jnp.where(self.rank == 3, units, jnp.where(self.rank == 2, plane, line))
+        return units, places[:, -1] if self.near_field else jnp.zeros_like(places[:, 0])
+
+    def placed(self, units: Float[Array, "sources 3"], curvatures: Array) -> Array:
+        cosines = matmul(units, self.axes[: self.plan.rank].T)
+        return jnp.concatenate([cosines, curvatures[:, None]], 1) if self.near_field else cosines

@@ -1,0 +1,143 @@
+"""A steering model: all that the fit knows of an array."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+# Where sources are, in a model's own terms: a pytree whose leaves have one row a source.
+Places = Any
+MARGIN = 0.5  # beamwidths by which noise may push a source past the horizon
+
+
+class Steering:
+    """From a source's place to the array's response, with phase sign -1 and equal gains.
+
+    Places move in steps of a few real parameters, each in beamwidths: the unit in which the
+    response's phase changes by 2 pi / sqrt(12) RMS, as it does over one DFT bin of a line.
+    """
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        """The sensors as a grid, along whose axes neighbours may share noise."""
+        raise NotImplementedError
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        """For each parameter, whether the scan's grid closes on itself."""
+        raise NotImplementedError
+
+    @property
+    def extents(self) -> Float[Array, " parameters"]:
+        """How many beamwidths a search covers along each parameter."""
+        raise NotImplementedError
+
+    def atoms(self, places: Places) -> Complex[Array, "sources sensors"]:
+        raise NotImplementedError
+
+    def moved(self, places: Places, step: Float[Array, "sources parameters"]) -> Places:
+        raise NotImplementedError
+
+    def confined(self, places: Places, step: Float[Array, "sources parameters"]) -> Array:
+        """The step, cut short where it would leave the directions that exist."""
+        raise NotImplementedError
+
+    def scan(self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None) -> Array:
+        """The energy that one source would explain, on a grid with an axis a parameter."""
+        raise NotImplementedError
+
+    def on_grid(self, points: Float[Array, "n parameters"], offsets: Array, shape: Any) -> Places:
+        """The places at whole `points` plus `offsets` of a scan of the given shape."""
+        raise NotImplementedError
+
+    def reach(self, places: Places) -> Float[Array, " sources"]:
+        """The direction cosines' length within the array's own line or plane: 1 at the horizon."""
+        raise NotImplementedError
+
+    @property
+    def beamwidth(self) -> Float[Array, ""]:
+        """The widest, in direction cosines."""
+        raise NotImplementedError
+
+    @property
+    def blind(self) -> Bool[Array, " 2"]:
+        """Whether the azimuth and the elevation are mere convention, as one is at a line."""
+        return jnp.zeros(2, bool)
+
+    def located(self, places: Places, height: Array) -> tuple[Float[Array, "sources 3"], Array]:
+        """Unit vectors at least `height` off the horizon, and 1 / distance in wavelengths."""
+        raise NotImplementedError
+
+    def placed(self, units: Float[Array, "sources 3"], curvatures: Array) -> Places:
+        """The inverse of `located`."""
+        raise NotImplementedError
+
+    @property
+    def parameters(self) -> int:
+        return len(self.periodic)
+
+    def sees(self, places: Places) -> Bool[Array, " sources"]:
+        return self.reach(places) <= 1 + MARGIN * self.beamwidth
+
+    def blank(self, count: int) -> Places:
+        zeros = jnp.zeros((count, self.parameters), self.beamwidth.dtype)
+        return self.on_grid(zeros.astype(jnp.int32), zeros, (2 * max(self.layout),) * len(zeros.T))
+
+    def with_slopes(self, places: Places) -> Complex[Array, "1+parameters sources sensors"]:
+        """The atoms, and then their slopes along each parameter."""
+        count = len(jax.tree.leaves(places)[0])
+        still = jnp.zeros((count, self.parameters), self.beamwidth.dtype)
+        atoms, slope = jax.linearize(lambda step: self.atoms(self.moved(places, step)), still)
+        return jnp.stack([atoms, *(slope(still.at[:, n].set(1)) for n in range(self.parameters))])
+
+
+def take(places: Places, index: Int[Array, " chosen"]) -> Places:
+    return jax.tree.map(lambda leaf: leaf[index], places)
+
+
+def with_slot(places: Places, slot: Bool[Array, " sources"], one: Places) -> Places:
+    return jax.tree.map(lambda old, new: jnp.where(slot[:, None], new, old), places, one)
+
+
+def _beside(power: Array, axis: int, periodic: bool) -> tuple[Array, Array]:
+    if periodic:
+        return jnp.roll(power, 1, axis), jnp.roll(power, -1, axis)
+    edges = [(int(n == axis),) * 2 for n in range(power.ndim)]
+    padded = jnp.pad(power, edges, mode="reflect")
+    return tuple(jax.lax.slice_in_dim(padded, n, n + power.shape[axis], axis=axis) for n in (0, 2))  # type: ignore[return-value]
+
+
+def is_peak(power: Float[Array, "*grid"], periodic: tuple[bool, ...] = (True,)) -> Array:
+    peak = power >= 0
+    for axis, closed in enumerate(periodic):
+        before, after = _beside(power, axis, closed)
+        peak &= (power > before) & (power >= after)
+    return peak
+
+
+class Peaks(NamedTuple):
+    places: Places
+    heights: Float[Array, " n"]  # 0 or less where the scan has no more peaks
+
+
+def highest_peaks(
+    steering: Steering, power: Float[Array, "*grid"], count: int, visible_only: bool
+) -> Peaks:
+    """A scan's highest local maxima, each placed by a parabola through the magnitudes."""
+    middle = jnp.sqrt(power)
+    top, offsets = middle, []
+    for axis, closed in enumerate(steering.periodic):
+        low, high = _beside(middle, axis, closed)
+        bend = jnp.maximum(2 * middle - low - high, 1e-3 * middle + 1e-30)
+        offsets.append(jnp.clip(0.5 * (high - low) / bend, -0.5, 0.5))
+        top += 0.25 * (high - low) * offsets[-1]
+    heights = jnp.where(is_peak(power, steering.periodic), top**2, 0).ravel()
+    points = jnp.indices(power.shape, jnp.int32).reshape(power.ndim, -1).T
+    if visible_only:
+        everywhere = steering.on_grid(points, jnp.zeros(points.shape, power.dtype), power.shape)
+        heights = jnp.where(steering.sees(everywhere), heights, -1)
+    chosen = jnp.argmax(heights)[None] if count == 1 else jax.lax.top_k(heights, count)[1]
+    found = jnp.stack(jnp.unravel_index(chosen, power.shape), 1).astype(jnp.int32)
+    shifts = jnp.stack([each.ravel()[chosen] for each in offsets], 1)
+    return Peaks(steering.on_grid(found, shifts, power.shape), heights[chosen])
