@@ -133,6 +133,12 @@ def empty_fit(problem: Problem) -> Fit:
     return fit._replace(residual=problem.data, cost=energy(problem.data), gram_inverse=eye)
 
 
+def at_the_sensors(problem: Problem, fit: Fit, noise: Noise) -> tuple[Rows, Rows]:
+    """The atoms and the residual, not whitened over sensors."""
+    atoms = jnp.where(fit.active[:, None], problem.weighted(problem.steering.atoms(fit.places)), 0)
+    return atoms, matmul(noise.mixing, problem.data) - matmul(fit.amplitudes.T, atoms)
+
+
 def noise_energy(problem: Problem, fit: Fit) -> Float[Array, ""]:
     """The noise energy in one degree of freedom."""
     return fit.cost / jnp.maximum(freedom(problem, fit.sources), 0.5)

@@ -18,8 +18,9 @@ from jaxdoa.model._numerics import abs2, energy, matmul
 from jaxdoa.model._problem import Problem
 from jaxdoa.refine._chance import ratio_chance, share_chance
 from jaxdoa.refine._fit import Fit, noise_energy
+from jaxdoa.refine._noise import independent_snapshots
 from jaxdoa.refine._whiteness import spare_sensors
-from jaxdoa.refine._whitening import Noise, over_sensors
+from jaxdoa.refine._whitening import Noise, Rows, delayed, over_sensors, stages
 
 RAISED = math.log(0.01)  # the level of the test that a neighbourhood is louder than the rest
 DISTORTION = 0.1  # the most of a wave's energy that counts as the array's error: 18 degrees RMS
@@ -30,7 +31,7 @@ class Neighbourhood(NamedTuple):
     ratio: Float[Array, " slots"]  # the level there over the level everywhere; 1 unless raised
     cells: Float[Array, " slots"]  # the degrees of freedom of a raised level
     chance: Float[Array, " slots"]  # of the source against a raised level; else -inf
-    companion: Bool[Array, " slots"]  # could be a stronger neighbour's distortion
+    companion: Bool[Array, " slots"]  # could be a stronger neighbour's distortion, or noise beside it
 
 
 def plain_neighbourhood(fit: Fit) -> Neighbourhood:
@@ -56,6 +57,30 @@ def _offsets(parameters: int) -> Float[np.ndarray, "cells parameters"]:
     return np.array([step for step in box if 0 < sum(map(abs, step)) <= reach], float)
 
 
+def _coloured(problem: Problem, rows: Rows) -> Bool[Array, " rows"]:
+    """Whether neighbouring sensors are correlated within each row."""
+    layout = problem.steering.layout
+    lags = [(rows * delayed(rows, layout, *stage).conj()).sum(1) for stage in stages(layout)]
+    largest = abs2(jnp.stack([0 * rows[:, 0], *lags])).max(0) / (energy(rows, 1) ** 2 + 1e-30)
+    return math.log(len(lags) + 1) - problem.live * largest < RAISED
+
+
+def _against_learned_colour(problem: Problem, fit: Fit, noise: Noise) -> tuple[Array, Array]:
+    """An F test that allows for the error of the autoregression's level at each source.
+
+    That level's logarithm has the variance 2 p S / (M T) at order p, where S is the level over
+    the mean. The holes at the sources take their share S / M of the evidence away.
+    """
+    snapshots, order = independent_snapshots(problem, fit), (noise.reflections != 0).sum()
+    plain = energy(problem.weighted(noise.scales[None, :])) / problem.size
+    levels = jnp.where(fit.active, plain / (jnp.diagonal(fit.gram).real + 1e-30), 0)
+    evidence = jnp.maximum(problem.live - levels.sum(), problem.live / 4) * snapshots
+    known = jnp.maximum(evidence / (2 * order.astype(levels.dtype) * levels + 1e-6), snapshots + 2)
+    share = fit.losses / (fit.cost / spare_sensors(problem, fit) * known / snapshots + 1e-30)
+    chance = share_chance(problem, share, snapshots, known)
+    return jnp.where(order > 0, chance, -jnp.inf), known
+
+
 def neighbourhood(problem: Problem, fit: Fit, noise: Noise) -> Neighbourhood:
     size, slots, spare = problem.size, len(fit.active), spare_sensors(problem, fit)
     steering = problem.steering
@@ -72,23 +97,34 @@ def neighbourhood(problem: Problem, fit: Fit, noise: Noise) -> Neighbourhood:
         return abs2((beams.conj() * along).sum(1)), free, abs2(cross) / norms[None, :]
 
     offsets = jnp.asarray(_offsets(steering.parameters), fit.cost.dtype)
-    local, cells, nearness = (each.sum(0) for each in jax.lax.map(cell, offsets))
+    powers, free, nearness = jax.lax.map(cell, offsets)
+    local, cells, nearness = powers.sum(0), free.sum(0), nearness.sum(0)
     everywhere = energy(along, 1) / spare + 1e-30
     ratio = local / jnp.maximum(cells, 0.5) / everywhere
     cells = jnp.clip(cells, 0.5, spare)
     rest = jnp.maximum(spare - cells, 0.5)
     over_rest = ratio * rest / jnp.maximum(spare - ratio * cells, 1e-3)
-    raised = fit.active & (2 * cells < spare) & (ratio_chance(over_rest, cells, rest) < RAISED)
+    uneven = (ratio_chance(over_rest, cells, rest) < RAISED) | _coloured(problem, along)
+    raised = fit.active & (2 * cells < spare) & uneven
     chance = share_chance(problem, fit.losses / (ratio * everywhere * cells + 1e-30), 1.0, cells)
+
+    # A source's error comes from the beams as its slope weighs them: by 1 / offset^2.
+    weights = free / energy(offsets, 1)[:, None] + 1e-6
+    nearest = (powers / energy(offsets, 1)[:, None]).sum(0) / weights.sum(0) / everywhere
+    nearest_cells = weights.sum(0) ** 2 / energy(weights, 0)
+    in_colour, known = _against_learned_colour(problem, fit, noise)
 
     strengths = fit.energies * norms
     near = nearness + abs2(fit.gram) / jnp.outer(norms, norms) > 0.5
     coherent = abs2(fit.overlap) > 0.5 * jnp.outer(fit.energies, fit.energies)
     slight = fit.losses[:, None] < DISTORTION * strengths[None, :]
     weaker = strengths[:, None] < strengths[None, :]
+    tiling = (noise.reflections != 0).any()  # a row of sources can stand in for a hump of noise
+    # A wave that outweighs the whole residual is no noise, however much it is distorted.
+    dominant = (fit.losses > fit.cost) & ~(near & weaker).any(1)
     return Neighbourhood(
-        ratio=jnp.where(raised, ratio, 1),
-        cells=jnp.where(raised, cells, jnp.inf),
-        chance=jnp.where(raised, chance, -jnp.inf),
-        companion=fit.active & (near & coherent & slight & weaker).any(1),
+        ratio=jnp.where(raised, nearest, 1),
+        cells=jnp.where(raised, nearest_cells, known),
+        chance=jnp.maximum(jnp.where(raised & ~dominant, chance, -jnp.inf), in_colour),
+        companion=fit.active & (near & weaker & ((coherent & slight) | tiling)).any(1),
     )

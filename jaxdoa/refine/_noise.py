@@ -1,21 +1,21 @@
 """Learning the noise from a fit's residual. Each part stays white unless a test rejects that."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxdoa.model._numerics import abs2, adjoint, energy, epsilon, matmul
+from jaxdoa.model._numerics import abs2, adjoint, energy, epsilon, matmul, positive_inverse
 from jaxdoa.model._problem import Problem
 from jaxdoa.refine._chance import ratio_chance
-from jaxdoa.refine._fit import Fit
+from jaxdoa.refine._fit import Fit, at_the_sensors
 from jaxdoa.refine._whiteness import LEVEL, over_snapshots, spare_sensors, testable
-from jaxdoa.refine._whitening import Noise, lattice, live_row, white_noise
+from jaxdoa.refine._whitening import Noise, Rows, lattice, live_row, white_noise
 
 # Against the lower quartile of the eigenvalues when there are as many snapshots as free sensors.
 # It keeps the directions that are learned to about a third of those that there is room for.
 LOADING = 3.0
 DEVIATIONS = 3.0  # the normal deviate of LEVEL
-MAX_REFLECTION = 0.995
 
 
 def independent_snapshots(problem: Problem, fit: Fit) -> Float[Array, ""]:
@@ -33,51 +33,81 @@ def _quantile(values: Float[Array, " n"], count: Array, share: float) -> Float[A
     return jnp.sort(values)[rank.astype(jnp.int32)]
 
 
-def _sensor_variances(problem: Problem, powers: Array, snapshots: Array) -> tuple[Array, Array]:
-    """James and Stein's shrinkage of the log powers, with a hot sensor left as it is."""
+def _spread(problem: Problem, powers: Array, snapshots: Array) -> tuple[Array, Array, Array]:
+    """Log powers about their median; their robust variance; and its share that is not chance."""
     alive, live = live_row(problem)[0], problem.live
     logs = jnp.log(powers + 1e-30)
     logs -= _quantile(jnp.where(alive, logs, -jnp.inf), live, 0.5)
-    spread = _quantile(jnp.where(alive, abs(logs), -jnp.inf), live, 0.5) / 0.6745
+    variance = (_quantile(jnp.where(alive, abs(logs), -jnp.inf), live, 0.5) / 0.6745) ** 2
     sampling = 1 / snapshots + 1 / (2 * snapshots**2)  # the variance of a log power
     # The median deviation's logarithm has a standard error of 1.17 / sqrt(n).
-    unequal = spread**2 > sampling * jnp.exp(2 * DEVIATIONS * 1.17 / jnp.sqrt(live))
-    trust = jnp.where(unequal, 1 - sampling / spread**2, 0)
-    over_mean = jnp.exp(logs) * (1 - 1 / (3 * snapshots))
-    hot = ratio_chance(over_mean, snapshots, snapshots * live / 2) + jnp.log(live) < LEVEL
+    unequal = (variance > sampling * jnp.exp(2 * DEVIATIONS * 1.17 / jnp.sqrt(live))) & (snapshots > 1)
+    return jnp.where(alive, logs, 0), variance, jnp.where(unequal, 1 - sampling / variance, 0)
+
+
+def _sensor_variances(problem: Problem, fit: Fit, residual: Rows, holes: Array, snapshots: Array) -> Array:
+    """James and Stein's shrinkage of the log powers, with a hot sensor left as it is.
+
+    The shrinkage reads only what lies off the sources' waveforms. Weights that followed the very
+    errors that move a source would shrink its error bar, and not its error.
+    """
+    ridge = jnp.diag(jnp.where(fit.active, 1e-5 * fit.energies + 1e-30, 1))
+    inverse = problem.size * positive_inverse(fit.overlap + ridge)
+    along = matmul(fit.amplitudes.T, matmul(inverse, matmul(fit.amplitudes.conj(), residual)))
+    apart = energy(residual - along, 0)
+    share = apart.sum() / (energy(residual) + 1e-30)
+    powers = jnp.stack([energy(residual, 0) + holes, apart + share * holes])
+    counts = snapshots * jnp.stack([1, jnp.maximum(share, 1e-3)])
+    logs, variances, real = jax.vmap(_spread, (None, 0, 0))(problem, powers, counts)
+
+    usual = jnp.sqrt(2 * (jnp.log(problem.live) - LEVEL) * real[0] * variances[0])
+    over_mean = jnp.exp(logs[0] - usual) * (1 - 1 / (3 * snapshots))
+    over_mean = jnp.minimum(over_mean, powers[0] * spare_sensors(problem, fit) / fit.cost)
+    chance = ratio_chance(over_mean, snapshots, snapshots * problem.live / 2)
     # A lone quiet sensor is more likely dead than good, and gets no weight above the others'.
-    shrunk = trust * jnp.maximum(logs, -2 * spread)
-    return jnp.exp(jnp.where(alive & hot, logs, jnp.where(alive, shrunk, 0))), trust / snapshots
+    shrunk = real[1] * jnp.maximum(logs[1], -2 * jnp.sqrt(variances[1]))
+    return jnp.exp(jnp.where(chance + jnp.log(problem.live) < LEVEL, logs[0], shrunk))
 
 
-def learn_over_sensors(problem: Problem, fit: Fit, noise: Noise) -> Noise:
-    """A variance for each sensor, then Burg's autoregression: one step of their EM iteration."""
+def learn_over_sensors(problem: Problem, fit: Fit, noise: Noise) -> tuple[Noise, Array]:
+    """A variance for each sensor, then Burg's autoregression: one step of their EM iteration.
+
+    It also says whether the step was worth less than one unit of log likelihood.
+    """
     snapshots, spare = independent_snapshots(problem, fit), spare_sensors(problem, fit)
-    atoms = jnp.where(fit.active[:, None], problem.weighted(problem.steering.atoms(fit.places)), 0)
-    residual = matmul(noise.mixing, problem.data) - matmul(fit.amplitudes.T, atoms)
+    atoms, residual = at_the_sensors(problem, fit, noise)
     # The residual has a hole at each source. The noise that it took is filled in as expected.
     values, vectors = jnp.linalg.eigh(fit.gram_inverse)
     root = vectors * jnp.sqrt(jnp.maximum(values, 0) * fit.cost / (spare * problem.size))[None, :]
-    rows = jnp.concatenate([residual, matmul(root.T, atoms)])
+    holes = matmul(root.T, atoms)
+    rows = jnp.concatenate([residual, holes])
 
-    variances, trust = _sensor_variances(problem, energy(rows, 0), snapshots)
+    variances = _sensor_variances(problem, fit, residual, energy(holes, 0), snapshots)
     scales = lax.rsqrt(variances)
+    # With few snapshots a narrow hump cannot be told from a source, so the filter's gain is capped.
+    least_error = 1 / min(problem.num_snapshots, 100) ** 2
+    errors = [jnp.ones_like(snapshots)]
 
     def burg(_: int, forward: Array, backward: Array) -> Complex[Array, ""]:
         total = energy(forward) + energy(backward) + 1e-30
         reflection = 2 * (forward * backward.conj()).sum() / total
-        reflection *= jnp.minimum(1, MAX_REFLECTION * lax.rsqrt(abs2(reflection) + 1e-30))
+        room = jnp.maximum(1 - least_error / errors[-1], 0)
+        reflection *= jnp.minimum(1, jnp.sqrt(room / (abs2(reflection) + 1e-30)))
         pairs = (energy(backward, 0) > 0).sum().astype(total.dtype)
-        return jnp.where(pairs * snapshots * jnp.log1p(-abs2(reflection)) < LEVEL, reflection, 0)
+        reflection *= pairs * snapshots * jnp.log1p(-abs2(reflection)) < LEVEL
+        errors.append(errors[-1] * (1 - abs2(reflection)))
+        return reflection
 
     reflections = lattice(problem, rows * scales[None, :], burg)[1]
     coloured = testable(problem, fit) & ((variances != 1).any() | (reflections != 0).any())
-    return noise._replace(
+    learned = noise._replace(
         scales=jnp.where(coloured, scales, 1),
         reflections=jnp.where(coloured, reflections, 0),
-        trust=jnp.where(coloured, trust, 0),
         over_sensors=coloured,
     )
+    turned = abs2(learned.reflections - noise.reflections) / (1 - abs2(learned.reflections))
+    change = 2 * jnp.log(learned.scales / noise.scales).var() + turned.sum()
+    return learned, change * snapshots * problem.live < 1
 
 
 def learn_over_snapshots(problem: Problem, fit: Fit, noise: Noise) -> Noise:

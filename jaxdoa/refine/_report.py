@@ -10,7 +10,7 @@ from jaxdoa.model._numerics import abs2, energy, matmul
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._steering import Places
 from jaxdoa.refine._chance import freedom, ratio_chance
-from jaxdoa.refine._fit import Fit, evaluate, noise_energy
+from jaxdoa.refine._fit import Fit, at_the_sensors, evaluate, noise_energy
 from jaxdoa.refine._neighbourhood import Neighbourhood
 from jaxdoa.refine._whiteness import spare_sensors
 from jaxdoa.refine._whitening import Noise
@@ -26,14 +26,18 @@ def _student(freedom: Array) -> Array:
     return 1 + inverse * (1.2104 + inverse * (1.4401 + inverse * (1.3040 + inverse * 0.811)))
 
 
-def _own_level(fit: Fit, spare: Array) -> tuple[Float[Array, " slots"], Float[Array, " slots"]]:
+def _own_level(problem: Problem, fit: Fit, noise: Noise, spare: Array) -> tuple[Float[Array, " slots"], Float[Array, " slots"]]:
     """The noise that turns each source, and its real degrees of freedom.
 
     Only the residual along the source's waveform and in quadrature with its wave does that.
     Errors of phase or position lie wholly there.
     """
     along = matmul(fit.amplitudes.conj(), fit.residual)
-    turning = ((fit.atoms.conj() * along).imag ** 2).sum(1)
+    turning = (fit.atoms.conj() * along).imag ** 2
+    # Unequal sensors may be worst where they matter most, at the array's rim.
+    leverage = energy(problem.steering.with_slopes(problem.steering.blank(1))[1:, 0], 0)
+    at_rim = matmul(turning, leverage / leverage.mean())
+    turning = jnp.maximum(turning.sum(1), jnp.where(noise.over_sensors, at_rim, 0))
     weight = energy(fit.amplitudes, 1) * jnp.diagonal(fit.gram).real + 1e-30
     # What the last step of the polish removed is still in the residual.
     stale = (fit.descent * matmul(fit.spread, fit.descent[:, None])[:, 0]).reshape(-1, len(weight))
@@ -49,13 +53,13 @@ def _covariances(problem: Problem, fit: Fit, learned: Learned | None) -> Array:
     slack = jnp.ones_like(level)
     if learned is not None:
         noise, around = learned
-        own, own_count = _own_level(fit, spare)
+        own, own_count = _own_level(problem, fit, noise, spare)
         higher = ratio_chance(own / (level + 1e-30), own_count / 2, count / 2) < OWN_LEVEL
         use_own = problem.learn_noise & (higher | noise.over_snapshots | noise.over_sensors)
         level = jnp.where(use_own, own, level) * around.ratio
         count = jnp.minimum(jnp.where(use_own, own_count, count), 2 * around.cells)
         # Weights that were learned from the residual give way when a source moves.
-        slack = (1 - (1 - noise.loadings).sum() / spare) * (1 - noise.trust)
+        slack = 1 - (1 - noise.loadings).sum() / spare
 
     # The amplitudes hold some noise, which adds to the curvature and tells nothing.
     leak = fit.gram_inverse.conj() * (fit.cost / spare)
@@ -77,8 +81,7 @@ def summarise(
 
     def unwhitened(noise: Noise) -> tuple[Array, Array, Array]:
         weights = 1 / energy(noise.mixing, 1)
-        atoms = problem.weighted(problem.steering.atoms(fit.places))
-        residual = matmul(noise.mixing, problem.data) - matmul(fit.amplitudes.T, atoms)
+        residual = at_the_sensors(problem, fit, noise)[1]
         rows = (problem.size * abs2(fit.amplitudes), energy(fit.residual, 1), energy(residual, 1))
         return tuple(matmul(each, weights) for each in rows)  # type: ignore[return-value]
 

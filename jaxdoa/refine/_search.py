@@ -16,10 +16,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdoa.model._numerics import abs2, choose, energy, loop, matmul, only_if, positive_inverse
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.model._steering import Places, highest_peaks, with_slot
+from jaxdoa.model._steering import Places, highest_peaks, take, with_slot
 from jaxdoa.refine import _whiteness, _whitening
 from jaxdoa.refine._chance import allowed, coloured_chance, white_chance
-from jaxdoa.refine._fit import Fit, blank_fit, noise_energy
+from jaxdoa.refine._fit import Fit, at_the_sensors, blank_fit, noise_energy
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._neighbourhood import cancelling, plain_neighbourhood, unresolved
 from jaxdoa.refine._report import summarise
@@ -29,6 +29,7 @@ from jaxdoa.refine._settle import Settled, settle
 HOPEFUL = 1.15  # a peak understates what a joint refit gains, by up to the scan's scalloping
 RIVAL = 0.35  # of the weakest source's loss, above which a peak may come to replace it
 MAX_HIDDEN = 10  # sources that may mask each other; one of them then holds a tenth of the residual
+NULL = 0.03  # of its peak, that one wave leaves a beamwidth away; a hump of noise leaves more
 # A fit that fills over half of the sensors leaves too little to test. It is believed if its
 # weakest independent signal is this many times the noise, a gap that coloured noise seldom has.
 GAP = 3.0
@@ -38,7 +39,9 @@ class _Search(NamedTuple):
     places: Places  # of the set on trial
     active: Bool[Array, " slots"]
     noise: _whitening.Noise
+    retried: Bool[Array, ""]
     best: Settled
+    seed: tuple[Places, Bool[Array, " slots"]]  # for a second pass: the last modest set kept
     failures: Int[Array, ""]  # sources added past a failed test
     overflowed: Bool[Array, ""]
     rounds: Int[Array, ""]
@@ -52,6 +55,19 @@ def _highest_peak(problem: Problem, fit: Fit, noise: _whitening.Noise) -> tuple[
     cross = matmul(fit.atoms.conj(), problem.weighted(problem.steering.atoms(place)).T)
     taken = (cross.conj() * matmul(fit.gram_inverse, cross)).real.sum() / problem.size**2
     return place, height[0] / jnp.clip(1 - taken, 0.05, 1)
+
+
+def _past_the_filter(problem: Problem, best: Settled) -> tuple[tuple, Bool[Array, ""]]:
+    """The best set with the plain residual's peak, and whether that has a single wave's null."""
+    fit, noise, steering = best.fit, best.noise, problem.steering
+    rows = problem.weighted(at_the_sensors(problem, fit, noise)[1] * noise.scales[None, :] ** 2)
+    peak, height = highest_peaks(steering, steering.scan(rows), 1, problem.count_known)
+    sides = jnp.zeros((2, steering.parameters), height.dtype).at[:, 0].set(jnp.array([-1, 1]))
+    beside = steering.atoms(steering.moved(take(peak, jnp.zeros(2, jnp.int32)), sides))
+    sharp = energy(matmul(beside.conj(), rows.T), 1).min() < NULL * problem.size * height[0]
+    slot = jnp.arange(len(fit.active)) == jnp.argmin(fit.active)
+    widened = with_slot(fit.places, slot, peak), fit.active | slot
+    return (*widened, _whitening.white_noise(problem)), sharp
 
 
 def _chances(problem: Problem, trial: Settled, losses: Array, white: Array, second: Array) -> Array:
@@ -76,6 +92,12 @@ def _surplus(problem: Problem, fit: Fit, weakness: Array, doubtful: Array) -> Bo
     weakest = among & (jnp.arange(len(among)) == jnp.argmax(jnp.where(among, weakness, -jnp.inf)))
     alone = fit.inflation * jnp.diagonal(fit.gram).real < 1.1
     return weakest | (doubtful & alone & (4 * fit.sources < problem.live))
+
+
+def _slight(problem: Problem, fit: Fit) -> Bool[Array, " slots"]:
+    """Sources under half the noise in their beam. A slight tilt of its spectrum yields such."""
+    noise = noise_energy(problem, fit) * problem.num_snapshots
+    return fit.active & (fit.losses < 1.5 * noise) & (not problem.count_known)
 
 
 def _round(problem: Problem, second: Bool[Array, ""], search: _Search) -> _Search:
@@ -106,7 +128,7 @@ def _round(problem: Problem, second: Bool[Array, ""], search: _Search) -> _Searc
     else:
         failed = grown & jnp.where(added == 1, (faint & new).any(), together >= allowed(problem))
         doubtful = faint
-    doubtful |= opening & trial.around.companion
+    doubtful |= opening & (trial.around.companion | (second & _slight(problem, fit)))
     weakness = jnp.where(second, jnp.minimum(chances, 1e30), -fit.least_losses)
     surplus = _surplus(problem, fit, weakness, doubtful) & ~failed
 
@@ -124,19 +146,27 @@ def _round(problem: Problem, second: Bool[Array, ""], search: _Search) -> _Searc
         # A residual that is nothing beside the sources hides none like them.
         masked &= failed | (MAX_HIDDEN * fit.cost > weakest) | ~fit.active.any()
         wanted = (kept & stands_out) | ((kept | failed) & masked & ~second)
-    wanted &= (height > problem.floor) & (search.failures < MAX_HIDDEN)
+    wanted &= (height > problem.floor) & (kept | (search.failures < MAX_HIDDEN))
 
+    modest = ~cancelling(fit).any() & ((3 * fit.sources <= problem.live + 2) | problem.count_known)
     slot = wanted & (jnp.arange(len(fit.active)) == jnp.argmin(fit.active))
     full = (fit.sources > problem.slots) & ~failed & ~doubtful.any()
+    onward = with_slot(fit.places, slot, peak), (fit.active & ~surplus) | slot, trial.noise
+    done = ~wanted & ~surplus.any()
+    # An autoregression can notch out a source that is not in the fit yet. So before the end, the
+    # plain residual's peak gets a trial too, with the noise learned afresh.
+    retry = done & second & ~search.retried & (search.best.noise.reflections != 0).any()
+    onward, retry = only_if(retry, lambda: _past_the_filter(problem, search.best), (onward, retry))
     return _Search(
-        places=with_slot(fit.places, slot, peak),
-        active=(fit.active & ~surplus) | slot,
-        noise=trial.noise,
+        *onward,
+        retried=retry | (search.retried & ~kept),
         best=choose(kept, trial, search.best),
-        failures=search.failures + failed,
+        seed=choose(kept & (modest | opening), (fit.places, fit.active), search.seed),
+        # A look ahead that had to be pruned is not taken up again.
+        failures=jnp.where(kept, 0, search.failures + jnp.where(failed, 1, MAX_HIDDEN)),
         overflowed=search.overflowed | (full & (not problem.count_known)),
         rounds=search.rounds + 1,
-        done=~wanted & ~surplus.any(),
+        done=done & ~retry,
     )
 
 
@@ -153,22 +183,22 @@ def _crowded(problem: Problem, fit: Fit) -> Bool[Array, ""]:
     return many & (only_if(many, weakest_signal, noise) < GAP * noise)
 
 
-def _doubts(problem: Problem, fit: Fit) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether the white fit needs a second pass, and whether that must start from nothing."""
+def _doubted(problem: Problem, fit: Fit) -> Bool[Array, ""]:
+    """Whether the white fit needs a second pass."""
     chances = jnp.stack(_whiteness.whiteness(problem, fit))
     coloured = _whiteness.testable(problem, fit) & (chances.min() < _whiteness.LEVEL)
     distorted = coloured & cancelling(fit).any()
     if not problem.count_known:
         distorted |= unresolved(problem, fit).any()
-    crowded = problem.learn_noise & _crowded(problem, fit) & (fit.cost > problem.floor)
-    return distorted | crowded | (problem.learn_noise & coloured), crowded
+    soaked = (_crowded(problem, fit) | (_slight(problem, fit).sum() > 1)) & (fit.cost > problem.floor)
+    return distorted | (problem.learn_noise & (coloured | soaked))
 
 
 def _search(problem: Problem, places: Places, active: Bool[Array, " slots"]) -> _Search:
     blank, white = blank_fit(problem, places, active & False), _whitening.white_noise(problem)
     no, zero = jnp.asarray(False), jnp.int32(0)
     nothing = Settled(blank, white, plain_neighbourhood(blank), no)
-    first = _Search(places, active, white, nothing, zero, no, zero, no)
+    first = _Search(places, active, white, no, nothing, (places, active & False), zero, no, zero, no)
     max_rounds = 4 * (problem.slots + MAX_HIDDEN)
 
     def one_pass(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
@@ -176,14 +206,13 @@ def _search(problem: Problem, places: Places, active: Bool[Array, " slots"]) -> 
         end = loop(
             lambda search: ~search.done & (search.rounds < max_rounds),
             lambda search: _round(problem, second, search),
-            first._replace(places=start.places, active=start.active),
+            first._replace(places=start.seed[0], active=start.seed[1]),
             problem.data,
         )
-        fit = end.best.fit
-        doubted, afresh = _doubts(problem, fit)
-        return end._replace(places=fit.places, active=fit.active & ~afresh), ~no, doubted & ~second
+        return end, ~no, _doubted(problem, end.best.fit) & ~second
 
-    return loop(lambda carry: carry[2], one_pass, (first, no, ~no), problem.data)[0]
+    opening = first._replace(seed=(places, active))
+    return loop(lambda carry: carry[2], one_pass, (opening, no, ~no), problem.data)[0]
 
 
 def finish(

@@ -14,7 +14,9 @@ from jaxdoa.refine._neighbourhood import Neighbourhood, neighbourhood, plain_nei
 from jaxdoa.refine._noise import learn_over_sensors, learn_over_snapshots
 from jaxdoa.refine._whitening import Noise, Rows, whitened_data
 
-LESSONS = 4  # over sensors and over snapshots in turn; the next round goes on from there
+# Turns that end in a lesson: over snapshots, then over sensors, and so on. Snapshots come first,
+# so that a source still in the residual is flattened before it can pass for colour over sensors.
+LEAST_LESSONS, MOST_LESSONS = 3, 15
 
 
 class Settled(NamedTuple):
@@ -29,8 +31,8 @@ class _Turn(NamedTuple):
     converged: Bool[Array, ""]
     noise: Noise
     data: Rows
-    rival_cost: Float[Array, ""]
     number: Int[Array, ""]
+    rival_cost: Float[Array, ""]
 
 
 def settle(
@@ -46,32 +48,34 @@ def settle(
     In the search's `second` pass, polishing alternates with learning, and a last turn polishes the
     rival in the noise that was learned. One loop does all, so that the polish compiles once.
     """
-    last = jnp.where(second & jnp.isfinite(rival.cost), LESSONS + 1, LESSONS)
+    last = jnp.where(second & jnp.isfinite(rival.cost), MOST_LESSONS + 1, MOST_LESSONS)
 
     def take_turn(turn: _Turn) -> _Turn:
-        rivals = turn.number > LESSONS
+        rivals = turn.number > MOST_LESSONS
         start = choose(rivals, (rival.places, rival.active), (turn.fit.places, active))
         fit, converged = polish(problem, turn.data, turn.noise, *start)
 
-        def learn() -> tuple[Noise, Rows]:
-            lessons = (learn_over_sensors, learn_over_snapshots)
-            learned = lax.switch(
-                turn.number % 2, [lambda n, f=f: f(problem, fit, n) for f in lessons], turn.noise
+        def learn() -> tuple[Noise, Rows, Array]:
+            learned, still = lax.cond(
+                turn.number % 2 == 0,
+                lambda: (learn_over_snapshots(problem, fit, turn.noise), turn.number < 0),
+                lambda: learn_over_sensors(problem, fit, turn.noise),
             )
-            return learned, whitened_data(problem, learned)
+            still &= turn.number >= LEAST_LESSONS
+            noise = choose(still, turn.noise, learned)
+            return noise, whitened_data(problem, noise), jnp.where(still, MOST_LESSONS, turn.number)
 
-        return _Turn(
-            *choose(rivals, (turn.fit, turn.converged), (fit, converged)),
-            *only_if(turn.number < LESSONS, learn, (turn.noise, turn.data)),
-            jnp.where(rivals, fit.cost, turn.rival_cost),
-            turn.number + 1,
+        noise, data, number = only_if(turn.number < MOST_LESSONS, learn, turn[2:5])
+        fit, converged, cost = choose(
+            rivals, (turn.fit, turn.converged, fit.cost), (fit, converged, turn.rival_cost)
         )
+        return _Turn(fit, converged, noise, data, number + 1, cost)
 
     learning = second & problem.learn_noise
     data = only_if(learning, lambda: whitened_data(problem, noise), problem.data)
-    number = jnp.where(learning, 0, LESSONS).astype(jnp.int32)
-    first = _Turn(blank_fit(problem, places, active), second, noise, data, rival.cost, number)
-    fit, converged, noise, _, rival_cost, _ = loop(
+    number = jnp.where(learning, 0, MOST_LESSONS).astype(jnp.int32)
+    first = _Turn(blank_fit(problem, places, active), second, noise, data, number, rival.cost)
+    fit, converged, noise, _, _, rival_cost = loop(
         lambda t: t.number <= last, take_turn, first, data
     )
     around = only_if(second, lambda: neighbourhood(problem, fit, noise), plain_neighbourhood(fit))

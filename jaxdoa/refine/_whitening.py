@@ -20,7 +20,6 @@ class Noise(NamedTuple):
     mixing: Complex[Array, "rows rows"]  # whitens over snapshots
     loadings: Float[Array, " rows"]  # see `coloured_chance`; 1 where the mixing learned nothing
     loading: Float[Array, ""]
-    trust: Float[Array, ""]  # the share of its own error that a sensor's scale follows
     over_sensors: Bool[Array, ""]
     over_snapshots: Bool[Array, ""]
 
@@ -39,7 +38,6 @@ def white_noise(problem: Problem) -> Noise:
         mixing=jnp.eye(rows, dtype=problem.data.dtype),
         loadings=jnp.ones(rows, real),
         loading=jnp.ones((), real),
-        trust=jnp.zeros((), real),
         over_sensors=jnp.asarray(False),
         over_snapshots=jnp.asarray(False),
     )
