@@ -13,6 +13,7 @@ from jaxdoa.model._numerics import (
     epsilon,
     loop,
     matmul,
+    only_if,
     positive_inverse,
     zeros_as,
 )
@@ -43,7 +44,8 @@ class Fit(NamedTuple):
     outside: Complex[Array, "steps steps"]  # the inner products of what remains of D
     overlap: Complex[Array, "slots slots"]  # of the sources' signals
     descent: Float[Array, " steps"]  # minus half the cost's gradient
-    spread: Float[Array, "steps steps"]  # the inverse of half the cost's curvature
+    curvature: Float[Array, "steps steps"]  # half the cost's, by Gauss and Newton
+    spread: Float[Array, "steps steps"]  # its inverse
 
     @property
     def sources(self) -> Int[Array, ""]:
@@ -102,7 +104,7 @@ def evaluate(
     outside = products[slots:, slots:] - matmul(adjoint(cross), inside)
     curvature = (outside * jnp.tile(overlap, (parameters, parameters))).real
     rounding = jnp.diagonal(overlap).real * jnp.diagonal(gram_inverse * gram).real  # of `outside`
-    ridge = jnp.tile(jnp.where(active, tiny * rounding + tiny**2, 1), parameters)
+    curvature += jnp.diag(jnp.tile(jnp.where(active, tiny * rounding + tiny**2, 1), parameters))
     return Fit(
         places=places,
         active=active,
@@ -116,7 +118,8 @@ def evaluate(
         outside=outside,
         overlap=overlap,
         descent=(matmul(slopes.conj(), residual.T) * signals).real.sum(1),
-        spread=positive_inverse(curvature + jnp.diag(ridge), used if parameters == 1 else None),
+        curvature=curvature,
+        spread=positive_inverse(curvature, used if parameters == 1 else None),
     )
 
 
@@ -144,10 +147,19 @@ def noise_energy(problem: Problem, fit: Fit) -> Float[Array, ""]:
     return fit.cost / jnp.maximum(freedom(problem, fit.sources), 0.5)
 
 
-def _limited_step(problem: Problem, fit: Fit) -> Float[Array, "slots parameters"]:
-    step = (fit.spread * fit.descent[None, :]).sum(1).reshape(-1, len(fit.active)).T
+def _limited_step(problem: Problem, fit: Fit, radius: Array) -> Float[Array, "slots parameters"]:
+    """Gauss-Newton, damped as by Levenberg and Marquardt where it would go past `radius`."""
+    whole = (fit.spread * fit.descent[None, :]).sum(1)
+    longest = abs(whole).max()
+
+    def damped() -> Float[Array, " steps"]:
+        damping = (fit.descent * whole).sum() / energy(whole) * (longest / radius - 1)
+        inverse = positive_inverse(fit.curvature + damping * jnp.eye(len(whole), dtype=whole.dtype))
+        return (inverse * fit.descent[None, :]).sum(1)
+
+    step = only_if(longest > radius, damped, whole).reshape(-1, len(fit.active)).T
     step = jnp.where(jnp.isfinite(step), step, 0)
-    step *= MAX_STEP / jnp.maximum(abs(step).max(), MAX_STEP)
+    step *= radius / jnp.maximum(abs(step).max(), radius)
     # With the count given every source is reported, so none may leave the directions that exist.
     return problem.steering.confined(fit.places, step) if problem.count_known else step
 
@@ -158,7 +170,7 @@ def polish(
     """Descend to the nearest least-squares optimum; also say whether it was reached."""
     rounding = epsilon(data)
     # In units of the noise variance. Float64 goes on until finite differences are meaningful.
-    tolerance, max_steps = (1e-2, 32) if rounding > 1e-10 else (1e-14, 60)
+    tolerance, max_steps = (1e-2, 48) if rounding > 1e-10 else (1e-14, 60)
 
     def promise(fit: Fit, step: Array) -> Array:
         return (fit.descent * step.T.ravel()).sum()
@@ -173,19 +185,19 @@ def polish(
         return ~(promise(fit, step) > tolerance * level / left + rounding**2 * data.size)
 
     def advance(carry: tuple) -> tuple:
-        fit, step, length, steps, _ = carry
+        fit, step, radius, steps, _ = carry
         trial = evaluate(problem, data, noise, problem.steering.moved(fit.places, step), active)
         better = trial.cost <= fit.cost * (1 + 8 * rounding)
         fit = choose(better, trial, fit)
-        length = jnp.where(better, jnp.minimum(2 * length, 1), length / 4)
-        step = length * _limited_step(problem, fit)
-        return fit, step, length, steps + 1, settled(fit, step)
+        radius = jnp.where(better, jnp.minimum(2 * radius, MAX_STEP), abs(step).max() / 3 + 1e-12)
+        step = _limited_step(problem, fit, radius)
+        return fit, step, radius, steps + 1, settled(fit, step)
 
     start = blank_fit(problem, places, active)
     still = jnp.zeros((len(active), problem.steering.parameters), start.cost.dtype)
-    first = (start, still, jnp.ones_like(start.cost), jnp.int32(0), jnp.asarray(False))
-    fit, step, length, _, done = loop(lambda c: ~c[4] & (c[3] < max_steps), advance, first, data)
+    first = (start, still, jnp.full_like(start.cost, MAX_STEP), jnp.int32(0), jnp.asarray(False))
+    fit, step, radius, _, done = loop(lambda c: ~c[4] & (c[3] < max_steps), advance, first, data)
     # The last step is too small to change the amplitudes, so it is taken without evaluating it.
-    last = jnp.where(done & (length == 1), jnp.clip(step, -0.02, 0.02), 0)
+    last = jnp.where(done & (radius == MAX_STEP), jnp.clip(step, -0.02, 0.02), 0)
     cost = jnp.maximum(fit.cost - promise(fit, last), fit.cost / 2)
     return fit._replace(places=problem.steering.moved(fit.places, last), cost=cost), done

@@ -29,6 +29,7 @@ from jaxdoa.refine._settle import Settled, settle
 HOPEFUL = 1.15  # a peak understates what a joint refit gains, by up to the scan's scalloping
 RIVAL = 0.35  # of the weakest source's loss, above which a peak may come to replace it
 MAX_HIDDEN = 10  # sources that may mask each other; one of them then holds a tenth of the residual
+MAX_SPLITS = 8
 NULL = 0.03  # of its peak, that one wave leaves a beamwidth away; a hump of noise leaves more
 # A fit that fills over half of the sensors leaves too little to test. It is believed if its
 # weakest independent signal is this many times the noise, a gap that coloured noise seldom has.
@@ -39,7 +40,8 @@ class _Search(NamedTuple):
     places: Places  # of the set on trial
     active: Bool[Array, " slots"]
     noise: _whitening.Noise
-    retried: Bool[Array, ""]
+    retries: Int[Array, ""]
+    unsure: Bool[Array, ""]
     best: Settled
     seed: tuple[Places, Bool[Array, " slots"]]  # for a second pass: the last modest set kept
     failures: Int[Array, ""]  # sources added past a failed test
@@ -68,6 +70,19 @@ def _past_the_filter(problem: Problem, best: Settled) -> tuple[tuple, Bool[Array
     slot = jnp.arange(len(fit.active)) == jnp.argmin(fit.active)
     widened = with_slot(fit.places, slot, peak), fit.active | slot
     return (*widened, _whitening.white_noise(problem)), sharp
+
+
+def _split(problem: Problem, best: Settled, number: Array) -> tuple[tuple, Bool[Array, ""]]:
+    """The weakest source moved to halve one of a cluster, and whether there is such a one left."""
+    fit, steering, slots = best.fit, problem.steering, jnp.arange(len(best.fit.active))
+    weakest = slots == jnp.argmin(jnp.where(fit.active, fit.least_losses, jnp.inf))
+    crowding = fit.energies * jnp.diagonal(fit.gram).real / (fit.least_losses + 1e-30)
+    crowding = jnp.where(fit.active & ~weakest, crowding, 0)
+    chosen = jnp.argsort(-crowding)[number]
+    apart = 0.25 * (1.0 * weakest - (slots == chosen)).astype(fit.cost.dtype)
+    places = with_slot(fit.places, weakest, take(fit.places, chosen[None]))
+    places = steering.moved(places, jnp.tile(apart[:, None], (1, steering.parameters)))
+    return (places, fit.active, best.noise), (crowding[chosen] > 0) & (crowding.max() > 1.1) & (number < fit.sources - 1)
 
 
 def _chances(problem: Problem, trial: Settled, losses: Array, white: Array, second: Array) -> Array:
@@ -109,7 +124,7 @@ def _round(problem: Problem, second: Bool[Array, ""], search: _Search) -> _Searc
     new, grown = fit.active & ~best.active, ~opening & (added > 0)
 
     # The first set has passed no likelihood ratio test, so it is held to Wald's stricter one.
-    losses = jnp.where(opening | (fit.sources > problem.slots), fit.least_losses, fit.losses)
+    losses = jnp.where(opening | (fit.sources > problem.slots) | problem.count_known, fit.least_losses, fit.losses)
     losses = jnp.where(new & grown & (added == 1), jnp.minimum(fit.losses, gain), losses)
     mean = level * problem.num_snapshots
     hoped = mean + HOPEFUL * (height - mean)
@@ -153,20 +168,26 @@ def _round(problem: Problem, second: Bool[Array, ""], search: _Search) -> _Searc
     full = (fit.sources > problem.slots) & ~failed & ~doubtful.any()
     onward = with_slot(fit.places, slot, peak), (fit.active & ~surplus) | slot, trial.noise
     done = ~wanted & ~surplus.any()
-    # An autoregression can notch out a source that is not in the fit yet. So before the end, the
-    # plain residual's peak gets a trial too, with the noise learned afresh.
-    retry = done & second & ~search.retried & (search.best.noise.reflections != 0).any()
-    onward, retry = only_if(retry, lambda: _past_the_filter(problem, search.best), (onward, retry))
+    again = done & second & (search.retries == 0) & (search.best.noise.reflections != 0).any()
+    onward, again = only_if(again, lambda: _past_the_filter(problem, search.best), (onward, again))
+    retries = jnp.where(kept, 0, search.retries)
+    unsure = jnp.where(kept, (white[:-2] * 1 >= allowed(problem)).any(where=fit.active) | stands_out, search.unsure)
+    winner = choose(kept, trial, search.best)
+    if problem.count_known:
+        splits = done & ~second & unsure & (retries < MAX_SPLITS)
+        onward, splits = only_if(splits, lambda: _split(problem, winner, retries), (onward, splits))
+        again |= splits
     return _Search(
         *onward,
-        retried=retry | (search.retried & ~kept),
-        best=choose(kept, trial, search.best),
+        retries=retries + again,
+        unsure=unsure,
+        best=winner,
         seed=choose(kept & (modest | opening), (fit.places, fit.active), search.seed),
         # A look ahead that had to be pruned is not taken up again.
         failures=jnp.where(kept, 0, search.failures + jnp.where(failed, 1, MAX_HIDDEN)),
         overflowed=search.overflowed | (full & (not problem.count_known)),
         rounds=search.rounds + 1,
-        done=done & ~retry,
+        done=done & ~again,
     )
 
 
@@ -198,7 +219,7 @@ def _search(problem: Problem, places: Places, active: Bool[Array, " slots"]) -> 
     blank, white = blank_fit(problem, places, active & False), _whitening.white_noise(problem)
     no, zero = jnp.asarray(False), jnp.int32(0)
     nothing = Settled(blank, white, plain_neighbourhood(blank), no)
-    first = _Search(places, active, white, no, nothing, (places, active & False), zero, no, zero, no)
+    first = _Search(places, active, white, zero, no, nothing, (places, active & False), zero, no, zero, no)
     max_rounds = 4 * (problem.slots + MAX_HIDDEN)
 
     def one_pass(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
