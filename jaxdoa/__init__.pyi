@@ -9,6 +9,8 @@ from .baselines._root_sbl import RootSBL as RootSBL
 from .baselines._subspace import ESPRIT as ESPRIT
 from .baselines._subspace import MUSIC as MUSIC
 from .baselines._subspace import RootMUSIC as RootMUSIC
+from .diagnosis._diagnose import diagnose as diagnose
+from .diagnosis._recording import Finding as Finding
 from .front._calibration import calibrate as calibrate
 from .front._covariance import estimate_from_covariance as estimate_from_covariance
 from .front._estimate import estimate as estimate
@@ -20,6 +22,7 @@ from .message_passing._paper import PaperMessagePassing as PaperMessagePassing
 from .model._array import ULA as ULA
 from .model._bounds import crb as crb
 from .model._method import Method as Method
+from .model._method import hyperparameter as hyperparameter
 from .model._rectangle import URA as URA
 from .model._result import Directions as Directions
 from .model._result import Estimate as Estimate

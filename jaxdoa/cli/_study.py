@@ -8,14 +8,23 @@ import typer
 from jaxdoa.cli import _shared
 from jaxdoa.cli._terminal import one_line, print_table, progress_bar
 
-HEADER = ("RMSE (deg)", "95% interval", "over bound (dB)", "outliers", "resolved", "count", "ms")
+HEADER = (
+    "RMSE (deg)",
+    "95% interval",
+    "over bound (dB)",
+    "outliers",
+    "resolved",
+    "count",
+    "covered",
+    "ms",
+)
 
 
 def study(
     config: Annotated[
         str,
         typer.Argument(
-            help="A TOML file, or a preset: quick, all-methods, paper-snr-t3, paper-snr-t10, "
+            help="A TOML file, or a preset: quick, all-methods, gain-errors, paper-snr-t3, paper-snr-t10, "
             "paper-snr-t20 or paper-snapshots."
         ),
     ],
@@ -92,5 +101,6 @@ def _cells(row: Any) -> list[str]:
         f"{row.rmse_deg_low:.3g} to {row.rmse_deg_high:.3g}",
         f"{row.excess_db:.2f}",
         *(f"{rate:.1%}" for rate in (row.outlier_rate, row.resolution_rate, row.count_accuracy)),
+        "-" if row.coverage is None else f"{row.coverage:.1%}",
         f"{1e3 * row.seconds_per_trial:.3g}",
     ]

@@ -1,5 +1,7 @@
 """Per-sensor gains from recordings of sources at known angles."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,14 +9,19 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex
 
 from jaxdoa.front import _inputs
-from jaxdoa.model._array import ULA
 from jaxdoa.model._numerics import adjoint, energy, epsilon, matmul, positive_inverse
-from jaxdoa.model._sensors import with_gains
+from jaxdoa.model._sensors import Sensors, with_gains
 
 MAX_ITERATIONS = 1000
 
 
-def calibrate(snapshots: ArrayLike, angles: ArrayLike, array: ULA | None = None) -> ULA:
+def calibrate(
+    snapshots: ArrayLike,
+    angles: ArrayLike,
+    array: Sensors | None = None,
+    *,
+    distances: ArrayLike | None = None,
+) -> Any:
     """Learn each sensor's complex gain by maximum likelihood; the signals need not be known.
 
     One complex factor common to all sensors cannot be seen, so the gains come with unit mean
@@ -23,14 +30,16 @@ def calibrate(snapshots: ArrayLike, angles: ArrayLike, array: ULA | None = None)
     Args:
         snapshots: (..., sensors, snapshots); leading axes are recordings.
         angles: (..., sources) in radians, with NaN where a recording has fewer sources. With one
-            source a recording, the last axis may be left out.
+            source a recording, the last axis may be left out. For any array but a `ULA`, each
+            angle is a pair of azimuth and elevation, in one more axis.
         array: the nominal array; by default as in `estimate`.
+        distances: (..., sources) for sources in the near field.
 
     Returns:
         `array` with the learned gains.
 
     >>> import jaxdoa
-    >>> true = ULA(8, gains=np.exp(0.3j * np.cos(np.arange(8))))
+    >>> true = jaxdoa.ULA(8, gains=np.exp(0.3j * np.cos(np.arange(8))))
     >>> scene = jaxdoa.simulate(jax.random.key(0), true, [[-0.4], [0.2]], 50, snr_db=40)
     >>> ratio = calibrate(scene.snapshots, scene.angles).gains / true.gains
     >>> bool(np.allclose(ratio, ratio[0], atol=0.01))
@@ -41,17 +50,19 @@ def calibrate(snapshots: ArrayLike, angles: ArrayLike, array: ULA | None = None)
     if data.ndim == 0 or data.size == 0:
         raise ValueError("snapshots must have shape (..., sensors, snapshots), with no empty axis.")
     array = _inputs.matching_array(data.shape, array)
-    labels = _inputs.labelled_angles(angles, data.shape[:-2])
+    labels = _inputs.labelled_angles(angles, data.shape[:-2], array)
     start = np.ones(array.num_sensors) if array.gains is None else np.asarray(array.gains)
     data = np.where(start[:, None] != 0, data, 0).reshape(len(labels), *data.shape[-2:])
-    present = ~np.isnan(labels)
+    present = ~np.isnan(labels).reshape(*labels.shape[:2], -1).any(2)
     if not np.isfinite(data).all() or not data.any():
         raise ValueError("The recordings must be finite and not all zero; leave out faulty ones.")
     if not present.any() or present.sum(1).max() >= np.count_nonzero(start):
         raise ValueError("Give at least one known angle, and fewer a recording than sensors.")
 
     data = _inputs.as_complex(data / abs(data).max())
-    steering = with_gains(array, None).steering(np.nan_to_num(labels)).astype(data.dtype)
+    if distances is not None and np.size(distances) == present.size:
+        distances = np.where(present, np.reshape(distances, present.shape), np.inf)
+    steering = with_gains(array, None).steering(np.nan_to_num(labels), distances).astype(data.dtype)
     gains, converged = _alternate(data, steering, present, start.astype(data.dtype))
     if not converged:
         raise ValueError(

@@ -81,7 +81,7 @@ def run_task(
     if task.near_field:
         _inputs.check_near_field(array)
     else:
-        array = array if vars(array)["wavelength"] is None else array._with(wavelength=None)
+        array = array if array.wavelength is None else array._with(wavelength=None)
     general = task.near_field or not array._is_lattice
     task = task._replace(
         has_dead=live_sensors(array) < array.num_sensors, plan=array._plan() if general else None

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxdoa.model._array import ULA, check_angles
+from jaxdoa.model._array import ULA
 from jaxdoa.model._checks import is_traced, whole_number
 from jaxdoa.model._sensors import Sensors, live_sensors
 
@@ -113,16 +113,20 @@ def slot_count(array: Sensors, num_sources: int | None, max_sources: int | None)
     return slots
 
 
-def labelled_angles(angles: Any, recordings: tuple[int, ...]) -> Float[np.ndarray, "n sources"]:
+def labelled_angles(
+    angles: Any, recordings: tuple[int, ...], array: Sensors
+) -> Float[np.ndarray, "n sources *pair"]:
     """Known angles as one row a recording, with NaN where there are fewer sources."""
     labels = np.asarray(as_numbers(angles, "angles"), float)
-    if labels.shape == recordings:
-        labels = labels[..., None]
-    if labels.shape[:-1] != recordings or labels.size == 0:
-        wanted = ", ".join([*map(str, recordings), "sources"])
+    pair = () if isinstance(array, ULA) else (2,)
+    if labels.shape == (*recordings, *pair):
+        labels = np.expand_dims(labels, len(recordings))
+    each = labels.shape[len(recordings) :]
+    if labels.shape != (*recordings, *each[:1], *pair) or not each or labels.size == 0:
+        wanted = ", ".join(map(str, [*recordings, "sources", *pair]))
         raise ValueError(f"angles has shape {labels.shape}; these recordings need ({wanted}).")
-    check_angles(labels[~np.isnan(labels)])
-    return labels.reshape(-1, labels.shape[-1])
+    array._checked_angles(np.where(np.isnan(labels), 0, labels))
+    return labels.reshape(-1, *each)
 
 
 def is_hermitian(matrices: np.ndarray, tolerance: float) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdoa.front._atomic import write_text
-from jaxdoa.front._methods import METHODS, by_name
+from jaxdoa.front._methods import METHODS, by_name, defined_methods
 from jaxdoa.model._method import Method
 
 FORMAT = "jaxdoa-method"
@@ -17,14 +17,20 @@ MAX_BYTES = 2**24
 
 def method_to_dict(method: Method) -> dict[str, Any]:
     """Every setting is written, so that a later change of defaults changes no stored method."""
+    if type(method) is not METHODS.get(method.name, type(method)) and "name" in vars(type(method)):
+        raise ValueError(f"The name {method.name!r} is a built-in method's; give yours another.")
     return {"name": method.name, "settings": dataclasses.asdict(dataclasses.replace(method))}
 
 
 def method_from_dict(stored: Any) -> Method:
     name = stored.get("name") if isinstance(stored, dict) else None
-    if not isinstance(name, str) or name not in METHODS:
-        raise ValueError(f"unknown method {name!r}; the methods are {', '.join(METHODS)}.")
-    settings, kind = stored.get("settings"), METHODS[name]
+    kinds = defined_methods()
+    if not isinstance(name, str) or name not in kinds:
+        raise ValueError(
+            f"unknown method {name!r}; the methods are {', '.join(kinds)}. "
+            "Import the class of one of your own first."
+        )
+    settings, kind = stored.get("settings"), kinds[name]
     known = [field.name for field in dataclasses.fields(kind)]
     if not isinstance(settings, dict) or not set(settings) <= set(known):
         raise ValueError(f"{name} takes only these settings: {', '.join(known) or 'none'}.")

@@ -30,3 +30,11 @@ METHODS: dict[str, type[Method]] = {
 @functools.cache
 def by_name(name: str) -> Method:
     return METHODS[name]()
+
+
+def defined_methods() -> dict[str, type[Method]]:
+    """The built-in methods, and the users' own that are defined so far; the latest of a name."""
+    kinds = Method.__subclasses__()
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    return {**{kind.name: kind for kind in kinds if hasattr(kind, "name")}, **METHODS}

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.front._compression import compressed
 from jaxdoa.front._directions import bearings, exists, reach_std
+from jaxdoa.front._proposals import solve_by_proposal
 from jaxdoa.model._angles import to_angles
 from jaxdoa.model._array import ULA
 from jaxdoa.model._method import Method
@@ -39,6 +40,9 @@ class Options(NamedTuple):
     learn_noise: Bool[Array, ""] | bool = True
 
 
+DEFAULTS = Options()
+
+
 class Units(NamedTuple):
     """What normalising took out."""
 
@@ -46,13 +50,14 @@ class Units(NamedTuple):
     gain: Float[Array, ""]
     finite: Bool[Array, ""]
     silent: Bool[Array, ""]
+    scaled: Complex[Array, "sensors columns"]  # the snapshots, with their gains and sign
 
 
 def normalise(
     snapshots: Complex[Array, "sensors columns"],
     array: Sensors,
     task: Task,
-    options: Options = Options(),
+    options: Options = DEFAULTS,
     steering: Steering | None = None,
 ) -> tuple[Problem, Units]:
     real = snapshots.real.dtype
@@ -71,7 +76,7 @@ def normalise(
     # A trial with nothing to estimate runs on a constant, which ends at once and is discarded.
     data = jnp.where(silent, 1, lax.complex(snapshots.real / magnitude, snapshots.imag / magnitude))
     level = jnp.sqrt(energy(data.ravel()) / data.size)
-    data = data * (1 / level)
+    data = scaled = data * (1 / level)
 
     weights, gain = None, jnp.ones((), real)
     if array.gains is not None:
@@ -96,7 +101,7 @@ def normalise(
         count_known=task.count_known,
         has_dead=task.has_dead,
     )
-    return problem, Units(magnitude * level, gain, finite, silent)
+    return problem, Units(magnitude * level, gain, finite, silent, scaled)
 
 
 def _on_a_line(solution: Solution, steering: Any) -> tuple[dict[str, Array], Array]:
@@ -149,4 +154,7 @@ def estimate_trial(
     problem, units = normalise(snapshots, array, task, options, steering)
     if len(problem.data) > problem.size and not method._per_snapshot:
         problem = dataclasses.replace(problem, data=compressed(problem.data))
-    return _report(method._solve(problem), steering, array, units, task)
+    solution = method._solve(problem)
+    if solution is None:
+        solution = solve_by_proposal(method, units.scaled, array, problem)
+    return _report(solution, steering, array, units, task)

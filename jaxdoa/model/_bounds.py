@@ -1,49 +1,54 @@
 """Cramér-Rao bounds on the angles. No sensors-by-sensors matrix is formed."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdoa.model._array import ULA, check_angles
+from jaxdoa.model._array import ULA
 from jaxdoa.model._checks import is_traced, one_of
-from jaxdoa.model._kernel import positions
 from jaxdoa.model._numerics import abs2, adjoint, matmul, positive_inverse
-from jaxdoa.model._sensors import live_sensors
+from jaxdoa.model._sensors import Sensors, live_sensors
 
 KINDS = ("deterministic", "stochastic", "uncorrelated")
 
 
 def crb(
-    array: ULA,
+    array: Sensors,
     angles: ArrayLike,
     source_covariance: ArrayLike,
     noise_variance: ArrayLike,
     num_snapshots: ArrayLike,
     kind: str = "deterministic",
-) -> Float[Array, "*batch sources sources"]:
+    *,
+    distances: ArrayLike | None = None,
+) -> Float[Array, "*batch parameters parameters"]:
     """The Cramér-Rao bound on the covariance of the angles, in radians squared.
 
-    Leading axes of all arguments broadcast. The diagonal holds each source's variance.
+    Leading axes of all arguments broadcast. The diagonal holds the variances, source by source.
+    On a line a source has one angle, and elsewhere an azimuth and then an elevation. With
+    `distances`, its distance comes last.
 
     Args:
         array: the sensors, gains included.
-        angles: (..., sources) in radians.
+        angles: (..., sources) in radians; for any array but a `ULA`, (..., sources, 2).
         source_covariance: (..., sources, sources); or a vector of powers, or one power for all.
         noise_variance: per sensor.
         num_snapshots: how many snapshots.
         kind: "deterministic" (unknown signals with this sample covariance), "stochastic"
             (Gaussian signals) or "uncorrelated" (Gaussian signals known to be uncorrelated; only
             the diagonal of `source_covariance` is used).
+        distances: (..., sources) for the near field, in the unit of `Directions.distance`.
 
     >>> print(f"{crb(ULA(128), [0.0], 1.0, 1.0, 10)[0, 0] ** 0.5:.3e}")
     1.703e-04
     """
     one_of("kind", kind, KINDS)
-    angles = check_angles(angles)
-    count = angles.shape[-1]
+    angles = array._checked_angles(angles)
+    count = angles.shape[-2]
     if count >= live_sensors(array):
         raise ValueError(f"{count} sources need more than {live_sensors(array)} working sensors.")
     for name, value in (("noise_variance", noise_variance), ("num_snapshots", num_snapshots)):
@@ -58,44 +63,75 @@ def crb(
             f"(..., {count}, {count}), {count} powers or one power."
         )
     noise, snapshots = (jnp.asarray(x, angles.dtype) for x in (noise_variance, num_snapshots))
-    return _batched_bound(array, angles, covariance, noise, snapshots, kind)
+    free = _measured_angles(array)
+    if distances is not None:
+        curvatures = array._curvatures(distances, angles.shape[:-1]).astype(angles.dtype)
+        angles, free = jnp.concatenate([angles, curvatures[..., None]], -1), (*free, 2)
+    return _batched_bound(array._centred(), angles, covariance, noise, snapshots, kind, free)
 
 
-@functools.partial(jax.jit, static_argnames="kind")
+def _measured_angles(array: Sensors) -> tuple[int, ...]:
+    """0 for the azimuth and 1 for the elevation. A line measures only one."""
+    if isinstance(array, ULA):
+        return (0,)
+    if array._plan().rank > 1:
+        return (0, 1)
+    return (int(array._plan().upright),)
+
+
+@functools.partial(jax.jit, static_argnames=("kind", "free"))
 def _batched_bound(
-    array: ULA, angles: Array, covariance: Array, noise: Array, snapshots: Array, kind: str
-) -> Float[Array, "*batch sources sources"]:
-    def bound(angles: Array, covariance: Array, noise: Array, snapshots: Array) -> Array:
-        information = _information(array, angles, covariance / noise, kind)
-        to_bins = array.num_sensors * array.spacing * jnp.cos(angles)
-        return positive_inverse(information) / (snapshots * jnp.outer(to_bins, to_bins))
+    array: Sensors,
+    places: Array,
+    covariance: Array,
+    noise: Array,
+    snapshots: Array,
+    kind: str,
+    free: tuple[int, ...],
+) -> Float[Array, "*batch parameters parameters"]:
+    def response(places: Float[Array, "sources coordinates"]) -> Complex[Array, "sensors sources"]:
+        if places.shape[1] == 3:
+            return array._response(places[:, :2], places[:, 2])
+        return array.steering(places[:, 0] if isinstance(array, ULA) else places)
+
+    def bound(places: Array, covariance: Array, noise: Array, snapshots: Array) -> Array:
+        steering, slope = jax.linearize(response, places)
+        slopes = jnp.stack([slope(jnp.zeros_like(places).at[:, n].set(1)) for n in free], 2)
+        information = _information(array, steering, slopes, covariance / noise, kind)
+        # The fit is in 1 / distance, which passes smoothly through the far field.
+        scales = jnp.ones_like(places).at[:, 2:].set(-array._unit / places[:, 2:] ** 2)[:, free]
+        return positive_inverse(information) * jnp.outer(scales, scales) / snapshots
 
     with jax.numpy_rank_promotion("allow"):
-        batched = jnp.vectorize(bound, signature="(k),(k,k),(),()->(k,k)")
-        return batched(angles, covariance, noise, snapshots)
+        batched = jnp.vectorize(bound, signature="(k,c),(k,k),(),()->(p,p)")
+        return batched(places, covariance, noise, snapshots)
 
 
 def _information(
-    array: ULA, angles: Float[Array, " sources"], snr: Complex[Array, "sources sources"], kind: str
-) -> Float[Array, "sources sources"]:
-    """One snapshot's Fisher information on the frequencies in bins, in noise of variance 1."""
-    steering = array.steering(angles)
-    slopes = 2j * jnp.pi * positions(array.num_sensors, angles.dtype)[:, None] * steering
+    array: Sensors,
+    steering: Complex[Array, "sensors sources"],
+    slopes: Complex[Array, "sensors sources each"],
+    snr: Complex[Array, "sources sources"],
+    kind: str,
+) -> Float[Array, "parameters parameters"]:
+    """One snapshot's Fisher information, in noise of variance 1."""
+    owner = np.repeat(np.arange(slopes.shape[1]), slopes.shape[2])
+    pairs, slopes = np.ix_(owner, owner), slopes.reshape(len(slopes), -1)
     gram = matmul(adjoint(steering), steering)
     gram_inverse = positive_inverse(gram)
     inside = matmul(gram_inverse, matmul(adjoint(steering), slopes))
     outside = slopes - matmul(steering, inside)
     curvature = matmul(adjoint(outside), outside)
     if kind == "deterministic":
-        return 2 * (curvature * snr.T).real
+        return 2 * (curvature * snr.T[pairs]).real
     if kind == "uncorrelated":
         snr = jnp.diag(jnp.diagonal(snr).real)
     whitened = positive_inverse(snr + gram_inverse)  # A^H R^-1 A
     if kind == "stochastic":
-        return 2 * (curvature * matmul(snr, matmul(whitened, snr)).T).real
+        return 2 * (curvature * matmul(snr, matmul(whitened, snr)).T[pairs]).real
     spare = array.num_sensors if array.gains is None else (array.gains != 0).sum()
     return _uncorrelated(
-        jnp.diagonal(snr), whitened, gram_inverse, inside, curvature, spare - len(angles)
+        jnp.diagonal(snr), whitened, gram_inverse, inside, curvature, spare - len(snr), owner
     )
 
 
@@ -103,20 +139,22 @@ def _uncorrelated(
     powers: Float[Array, " sources"],
     whitened: Complex[Array, "sources sources"],
     gram_inverse: Complex[Array, "sources sources"],
-    inside: Complex[Array, "sources sources"],
-    curvature: Complex[Array, "sources sources"],
+    inside: Complex[Array, "sources parameters"],
+    curvature: Complex[Array, "parameters parameters"],
     spare_sensors: ArrayLike,
-) -> Float[Array, "sources sources"]:
-    """tr(R^-1 dR R^-1 dR) over frequencies, powers and noise, with the last two eliminated."""
+    owner: Any,
+) -> Float[Array, "parameters parameters"]:
+    """tr(R^-1 dR R^-1 dR) over places, powers and noise, with the last two eliminated."""
     cross = matmul(whitened, inside)  # A^H R^-1 D
     slopes = curvature + matmul(adjoint(inside), cross)  # D^H R^-1 D
     inner_inverse = matmul(whitened, gram_inverse)  # R^-1 within the span of A
     squared = matmul(inner_inverse, whitened)  # A^H R^-2 A
 
-    frequency = 2 * (cross * cross.T + whitened * slopes.T).real * jnp.outer(powers, powers)
+    place = 2 * (cross[owner] * cross[owner].T + whitened[np.ix_(owner, owner)] * slopes.T).real
+    place *= jnp.outer(powers[owner], powers[owner])
     # Powers enter by their logarithms, which keeps the blocks on one scale.
-    with_power = 2 * (whitened * cross.T).real * jnp.outer(powers, powers)
-    with_noise = 2 * jnp.diagonal(matmul(squared, inside)).real * powers
+    with_power = 2 * (whitened[owner] * cross.T).real * jnp.outer(powers[owner], powers)
+    with_noise = 2 * jnp.diagonal(matmul(squared, inside)[owner]).real * powers[owner]
     power_noise = (jnp.diagonal(squared).real * powers)[:, None]
     noise = spare_sensors + (inner_inverse * inner_inverse.T).sum().real
     nuisance = jnp.block(
@@ -126,4 +164,4 @@ def _uncorrelated(
         ]
     )
     coupling = jnp.concatenate([with_power, with_noise[:, None]], axis=1)
-    return frequency - matmul(coupling, matmul(positive_inverse(nuisance), coupling.T))
+    return place - matmul(coupling, matmul(positive_inverse(nuisance), coupling.T))

@@ -17,9 +17,9 @@ THIN_SHARE = 0.05  # of its length, so that a small array is not thin in every d
 UPRIGHT = 1e-2  # a unit vector's component below this is taken for 0 in choosing a side
 
 
-def unit_vectors(azimuth: Float[Array, "*n"], elevation: Float[Array, "*n"]) -> Array:
-    flat = jnp.cos(elevation)
-    return jnp.stack([flat * jnp.cos(azimuth), flat * jnp.sin(azimuth), jnp.sin(elevation)], -1)
+def unit_vectors(azimuth: Float[Array, "*n"], elevation: Float[Array, "*n"], xp: Any = jnp) -> Any:
+    flat = xp.cos(elevation)
+    return xp.stack([flat * xp.cos(azimuth), flat * xp.sin(azimuth), xp.sin(elevation)], -1)
 
 
 def azimuth_and_elevation(units: Float[Array, "*n 3"]) -> tuple[Array, Array]:
@@ -29,15 +29,18 @@ def azimuth_and_elevation(units: Float[Array, "*n 3"]) -> tuple[Array, Array]:
 
 
 def path_differences(
-    positions: Float[Array, "sensors 3"], units: Float[Array, "n 3"], curvatures: Array | None
+    positions: Float[Array, "sensors 3"],
+    units: Float[Array, "n 3"],
+    curvatures: Array | None,
+    xp: Any = jnp,
 ) -> Float[Array, "n sensors"]:
     """r - |r u - p| with curvature 1 / r, written so that it passes smoothly through infinity."""
     along = (units[:, None, :] * positions[None, :, :]).sum(2)
     if curvatures is None:
         return along
     curve = curvatures[:, None]
-    excess = 2 * along - curve * energy(positions, 1)[None, :]
-    return excess / (1 + jnp.sqrt(jnp.maximum(1 - curve * excess, 1e-12)))
+    excess = 2 * along - curve * (positions**2).sum(1)[None, :]
+    return excess / (1 + xp.sqrt(xp.maximum(1 - curve * excess, 1e-12)))
 
 
 def principal_axes(centred: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
+from jaxtyping import Array, Complex
 
 from jaxdoa.model._checks import is_traced, whole_number
 from jaxdoa.model._problem import Problem, Solution
@@ -32,6 +33,7 @@ def hyperparameter(
     scheduled: bool = False,
     tunable: bool = True,
 ) -> Any:
+    """A field of a `Method` that holds a positive real number, traced so that it compiles once."""
     limits = Range(0.0, high, allow_zero, scheduled, tunable)
     return dataclasses.field(default=default, metadata={"range": limits})
 
@@ -61,13 +63,21 @@ def _checked(name: str, value: Any, limits: Range) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """An estimator with its settings. Pass one to `estimate` as `method=`."""
+    """An estimator with its settings. Pass one to `estimate` as `method=`.
+
+    To add your own, subclass it as a frozen dataclass with a `name` and a `propose`. Its fields are
+    static, so they must be hashable, except those made by `hyperparameter`, which are traced. With
+    `finish = True` the proposals go through the same fit and count as those of "mp".
+    """
 
     name: ClassVar[str]
+    finish: ClassVar[bool] = False
     _per_snapshot: ClassVar[bool] = False  # whether it reads more than the sample covariance
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        if not hasattr(cls, "name") and not cls.__module__.startswith("jaxdoa."):
+            cls.name = cls.__name__
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -78,7 +88,7 @@ class Method:
                 if not isinstance(value, bool | np.bool_):
                     raise TypeError(f"{field.name} must be True or False, not {value!r}.")
                 value = bool(value)
-            elif value is not None or field.default is not None:
+            elif "minimum" in field.metadata and (value is not None or field.default is not None):
                 value = whole_number(field.name, value, field.metadata["minimum"])
             vars(self)[field.name] = value
 
@@ -114,5 +124,18 @@ class Method:
         ]
         return self._unflatten(self._flatten()[1], leaves)
 
-    def _solve(self, problem: Problem) -> Solution:
-        raise NotImplementedError
+    def propose(
+        self, snapshots: Complex[Array, "sensors snapshots"], array: Any, slots: int
+    ) -> Array:
+        """One trial's angles in radians, at most `slots` of them, with NaN for none.
+
+        It is traced, so it must be written in JAX. The snapshots are finite and of unit mean power.
+        For any array but a `ULA`, each angle is a pair of azimuth and elevation.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} must define propose(snapshots, array, slots)."
+        )
+
+    def _solve(self, problem: Problem) -> Solution | None:
+        """The built-in methods work on the normalised problem; None leaves it to `propose`."""
+        return None

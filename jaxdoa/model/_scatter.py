@@ -29,6 +29,7 @@ class Plan(NamedTuple):
     rank: int  # 1 for a line, 2 for a flat array, 3 for a volume
     beamwidths: tuple[int, ...]  # that each direction parameter spans
     depth: int  # beamwidths of curvature, from infinity to the nearest distance
+    upright: bool = False  # a line along z, which measures the elevation alone
 
 
 def _depth(centred: Any, xp: Any) -> tuple[Any, Any]:
@@ -41,11 +42,12 @@ def _depth(centred: Any, xp: Any) -> tuple[Any, Any]:
 
 def plan_for(positions: Float[np.ndarray, "sensors 3"]) -> Plan:
     centred = positions - positions.mean(0)
-    _, spreads, rank = geometry.principal_axes(centred, np)
+    axes, spreads, rank = geometry.principal_axes(centred, np)
     spans = np.array([2 * np.pi, np.pi]) * spreads[0] if rank == 3 else 2 * spreads[:rank]
     nearest, scale = _depth(centred, np)
     counts = np.ceil(WIDTH * spans - 1e-6).astype(int)
-    return Plan(int(rank), tuple(counts.tolist()), math.ceil(nearest * scale))
+    upright = bool(rank == 1 and np.hypot(*axes[0, :2]) < geometry.UPRIGHT)
+    return Plan(int(rank), tuple(counts.tolist()), math.ceil(nearest * scale), upright)
 
 
 def plan_for_unseen(sensors: int) -> Plan:

@@ -25,6 +25,7 @@ class Sensors:
     num_sensors: int
     phase_sign: int
     gains: Complex[Array | np.ndarray, " sensors"] | None
+    wavelength: float | None  # in metres, if the array was given in metres
     _leaves: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
@@ -53,6 +54,10 @@ class Sensors:
         return self
 
     @property
+    def _layout(self) -> tuple[int, ...]:
+        return vars(self).get("shape", (self.num_sensors,))
+
+    @property
     def _is_lattice(self) -> bool:
         return False
 
@@ -67,8 +72,7 @@ class Sensors:
     @property
     def _unit(self) -> Any:
         """A wavelength, in the unit of distances."""
-        wavelength = vars(self)["wavelength"]
-        return 1.0 if wavelength is None else wavelength
+        return 1.0 if self.wavelength is None else self.wavelength
 
     def steering(
         self, angles: ArrayLike, distances: ArrayLike | None = None
@@ -134,7 +138,7 @@ class Sensors:
     def _identity(self) -> tuple[Any, ...]:
         leaves = (vars(self)[name] for name in self._leaves if name != "wavelength")
         values = (None if x is None else np.asarray(x, complex).tobytes() for x in leaves)
-        return type(self), self.num_sensors, self.phase_sign, vars(self).get("shape"), *values
+        return type(self), self._layout, self.phase_sign, *values
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sensors) and self._identity() == other._identity()

@@ -8,10 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
-from jaxdoa.model._array import ULA, check_angles
+from jaxdoa.model import _flaws
+from jaxdoa.model._array import ULA
 from jaxdoa.model._checks import is_traced, one_of, real_number, whole_number
+from jaxdoa.model._geometry import path_differences, unit_vectors
+from jaxdoa.model._kernel import phasor
 from jaxdoa.model._numerics import adjoint, matmul
 from jaxdoa.model._random import complex_normal, unit_phasors
+from jaxdoa.model._sensors import Sensors
 
 SIGNALS = ("constant_modulus", "gaussian")
 
@@ -20,7 +24,7 @@ class Scene(NamedTuple):
     """Snapshots with the truth behind them."""
 
     snapshots: Complex[Array, "*trials sensors snapshots"]
-    angles: Float[Array, "*trials sources"]
+    angles: Float[Array, "*trials sources"] | Float[Array, "*trials sources 2"]
     signals: Complex[Array, "*trials sources snapshots"]
     noise_variance: Float[Array, ""]
 
@@ -32,7 +36,7 @@ class Scene(NamedTuple):
 
 def simulate(
     key: PRNGKeyArray,
-    array: ULA,
+    array: Sensors,
     angles: ArrayLike,
     num_snapshots: int,
     snr_db: ArrayLike = 0.0,
@@ -40,54 +44,101 @@ def simulate(
     signal: str = "constant_modulus",
     correlation: float = 0.0,
     noise: bool = True,
+    distances: ArrayLike | None = None,
+    gain_error_deg: float = 0.0,
+    position_error: float = 0.0,
+    coupling: float = 0.0,
+    spatial_correlation: float = 0.0,
+    time_correlation: float = 0.0,
+    noise_spread_db: float = 0.0,
+    hot_channel_db: float = 0.0,
+    burst_db: float = 0.0,
+    dc_offset: float = 0.0,
 ) -> Scene:
-    """Draw snapshots of far-field sources in white noise of variance 1.
+    """Draw snapshots of sources in noise of variance 1. Each trial draws its own flaws.
 
     Args:
         key: a JAX random key.
         array: the sensors, gains included.
-        angles: (..., sources) in radians; leading axes are independent trials.
+        angles: (..., sources) in radians; leading axes are independent trials. For any array but a
+            `ULA`, (..., sources, 2): azimuth and elevation.
         num_snapshots: columns a trial.
         snr_db: power per source and sensor; one value, or one a source.
         signal: "constant_modulus" (uniform random phase) or "gaussian".
         correlation: between every two sources, from 0 to 1 (fully coherent). Strictly between,
             a source is a mix of a shared and an own signal, so its modulus varies.
         noise: False leaves the noise out.
+        distances: (..., sources) for the near field, in the unit of `Directions.distance`.
+        gain_error_deg: RMS phase error of a channel, with an amplitude error as large.
+        position_error: RMS, in wavelengths, along each direction in which the array extends.
+        coupling: the share of a sensor's signal that leaks into each neighbour.
+        spatial_correlation: of the noise, between neighbouring sensors.
+        time_correlation: of the noise, between snapshots.
+        noise_spread_db: RMS spread of the channels' noise powers.
+        hot_channel_db: one channel's noise, above the others'.
+        burst_db: one snapshot's noise, above the others'.
+        dc_offset: RMS constant on each channel, in the data's units.
 
     >>> simulate(jax.random.key(0), ULA(16), [-0.3, 0.5], 10, snr_db=5).snapshots.shape
     (16, 10)
     """
-    angles = check_angles(angles)
+    flaws = _flaws.checked_flaws(locals())
+    pairs = array._checked_angles(angles)
+    shape = pairs.shape[:-1]
+    curvatures = None if distances is None else array._curvatures(distances, shape)
     num_snapshots = whole_number("num_snapshots", num_snapshots, 1)
     one_of("signal", signal, SIGNALS)
     if not is_traced(correlation) and not 0 <= real_number("correlation", correlation) <= 1:
         raise ValueError(f"correlation must lie between 0 and 1, not {correlation}.")
     if not is_traced(snr_db) and not np.isfinite(np.asarray(snr_db)).all():
         raise ValueError("snr_db must be finite; pass noise=False for noise-free data.")
-    if np.shape(snr_db) not in [(), (1,), angles.shape[-1:], angles.shape, (*angles.shape[:-1], 1)]:
+    if np.shape(snr_db) not in [(), (1,), shape[-1:], shape, (*shape[:-1], 1)]:
         raise ValueError(
-            f"snr_db of shape {np.shape(snr_db)} does not fit angles of shape {angles.shape}; "
+            f"snr_db of shape {np.shape(snr_db)} does not fit sources of shape {shape}; "
             "give one value, or one a source."
         )
-    levels = jnp.asarray(snr_db, angles.dtype)
-    return _draw(key, array, angles, levels, correlation, num_snapshots, signal, bool(noise))
+    sources = (pairs, curvatures, jnp.asarray(snr_db, pairs.dtype), correlation)
+    return _draw(key, array._centred(), sources, flaws, num_snapshots, signal, bool(noise))
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7))
+def _response(
+    key: PRNGKeyArray, array: Sensors, pairs: Array, curvatures: Any, flaws: _flaws.Flaws
+) -> Complex[Array, "*trials sensors sources"]:
+    bare = array._with(gains=None)
+    plain_line = isinstance(bare, ULA) and curvatures is None
+    atoms = bare.steering(pairs[..., 0]) if plain_line else bare._response(pairs, curvatures)
+    if flaws.position_error is not None:
+        positions = jnp.asarray(array._positions(), pairs.dtype)
+        positions -= positions.mean(0)[None, :]
+        moved = positions + _flaws.displacements(
+            key, positions, pairs.shape[:-2], flaws.position_error
+        )
+        units = unit_vectors(pairs[..., 0], pairs[..., 1])
+        paths = jnp.vectorize(path_differences, signature="(m,3),(k,3),(k)->(k,m)")
+        curvatures = 0 * units[..., 0] if curvatures is None else curvatures
+        detour = paths(moved, units, curvatures) - paths(positions, units, curvatures)
+        atoms *= phasor(array.phase_sign * detour).mT
+    atoms = _flaws.flawed_response(key, atoms, array._layout, flaws)
+    return atoms if array.gains is None else atoms * jnp.asarray(array.gains, atoms.dtype)[:, None]
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@jax.numpy_rank_promotion("allow")
 def _draw(
     key: PRNGKeyArray,
-    array: ULA,
-    angles: Float[Array, "*trials sources"],
-    snr_db: Float[Array, "..."],
-    correlation: float,
+    array: Sensors,
+    sources: tuple[Any, ...],
+    flaws: _flaws.Flaws,
     num_snapshots: int,
     signal: str,
     noise: bool,
 ) -> Scene:
+    pairs, curvatures, snr_db, correlation = sources
+    angles = pairs[..., 0]
     levels = jnp.broadcast_to(snr_db, angles.shape)
     *trials, count = angles.shape
-    signal_key, phase_key, noise_key = (jax.random.fold_in(key, n) for n in range(3))
-    steering = array.steering(angles)
+    signal_key, phase_key, noise_key, flaw_key = (jax.random.fold_in(key, n) for n in range(4))
+    steering = _response(flaw_key, array, pairs, curvatures, flaws)
     sampler = complex_normal if signal == "gaussian" else unit_phasors
     draws = sampler(signal_key, (*trials, count + 1, num_snapshots), angles.dtype)
     # Coherent paths differ by a fixed phase each.
@@ -97,5 +148,8 @@ def _draw(
     signals = 10 ** (levels[..., None] / 20) * path_phases * mixed
     snapshots = matmul(steering, signals)
     if noise:
-        snapshots += complex_normal(noise_key, snapshots.shape, angles.dtype)
-    return Scene(snapshots, angles, signals, jnp.asarray(float(noise), angles.dtype))
+        white = complex_normal(noise_key, snapshots.shape, angles.dtype)
+        snapshots += _flaws.flawed_noise(flaw_key, white, array._layout, flaws)
+    snapshots = _flaws.with_offsets(flaw_key, snapshots, flaws)
+    truth = angles if isinstance(array, ULA) else pairs
+    return Scene(snapshots, truth, signals, jnp.asarray(float(noise), angles.dtype))

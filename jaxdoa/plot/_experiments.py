@@ -18,6 +18,7 @@ PARAMETERS = {
     "num_sensors": "sensors",
     "separation": "separation (bins)",
     "num_sources": "sources",
+    "gain_error_deg": "gain error (degrees RMS)",
 }
 METRICS = {
     "mse": "MSE (rad²)",
@@ -27,6 +28,7 @@ METRICS = {
     "miss_rate": "miss rate",
     "resolution_rate": "resolution rate",
     "count_accuracy": "count accuracy",
+    "coverage": "coverage of the 95% error bars",
     "seconds_per_trial": "time a trial (s)",
 }
 
@@ -40,17 +42,19 @@ def study(result: "Result", metric: str = "mse", *, title: str | None = None) ->
     """One line a method over the sweep; errors come with 95% intervals and the bound.
 
     `metric` is a field of `study.Row`: mse, rmse_deg, excess_db, outlier_rate, miss_rate,
-    resolution_rate, count_accuracy or seconds_per_trial.
+    resolution_rate, count_accuracy, coverage or seconds_per_trial.
     """
     check_metric(metric)
-    figure, axes = canvas(PARAMETERS[result.parameter], METRICS[metric], title)
+    figure, axes = canvas(
+        PARAMETERS.get(result.parameter, result.parameter), METRICS[metric], title
+    )
     rows = sorted(result.rows, key=lambda row: row.value)
     is_error = metric in ("mse", "rmse_deg")
     styles = zip(itertools.cycle(COLOURS), itertools.cycle("osD^vP<X>"))
     lines, labels = [], []
     for method, (colour, marker) in zip(result.settings["methods"], styles, strict=False):
         own = [row._asdict() for row in rows if row.method == method]
-        x, y = ([row[name] for row in own] for name in ("value", metric))
+        x, y = (np.array([row[name] for row in own], float) for name in ("value", metric))
         lines += axes.plot(x, y, marker=marker, color=colour, markersize=5, fillstyle="none")
         labels.append(method)
         if is_error:

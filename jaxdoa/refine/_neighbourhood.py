@@ -31,7 +31,9 @@ class Neighbourhood(NamedTuple):
     ratio: Float[Array, " slots"]  # the level there over the level everywhere; 1 unless raised
     cells: Float[Array, " slots"]  # the degrees of freedom of a raised level
     chance: Float[Array, " slots"]  # of the source against a raised level; else -inf
-    companion: Bool[Array, " slots"]  # could be a stronger neighbour's distortion, or noise beside it
+    companion: Bool[
+        Array, " slots"
+    ]  # could be a stronger neighbour's distortion, or noise beside it
 
 
 def plain_neighbourhood(fit: Fit) -> Neighbourhood:

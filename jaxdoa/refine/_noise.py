@@ -41,11 +41,15 @@ def _spread(problem: Problem, powers: Array, snapshots: Array) -> tuple[Array, A
     variance = (_quantile(jnp.where(alive, abs(logs), -jnp.inf), live, 0.5) / 0.6745) ** 2
     sampling = 1 / snapshots + 1 / (2 * snapshots**2)  # the variance of a log power
     # The median deviation's logarithm has a standard error of 1.17 / sqrt(n).
-    unequal = (variance > sampling * jnp.exp(2 * DEVIATIONS * 1.17 / jnp.sqrt(live))) & (snapshots > 1)
+    unequal = (variance > sampling * jnp.exp(2 * DEVIATIONS * 1.17 / jnp.sqrt(live))) & (
+        snapshots > 1
+    )
     return jnp.where(alive, logs, 0), variance, jnp.where(unequal, 1 - sampling / variance, 0)
 
 
-def _sensor_variances(problem: Problem, fit: Fit, residual: Rows, holes: Array, snapshots: Array) -> Array:
+def _sensor_variances(
+    problem: Problem, fit: Fit, residual: Rows, holes: Array, snapshots: Array
+) -> Array:
     """James and Stein's shrinkage of the log powers, with a hot sensor left as it is.
 
     The shrinkage reads only what lies off the sources' waveforms. Weights that followed the very

@@ -26,7 +26,9 @@ def _student(freedom: Array) -> Array:
     return 1 + inverse * (1.2104 + inverse * (1.4401 + inverse * (1.3040 + inverse * 0.811)))
 
 
-def _own_level(problem: Problem, fit: Fit, noise: Noise, spare: Array) -> tuple[Float[Array, " slots"], Float[Array, " slots"]]:
+def _own_level(
+    problem: Problem, fit: Fit, noise: Noise, spare: Array
+) -> tuple[Float[Array, " slots"], Float[Array, " slots"]]:
     """The noise that turns each source, and its real degrees of freedom.
 
     Only the residual along the source's waveform and in quadrature with its wave does that.

@@ -82,7 +82,9 @@ def _split(problem: Problem, best: Settled, number: Array) -> tuple[tuple, Bool[
     apart = 0.25 * (1.0 * weakest - (slots == chosen)).astype(fit.cost.dtype)
     places = with_slot(fit.places, weakest, take(fit.places, chosen[None]))
     places = steering.moved(places, jnp.tile(apart[:, None], (1, steering.parameters)))
-    return (places, fit.active, best.noise), (crowding[chosen] > 0) & (crowding.max() > 1.1) & (number < fit.sources - 1)
+    return (places, fit.active, best.noise), (crowding[chosen] > 0) & (crowding.max() > 1.1) & (
+        number < fit.sources - 1
+    )
 
 
 def _chances(problem: Problem, trial: Settled, losses: Array, white: Array, second: Array) -> Array:
@@ -124,7 +126,9 @@ def _round(problem: Problem, second: Bool[Array, ""], search: _Search) -> _Searc
     new, grown = fit.active & ~best.active, ~opening & (added > 0)
 
     # The first set has passed no likelihood ratio test, so it is held to Wald's stricter one.
-    losses = jnp.where(opening | (fit.sources > problem.slots) | problem.count_known, fit.least_losses, fit.losses)
+    losses = jnp.where(
+        opening | (fit.sources > problem.slots) | problem.count_known, fit.least_losses, fit.losses
+    )
     losses = jnp.where(new & grown & (added == 1), jnp.minimum(fit.losses, gain), losses)
     mean = level * problem.num_snapshots
     hoped = mean + HOPEFUL * (height - mean)
@@ -171,7 +175,9 @@ def _round(problem: Problem, second: Bool[Array, ""], search: _Search) -> _Searc
     again = done & second & (search.retries == 0) & (search.best.noise.reflections != 0).any()
     onward, again = only_if(again, lambda: _past_the_filter(problem, search.best), (onward, again))
     retries = jnp.where(kept, 0, search.retries)
-    unsure = jnp.where(kept, (white[:-2] * 1 >= allowed(problem)).any(where=fit.active) | stands_out, search.unsure)
+    unsure = jnp.where(
+        kept, (white[:-2] * 1 >= allowed(problem)).any(where=fit.active) | stands_out, search.unsure
+    )
     winner = choose(kept, trial, search.best)
     if problem.count_known:
         splits = done & ~second & unsure & (retries < MAX_SPLITS)
@@ -211,7 +217,9 @@ def _doubted(problem: Problem, fit: Fit) -> Bool[Array, ""]:
     distorted = coloured & cancelling(fit).any()
     if not problem.count_known:
         distorted |= unresolved(problem, fit).any()
-    soaked = (_crowded(problem, fit) | (_slight(problem, fit).sum() > 1)) & (fit.cost > problem.floor)
+    soaked = (_crowded(problem, fit) | (_slight(problem, fit).sum() > 1)) & (
+        fit.cost > problem.floor
+    )
     return distorted | (problem.learn_noise & (coloured | soaked))
 
 
@@ -219,7 +227,9 @@ def _search(problem: Problem, places: Places, active: Bool[Array, " slots"]) -> 
     blank, white = blank_fit(problem, places, active & False), _whitening.white_noise(problem)
     no, zero = jnp.asarray(False), jnp.int32(0)
     nothing = Settled(blank, white, plain_neighbourhood(blank), no)
-    first = _Search(places, active, white, zero, no, nothing, (places, active & False), zero, no, zero, no)
+    first = _Search(
+        places, active, white, zero, no, nothing, (places, active & False), zero, no, zero, no
+    )
     max_rounds = 4 * (problem.slots + MAX_HIDDEN)
 
     def one_pass(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:

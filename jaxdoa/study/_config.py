@@ -12,7 +12,7 @@ from jaxdoa.front._methods import METHODS
 from jaxdoa.study._scenario import Scenario
 
 PRESETS = Path(__file__).with_name("presets")
-OPTIONS = ("trials", "seed", "count_known", "max_sources", "false_alarm", "chunk_size")
+OPTIONS = ("trials", "seed", "count_known", "max_sources", "false_alarm", "noise", "chunk_size")
 
 
 def presets() -> list[str]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Int
 
 from jaxdoa.front._estimate import estimate
 from jaxdoa.model._bounds import crb
+from jaxdoa.model._geometry import azimuth_and_elevation, unit_vectors
 from jaxdoa.model._method import Method
 from jaxdoa.model._result import Estimate
 from jaxdoa.study._scenario import Scenario
@@ -27,11 +28,34 @@ def all_devices() -> Mesh:
 def draw_trials(
     scenario: Scenario, seed: Int[Array, ""], indices: Int[Array, " trials"]
 ) -> tuple[Array, Array, Array]:
-    """Snapshots, angles and bounds. A trial depends on the seed and its index alone."""
+    """Snapshots, places and bounds. A trial depends on the seed and its index alone.
+
+    A place is an azimuth, an elevation and a distance, and a bound is on the direction's angle.
+    """
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), indices)
-    scene = jax.vmap(scenario.draw)(keys)
-    bound = crb(scenario.array, scene.angles, scene.source_covariance, 1.0, scenario.num_snapshots)
-    return scene.snapshots, scene.angles, jnp.diagonal(bound, axis1=1, axis2=2)
+    scene, array = jax.vmap(scenario.draw)(keys), scenario.array
+    distances = scenario.distances and jax.vmap(scenario._distances)(keys)
+    bound = crb(
+        array,
+        scene.angles,
+        scene.source_covariance,
+        1.0,
+        scenario.num_snapshots,
+        distances=distances,
+    )
+    pairs = array._checked_angles(scene.angles)
+    variances = jnp.diagonal(bound, axis1=1, axis2=2).reshape(*pairs.shape[:2], -1)
+    bounds = variances[..., 0]
+    if variances.shape[2] - (distances is not None) == 2:
+        bounds = bounds * jnp.cos(pairs[..., 1]) ** 2 + variances[..., 1]
+    if not scenario._is_line:
+        # The truth as the array must report it, which may be a mirror image.
+        model = array._model(pairs.dtype, None, False)
+        units = unit_vectors(*pairs.reshape(-1, 2).T)
+        units = model.located(model.placed(units, units[:, 0]), jnp.zeros((), pairs.dtype))[0]
+        pairs = jnp.stack(azimuth_and_elevation(units), 1).reshape(pairs.shape)
+    distances = jnp.full_like(bounds, jnp.inf) if distances is None else distances
+    return scene.snapshots, jnp.concatenate([pairs, distances[..., None]], -1), bounds
 
 
 def _sharded(function: Callable[..., Any], mesh: Mesh, *specs: PartitionSpec) -> Any:

@@ -5,6 +5,7 @@ import functools
 import json
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,13 +18,15 @@ from jaxdoa.front._estimate import estimate
 from jaxdoa.front._method_file import method_to_dict, resolve_method
 from jaxdoa.front._methods import METHODS
 from jaxdoa.model._checks import one_of, random_seed, real_number, whole_number
+from jaxdoa.model._flaws import Flaws
+from jaxdoa.model._geometry import principal_axes
 from jaxdoa.model._method import Method
 from jaxdoa.study import _devices
 from jaxdoa.study._metrics import Sums, score
-from jaxdoa.study._result import Result, parse_result
+from jaxdoa.study._result import ESTIMATOR, Result, parse_result
 from jaxdoa.study._scenario import Scenario
 
-SWEEPS = ("snr_db", "num_snapshots", "num_sensors", "separation", "num_sources")
+SWEEPS = ("snr_db", "num_snapshots", "num_sensors", "separation", "num_sources", *Flaws._fields)
 CHUNK_SAMPLES = 2**21  # on each device
 CHUNK_TRIALS = 250
 
@@ -38,6 +41,7 @@ def run(
     count_known: bool = True,
     max_sources: int | None = None,
     false_alarm: float = 0.01,
+    noise: str = "learned",
     chunk_size: int | None = None,
     out: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -46,13 +50,14 @@ def run(
 
     Args:
         scenario: what the trials are drawn from.
-        sweep: one of "snr_db", "num_snapshots", "num_sensors", "separation" and "num_sources",
-            with its values. None runs the scenario as it is.
+        sweep: one of "snr_db", "num_snapshots", "num_sensors", "separation", "num_sources" and
+            the flaws, with its values. None runs the scenario as it is.
         methods: names, objects or saved files; as a mapping, under labels of your choice.
         trials: at each point.
         seed: with a trial's index, it fixes the trial's data.
         count_known: whether the methods are told the number of sources. If they are not,
             `max_sources` and `false_alarm` go to `estimate`.
+        noise: as in `estimate`.
         chunk_size: trials in flight at once, over all devices. It changes no result.
         out: a JSON file, rewritten after every chunk. If it exists, the study resumes from it.
         progress: called with the trials done and their total.
@@ -60,6 +65,7 @@ def run(
     parameter, points = _points(scenario, sweep)
     labelled = _labelled(methods)
     trials = whole_number("trials", trials, 1)
+    one_of("noise", noise, ("learned", "white"))
     one_of("count_known", count_known, (True, False))
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     counting = {
@@ -67,17 +73,21 @@ def run(
         "false_alarm": real_number("false_alarm", false_alarm, 0, 1),
     }
     settings = {
-        "scenario": dataclasses.asdict(scenario),
+        "scenario": scenario._stored(),
         "sweep": {"parameter": parameter, "values": [getattr(p, parameter) for p in points]},
         "methods": {label: method_to_dict(method) for label, method in labelled.items()},
         "trials": trials,
         "seed": random_seed(seed),
         "count_known": bool(count_known),
         **counting,
+        "noise": noise,
         "precision": jax.dtypes.canonicalize_dtype(float).name,
     }
     result = _start(json.loads(json.dumps(settings)), out)
-    options = [{"num_sources": point._count} if count_known else counting for point in points]
+    model = {"noise": noise, "near_field": scenario.distances is not None}
+    options = [
+        {**model, **({"num_sources": p._count} if count_known else counting)} for p in points
+    ]
     _refuse_impossible(points, labelled, options)
 
     def report() -> None:
@@ -107,6 +117,8 @@ def _points(scenario: Scenario, sweep: Any) -> tuple[str, list[Scenario]]:
         raise ValueError("sweep must map one parameter to its values, as {'snr_db': [-10, 0]}.")
     ((parameter, values),) = sweep.items()
     one_of("The swept parameter", parameter, SWEEPS)
+    if parameter == "num_sensors" and not scenario._is_line:
+        raise ValueError("Only a line's num_sensors can be swept; run a study for each array.")
     if np.ndim(values) != 1 or len(values) == 0:
         raise ValueError(f"The sweep over {parameter} needs a list of at least one value.")
     return parameter, [dataclasses.replace(scenario, **{parameter: value}) for value in values]
@@ -152,13 +164,36 @@ def _start(settings: dict[str, Any], out: str | os.PathLike[str] | None) -> Resu
         empty = dict.fromkeys(settings["methods"], Sums())
         return Result(settings, [dict(empty) for _ in settings["sweep"]["values"]])
     stored = parse_result(content, out)
-    changed = [name for name in settings if stored.settings.get(name) != settings[name]]
+    # Version 1 had no choice of noise model.
+    known = {"noise": settings["noise"], **stored.settings}
+    changed = [name for name in settings if known.get(name) != settings[name]]
     if changed:
         raise ValueError(
             f"{out} holds a study with other settings ({', '.join(changed)}), so it cannot be "
             "resumed. Choose another output file, or delete this one to start anew."
         )
-    return stored
+    if set(stored.estimators) == {ESTIMATOR}:
+        return stored
+    outcome = (
+        "its figures are that release's" if stored.complete else "resuming mixes the trials of both"
+    )
+    warnings.warn(
+        f"{out} was run on another release, and the estimator has changed since, so {outcome}. "
+        "Choose another output file, or delete this one, for this release's alone.",
+        stacklevel=3,
+    )
+    if stored.complete:
+        return stored
+    return Result(known, stored._sums, tuple(sorted({*stored.estimators, ESTIMATOR})))
+
+
+def _to_bins(scenario: Scenario) -> np.ndarray:
+    """From a change of unit vector to beamwidths, which on a line are its bins."""
+    if scenario._is_line:
+        return np.diag([0, scenario.num_sensors * scenario.spacing, 0])
+    positions = scenario.array._positions()
+    axes, spreads, _ = principal_axes(positions - positions.mean(0), np)
+    return 12**0.5 * axes.T * spreads
 
 
 def _chunks(
@@ -181,7 +216,7 @@ def _chunks(
         used = min(size, trials.stop - start)
         indices = _devices.scatter(np.arange(start, start + size, dtype=np.int32), mesh)
         snapshots, *truth = _devices.simulator(mesh)(scenario, np.uint32(seed), indices)
-        angles, bounds = _devices.gather(truth, used)
+        places, bounds = _devices.gather(truth, used)
         chunk = {}
         for label, method in prepared.items():
             if label not in compiled:
@@ -189,6 +224,7 @@ def _chunks(
             began = time.perf_counter()
             found = jax.block_until_ready(compiled[label](method, snapshots))
             seconds = (time.perf_counter() - began) * used / size
-            aperture = scenario.num_sensors * scenario.spacing
-            chunk[label] = score(_devices.gather(found, used), angles, bounds, aperture, seconds)
+            chunk[label] = score(
+                _devices.gather(found, used), places, bounds, _to_bins(scenario), seconds
+            )
         yield chunk

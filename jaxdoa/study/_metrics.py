@@ -1,12 +1,13 @@
 """Scoring estimates against the truth, in sums whose size does not grow with the trials."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxdoa.model._result import Estimate, Status
+from jaxdoa.model._geometry import unit_vectors
+from jaxdoa.model._result import Directions, Estimate, Status
 
 MISS_ERROR = math.pi / 2  # radians charged for a source that was not reported
 Z_95 = 1.959964
@@ -27,29 +28,14 @@ class Sums(NamedTuple):
     right_count: float = 0.0
     unconverged: float = 0.0
     seconds: float = 0.0
+    judged: float = 0.0  # trials with the right count whose error bars were looked at
+    covered: float = 0.0
 
     def plus(self, other: "Sums") -> "Sums":
         return Sums(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[arg-type]
 
 
-class Row(NamedTuple):
-    """One method at one point of the sweep. Intervals are 95% confidence intervals.
-
-    Attributes:
-        value: of the swept parameter.
-        mse: radians squared, over all sources; a missed source counts as 90 degrees off.
-        crb: the mean deterministic bound, in radians squared.
-        excess_db: the mean of squared error over the bound; 0 is the limit.
-        outlier_rate: of sources that were missed, or are more than a bin off.
-        miss_rate: of sources that no estimate was left for.
-        spurious_per_trial: estimates that no source was left for.
-        resolution_rate: of trials with each source within half its distance to the next, and
-            within a bin.
-        count_accuracy: of trials with the right number of sources.
-        unconverged_rate: of trials that stopped at the iteration limit.
-        seconds_per_trial: wall time of estimation alone, without compilation.
-    """
-
+class _Columns(NamedTuple):
     method: str
     value: float
     trials: int
@@ -70,39 +56,101 @@ class Row(NamedTuple):
     seconds_per_trial: float
 
 
+class Row(_Columns):
+    """One method at one point of the sweep. Intervals are 95% confidence intervals.
+
+    Attributes:
+        value: of the swept parameter.
+        mse: radians squared, over all sources; a missed source counts as 90 degrees off.
+        crb: the mean deterministic bound, in radians squared.
+        excess_db: the mean of squared error over the bound; 0 is the limit.
+        outlier_rate: of sources that were missed, or are more than a bin off.
+        miss_rate: of sources that no estimate was left for.
+        spurious_per_trial: estimates that no source was left for.
+        resolution_rate: of trials with each source within half its distance to the next, and
+            within a bin.
+        count_accuracy: of trials with the right number of sources.
+        unconverged_rate: of trials that stopped at the iteration limit.
+        seconds_per_trial: wall time of estimation alone, without compilation.
+        coverage: of the 95% error bars, in trials with the right count; None if there are none.
+            It is an attribute beside the tuple, whose length stays.
+    """
+
+    coverage: float | None = None
+
+    def _asdict(self) -> dict[str, Any]:
+        return {**super()._asdict(), "coverage": self.coverage}
+
+
+def _assigned(
+    errors: Float[np.ndarray, "trials sources slots"],
+) -> Int[np.ndarray, "trials sources"]:
+    """Each source's slot under the assignment of least squared error; -1 if it has none."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and `demo` needs none of it
+
+    slots = np.full(errors.shape[:2], -1)
+    for trial, table in enumerate(errors):
+        present, found = (np.flatnonzero(~np.isnan(table).all(axis)) for axis in (1, 0))
+        sources, chosen = linear_sum_assignment(table[np.ix_(present, found)] ** 2)
+        slots[trial, present[sources]] = found[chosen]
+    return slots
+
+
+def _picked(values: Float[np.ndarray, "trials slots *more"], slots: np.ndarray) -> np.ndarray:
+    padded = np.concatenate([values, np.full_like(values[:, :1], np.nan)], 1)
+    return padded[np.arange(len(slots))[:, None], slots]
+
+
 def match(
     estimates: Float[np.ndarray, "trials slots"], truth: Float[np.ndarray, "trials sources"]
 ) -> Float[np.ndarray, "trials sources"]:
-    """Each source's estimate under the assignment of least squared error; NaN if it has none."""
-    from scipy.optimize import linear_sum_assignment  # slow to import, and `demo` needs none of it
-
-    matched = np.full(truth.shape, np.nan)
-    for trial, (found, true) in enumerate(zip(estimates, truth, strict=True)):
-        found, present = found[~np.isnan(found)], np.flatnonzero(~np.isnan(true))
-        sources, chosen = linear_sum_assignment((true[present, None] - found[None, :]) ** 2)
-        matched[trial, present[sources]] = found[chosen]
-    return matched
+    """Each source's estimate; NaN if it has none."""
+    return _picked(estimates, _assigned(truth[:, :, None] - estimates[:, None, :]))
 
 
 def squared_errors(matched: np.ndarray, truth: np.ndarray) -> Float[np.ndarray, "trials sources"]:
     return np.where(np.isnan(matched), MISS_ERROR, matched - truth) ** 2
 
 
+def _places_and_bars(found: Estimate | Directions) -> Float[np.ndarray, "2 trials slots 3"]:
+    if isinstance(found, Directions):
+        places = (found.azimuth, found.elevation, found.distance)
+        bars = (found.azimuth_std, found.elevation_std, found.distance_std)
+    else:
+        places = (found.angles, 0 * found.angles, np.inf + found.angles)
+        bars = (found.std, np.inf + found.std, np.inf + found.std)
+    return np.moveaxis(np.array([places, bars], float), 1, -1)
+
+
+def _angle_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return 2 * np.arctan2(*(np.linalg.norm(first + sign * second, axis=-1) for sign in (-1, 1)))
+
+
 def score(
-    found: Estimate,
-    truth: Float[np.ndarray, "trials sources"],
+    found: Estimate | Directions,
+    truth: Float[np.ndarray, "trials sources 3"],
     bounds: Float[np.ndarray, "trials sources"],
-    aperture: float,
+    to_bins: Float[np.ndarray, "3 3"],
     seconds: float,
 ) -> Sums:
+    """`truth` holds azimuth, elevation and distance; `to_bins` scales a change of direction."""
     truth, bounds = truth.astype(float), bounds.astype(float)
     count = truth.shape[1]
-    matched = match(np.asarray(found.angles, float), truth)
-    squared = squared_errors(matched, truth)
-    bins_off = abs(np.sin(matched) - np.sin(truth)) * aperture
-    gaps = abs(np.sin(truth)[:, :, None] - np.sin(truth)[:, None, :]) * aperture
+    places, bars = _places_and_bars(found)
+    true_units, units = (unit_vectors(x[..., 0], x[..., 1], np) for x in (truth, places))
+    slots = _assigned(_angle_between(true_units[:, :, None], units[:, None, :]))
+    places, bars, units = (_picked(x, slots) for x in (places, bars, units))
+    matched = _angle_between(units, true_units)
+    squared = squared_errors(matched, 0 * bounds)
+    bins_off = np.linalg.norm((units - true_units) @ to_bins, axis=-1)
+    gaps = np.linalg.norm((true_units[:, :, None] - true_units[:, None, :]) @ to_bins, axis=-1)
     allowed = np.where(np.eye(count, dtype=bool), 2, gaps).min(2) / 2
     counts = np.asarray(found.num_sources)
+
+    measured = np.isfinite(bars) & (counts == count)[:, None, None]
+    errors = np.subtract(places, truth, out=np.zeros_like(truth), where=measured)
+    errors[..., 0] = (errors[..., 0] + np.pi) % (2 * np.pi) - np.pi
+    inside, judged = (measured & (abs(errors) <= Z_95 * bars)).sum((1, 2)), measured.sum((1, 2))
     return Sums(
         trials=len(truth),
         squared_error=float(squared.mean(1).sum()),
@@ -116,6 +164,8 @@ def score(
         right_count=float((counts == count).sum()),
         unconverged=float((np.asarray(found.status) == Status.ITERATION_LIMIT).sum()),
         seconds=seconds,
+        judged=float(np.count_nonzero(judged)),
+        covered=float((inside / np.maximum(judged, 1)).sum()),
     )
 
 
@@ -129,7 +179,7 @@ def to_row(method: str, value: float, sums: Sums) -> Row:
     factor = math.exp(Z_95 * relative)
     interval = (mse, mse / factor, mse * factor)
     rmse, rmse_low, rmse_high = (math.degrees(math.sqrt(each)) for each in interval)
-    return Row(
+    row = Row(
         method,
         value,
         trials,
@@ -147,3 +197,5 @@ def to_row(method: str, value: float, sums: Sums) -> Row:
         unconverged_rate=sums.unconverged / trials,
         seconds_per_trial=sums.seconds / trials,
     )
+    row.coverage = sums.covered / sums.judged if sums.judged else None
+    return row

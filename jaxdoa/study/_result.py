@@ -13,7 +13,9 @@ from jaxdoa.front._method_file import check_header, parse_json
 from jaxdoa.study._metrics import Row, Sums, to_row
 
 FORMAT = "jaxdoa-study"
-VERSION = 1
+VERSION = 2
+# Goes up when a release changes what a method returns for the same data. Version 1 files had 1.
+ESTIMATOR = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,10 +24,12 @@ class Result:
 
     Attributes:
         settings: everything that the numbers depend on, as plain JSON values.
+        estimators: the revisions of the estimators that its trials ran on.
     """
 
     settings: dict[str, Any]
     _sums: list[dict[str, Sums]] = dataclasses.field(repr=False)  # a point, by method
+    estimators: tuple[int, ...] = (ESTIMATOR,)
 
     @property
     def parameter(self) -> str:
@@ -53,6 +57,7 @@ class Result:
             "format": FORMAT,
             "version": VERSION,
             "complete": self.complete,
+            "estimators": self.estimators,
             "settings": self.settings,
             "rows": [row._asdict() for row in self.rows],
             "sums": [
@@ -69,8 +74,9 @@ class Result:
         """Write the rows as CSV, atomically. The `value` column takes the parameter's name."""
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(self.parameter if field == "value" else field for field in Row._fields)
-        writer.writerows(row._replace(method=_as_text(row.method)) for row in self.rows)
+        columns = (*Row._fields, "coverage")
+        writer.writerow(self.parameter if column == "value" else column for column in columns)
+        writer.writerows((_as_text(row.method), *row[1:], row.coverage) for row in self.rows)
         write_text(path, text.getvalue())
 
 
@@ -87,7 +93,11 @@ def parse_result(content: bytes, source: str | os.PathLike[str]) -> Result:
             sums = [
                 {name: Sums(**each) for name, each in point.items()} for point in stored["sums"]
             ]
-            result = Result(stored["settings"], sums)
+            result = Result(
+                stored["settings"],
+                sums,
+                tuple(map(int, stored["estimators"])) if stored["version"] > 1 else (1,),
+            )
             result._to_json()
         except (KeyError, TypeError, AttributeError, ValueError, OverflowError):
             raise ValueError("the study result is damaged; run the study anew.") from None

@@ -48,7 +48,14 @@ def _draw(scenario: Scenario, key: Array) -> Batch:
 _draw_all = jax.jit(jax.vmap(_draw, (None, 0)))
 
 
+def _line(array: Any, distances: Any = None) -> ULA:
+    if not isinstance(array, ULA) or distances is not None:
+        raise ValueError("Tuning needs a uniform line (ULA) in the far field; tune on one.")
+    return array
+
+
 def _simulated(scenario: Scenario, seed: int, batch_size: int, validation_trials: int) -> Source:
+    array = _line(scenario.array, scenario.distances)
     # A study with the same seed folds in small indices, so it never sees these trials.
     training_key, validation_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), 2**31))
 
@@ -57,7 +64,7 @@ def _simulated(scenario: Scenario, seed: int, batch_size: int, validation_trials
 
     parts = [draw(validation_key, n) for n in range(-(-validation_trials // batch_size))]
     validation = jax.tree.map(lambda *each: np.concatenate(each)[:validation_trials], *parts)
-    return Source(scenario.array, lambda step: draw(training_key, step), validation)
+    return Source(array, lambda step: draw(training_key, step), validation)
 
 
 def _recorded(recordings: Recordings, seed: int, batch_size: int) -> Source:
@@ -67,8 +74,8 @@ def _recorded(recordings: Recordings, seed: int, batch_size: int) -> Source:
             f"Recordings have shape {data.shape}; give (recordings, sensors, snapshots) with at "
             "least two recordings, as some are kept for validation."
         )
-    array = _inputs.matching_array(data.shape, recordings.array)
-    angles = _inputs.labelled_angles(recordings.angles, data.shape[:1])
+    array = _line(_inputs.matching_array(data.shape, recordings.array))
+    angles = _inputs.labelled_angles(recordings.angles, data.shape[:1], array)
     if np.isnan(angles).all(1).any() or angles.shape[1] >= live_sensors(array):
         raise ValueError("Each recording needs at least one known angle, and fewer than sensors.")
     live = data if array.gains is None else data[:, np.asarray(array.gains) != 0]

@@ -1,0 +1,112 @@
+"""The checks in their order."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxdoa.diagnosis import _channels, _noise, _waves
+from jaxdoa.diagnosis._recording import Finding, Recording, outside, power, span
+from jaxdoa.front import _inputs
+from jaxdoa.model._geometry import unit_vectors
+from jaxdoa.model._result import Directions, Estimate
+from jaxdoa.model._sensors import Sensors
+
+ROUNDING = 1e-8  # of the data's energy; float32 angles leave this much of a noise-free wave
+
+
+def diagnose(
+    snapshots: ArrayLike, found: Estimate | Directions, array: Sensors | None = None
+) -> list[Finding]:
+    """Say what is wrong with one recording, given what `estimate` found in it.
+
+    Each finding has a `kind`, and a `message` with the evidence and the remedy. About 1% of clean
+    recordings get one. It runs in NumPy, and so not under `jit`.
+
+    >>> import jaxdoa
+    >>> scene = jaxdoa.simulate(jax.random.key(0), jaxdoa.ULA(64), [0.3], 10, 20, dc_offset=3)
+    >>> [each.kind for each in diagnose(scene.snapshots, jaxdoa.estimate(scene.snapshots))]
+    ['dc_offset']
+    """
+    data = np.asarray(_inputs.as_numbers(snapshots, "snapshots"))
+    data = data[:, None] if data.ndim == 1 else data
+    if not isinstance(found, Estimate | Directions):
+        raise TypeError(f"found must be what estimate returned, not {type(found).__name__}.")
+    if data.ndim != 2 or np.ndim(found.powers) != 1:
+        raise ValueError(
+            "diagnose takes one recording, (sensors, snapshots), with its own estimate. From a "
+            "batch, pick trial n with jax.tree.map(lambda x: x[n], found)."
+        )
+    return findings_in(data, found, _inputs.matching_array(data.shape, array), None)
+
+
+def _recording(data: np.ndarray, found: Any, array: Any, averaged: int | None) -> Recording:
+    found = jax.device_get(found)
+    order = np.argsort(-found.powers[: int(found.num_sources)])
+    if isinstance(found, Estimate):
+        azimuth, elevation, distance = found.angles, 0 * found.angles, np.inf + found.powers
+    else:
+        azimuth, elevation, distance = found.azimuth, found.elevation, found.distance
+    positions = np.asarray(array._positions(), float)
+    gains = np.ones(len(data), complex) if array.gains is None else np.asarray(array.gains)
+    mirrored = array.phase_sign < 0
+    return Recording(
+        data=data.conj() if mirrored else data,
+        snapshots=averaged or data.shape[1],
+        in_order=averaged is None,
+        numbers=np.arange(len(data)),
+        positions=positions - positions.mean(0),
+        gains=(gains.conj() if mirrored else gains) / abs(gains).max(),
+        layout=array._layout,
+        spacings=tuple(np.atleast_1d(array.spacing).tolist()) if array._is_lattice else None,
+        unit=array.wavelength,
+        units=unit_vectors(azimuth[order].astype(float), elevation[order].astype(float), np),
+        curvatures=array._unit / distance[order].astype(float),
+    ).keeping(gains != 0)
+
+
+def findings_in(
+    columns: np.ndarray, found: Any, array: Sensors, averaged: int | None
+) -> list[Finding]:
+    """`averaged` is the number of snapshots, if the columns are the root of their covariance."""
+    recording = _recording(columns.astype(complex), found, array, averaged)
+    if not np.isfinite(recording.data).all():
+        faulty = recording.numbers[~np.isfinite(recording.data).all(1)]
+        message = f"Sensor {faulty[0]} holds NaN or infinity. Mend the data, or declare it dead."
+        return [Finding("poor_fit", message)]
+    if not recording.data.any():
+        return [Finding("dead_sensor", "Every sample is zero. Check the receiver and the file.")]
+    recording = recording._replace(data=recording.data / abs(recording.data).max())
+
+    def exact() -> bool:
+        return power(outside(span(recording.atoms), recording.data)) < ROUNDING * power(
+            recording.data
+        )
+
+    findings: list[Finding] = []
+    if not exact():
+        if recording.in_order:
+            findings += _channels.clipping(recording.data)
+        dead = _channels.dead_sensors(recording)
+        if dead.any():
+            findings.append(_channels.dead_finding(recording.numbers[dead]))
+            recording = recording.keeping(~dead)
+    if len(recording.data) < 2:
+        return findings
+    findings += _waves.aliasing(recording)
+    if recording.spacings is not None and not exact():
+        recording, more = _waves.beyond_endfire(recording)
+        findings += more
+    if not recording.curvatures.any() and not exact():
+        recording, more = _waves.near_field(recording)
+        findings += more
+    if exact():
+        return findings
+    findings += _noise.residual_findings(recording)
+    if not findings and _waves.leftover_wave(recording) is not None:
+        message = (
+            "A further wave stands out of the noise. Ask for more sources, or let them be counted."
+        )
+        findings.append(Finding("poor_fit", message))
+    return findings
