@@ -162,7 +162,7 @@ class Scatter(Steering):
     def _beams(self, flat: Int[Array, " points"], shape: tuple[int, ...]) -> Array:
         points = jnp.stack(jnp.unravel_index(flat, shape), 1)
         places = self.on_grid(points, jnp.zeros(points.shape, self.scales.dtype), shape)
-        return jnp.where(self.sees(places)[:, None], self.atoms(places).conj(), 0)
+        return self.atoms(places).conj()
 
     def scan(self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None) -> Array:
         shape, size = self._grid(oversampling), len(self.positions)

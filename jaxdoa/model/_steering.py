@@ -134,7 +134,8 @@ def highest_peaks(
         top += 0.25 * (high - low) * offsets[-1]
     heights = jnp.where(is_peak(power, steering.periodic), top**2, 0).ravel()
     points = jnp.indices(power.shape, jnp.int32).reshape(power.ndim, -1).T
-    if visible_only:
+    # On an open grid, what lies past the horizon may be the alias of a real source.
+    if visible_only or not all(steering.periodic):
         everywhere = steering.on_grid(points, jnp.zeros(points.shape, power.dtype), power.shape)
         heights = jnp.where(steering.sees(everywhere), heights, -1)
     chosen = jnp.argmax(heights)[None] if count == 1 else jax.lax.top_k(heights, count)[1]
