@@ -2,7 +2,13 @@
 
 from typing import NamedTuple
 
-from jaxdoa.io._refusal import MAX_SENSORS, MIN_SENSORS, Refusal, describe_shape
+from jaxdoa.io._refusal import (
+    MAX_SENSORS,
+    MIN_ASSUMED_SENSORS,
+    MIN_SENSORS,
+    Refusal,
+    describe_shape,
+)
 
 _FRAME_LAYOUTS = {
     (0, 1, 2): "(frames, sensors, snapshots)",
@@ -23,7 +29,8 @@ class Layout(NamedTuple):
         return self.shape[self.order[-2]]
 
 
-def plan_layout(shape: tuple[int, ...], sensors: int | None, columns_are_sensors: bool) -> Layout:
+def plan_layout(shape: tuple[int, ...], sensors: int | None, sensor_axis: int | None) -> Layout:
+    """`sensor_axis` is what the file says of a matrix, if anything."""
     described = describe_shape(shape)
     if not shape or 0 in shape:
         raise Refusal(f"the array ({described}) holds no recording; save sensors x snapshots")
@@ -32,9 +39,9 @@ def plan_layout(shape: tuple[int, ...], sensors: int | None, columns_are_sensors
     if len(shape) > 3:
         raise Refusal(
             f"the array is {described}, with too many axes; "
-            "save (sensors, snapshots) or (frames, sensors, snapshots)"
+            "name them with axes (--axes), such as frame,chirp,sensor,sample"
         )
-    layouts = _possible_layouts(shape, columns_are_sensors)
+    layouts = _possible_layouts(shape, sensor_axis == 1)
     fitting = [layout for layout in layouts if sensors in (None, layout.sensors)]
     if not fitting:
         raise Refusal(
@@ -42,13 +49,19 @@ def plan_layout(shape: tuple[int, ...], sensors: int | None, columns_are_sensors
             "check sensors (--sensors)"
         )
     layout = fitting[0]
-    if not MIN_SENSORS <= layout.sensors <= MAX_SENSORS:
-        other = [o.sensors for o in layouts if MIN_SENSORS <= o.sensors <= MAX_SENSORS]
+    least = MIN_ASSUMED_SENSORS if sensors is None and sensor_axis is None else MIN_SENSORS
+    if not least <= layout.sensors <= MAX_SENSORS:
+        other = [o.sensors for o in layouts if least <= o.sensors <= MAX_SENSORS]
         remedy = (
             f"if they are transposed, set sensors (--sensors) to {other[0]}"
             if other
             else "save them as sensors x snapshots"
         )
+        if MIN_SENSORS <= layout.sensors < least:
+            raise Refusal(
+                f"the data are {described}, which gives only {layout.sensors} sensors; if that is "
+                f"right, say so with sensors (--sensors), or {remedy}"
+            )
         raise Refusal(
             f"the data are {described}, which gives {layout.sensors:,} sensors where "
             f"{MIN_SENSORS} to {MAX_SENSORS:,} are supported; {remedy}"
@@ -77,6 +90,11 @@ def check_channels(channels: int, sensors: int | None) -> None:
     if sensors not in (None, channels):
         raise Refusal(
             f"the file has {channels:,} channels, not {sensors}; leave out sensors (--sensors)"
+        )
+    if channels == 1:
+        raise Refusal(
+            "the channel count is 1, and one channel is no array; name a file for each channel, "
+            "or save them all in one"
         )
     if not MIN_SENSORS <= channels <= MAX_SENSORS:
         raise Refusal(

@@ -1,19 +1,23 @@
-"""What a reader finds in a file before it reads samples, and which array to take."""
+"""What a reader finds in a file before it reads samples."""
 
-import re
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, NoReturn
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Complex, Shaped
 
-from jaxdoa.io._refusal import MIN_SENSORS, Refusal, describe_shape, plain
+from jaxdoa.io._refusal import Refusal, describe_shape, plain
+from jaxdoa.io._samples import join_parts
 
 # How far the readers look into structs, cells and groups.
 MAX_NESTING = 32
 MAX_CELLS = 4096
 
 _NAMES_LISTED = 12
+_MATLAB_WITHOUT_SAMPLES = (
+    "char", "string", "datetime", "duration", "categorical", "function_handle", "missing",
+)  # fmt: skip
 
 
 class Variable(NamedTuple):
@@ -21,33 +25,79 @@ class Variable(NamedTuple):
 
     name: str | None
     shape: tuple[int, ...]
-    kind: str  # NumPy's dtype.kind; "O" for anything that holds no samples
+    kind: str  # NumPy's dtype.kind; "O" for anything that cannot be read as samples
     read: Callable[[], Shaped[np.ndarray, "..."]]
+    hidden: float = 0  # for kind "O", how many samples it could hold
+    is_link: bool = False  # a second name, which only a key selects
 
 
 class Contents(NamedTuple):
     format_name: str
     variables: Sequence[Variable]
     notes: tuple[str, ...] = ()
-    columns_are_sensors: bool = False
+    sensor_axis: int | None = None  # of a matrix, if the file says
     frequency: float | None = None
+    axes: tuple[str, ...] | None = None  # of a cube, if the file says
+    explain: Callable[[int, int], str] | None = None  # why a matrix entry is not finite
+    has_channels: bool = False  # so the user has no rows and columns in mind
+
+
+class SearchBudget:
+    """Bounds the search of a whole file's cells, since limits on each level multiply."""
+
+    _BYTES_AN_ENTRY = 256  # a larger file earns a longer search
+
+    def __init__(self, entries: int, file_size: int) -> None:
+        self._left = entries + file_size // self._BYTES_AN_ENTRY
+
+    def spend(self, entries: int) -> bool:
+        self._left -= entries
+        return self._left >= 0
 
 
 def in_memory(values: Shaped[np.ndarray, "..."]) -> Variable:
     return Variable(None, values.shape, values.dtype.kind, lambda: values)
 
 
-def unusable(name: str | None, reason: str) -> Variable:
-    """A variable that is only an error if it is the one asked for."""
+def unusable(name: str | None, reason: str, hidden: float = 0) -> Variable:
+    """A variable that is only an error if it is asked for, or is likely to be the recording."""
 
     def refuse() -> NoReturn:
         raise Refusal(f"the array {reason}" if name is None else f"'{plain(name)}' {reason}")
 
-    return Variable(name, (), "O", refuse)
+    return Variable(name, (), "O", refuse, hidden)
 
 
-def not_numeric(name: str | None) -> Variable:
-    return unusable(name, "is not a plain array of numbers; save the samples as one")
+def not_numeric(name: str | None, hidden: float = 0) -> Variable:
+    return unusable(name, "is not a plain array of numbers; save the samples as one", hidden)
+
+
+def not_searched(name: str) -> Variable:
+    reason = "has cells or levels past the limit of the search; save the samples as one array"
+    return unusable(name, reason, math.inf)
+
+
+def matlab_object(name: str, class_name: str) -> Variable:
+    """A table or the like keeps its values elsewhere, so its size is unknown."""
+    return not_numeric(name, 0 if class_name in _MATLAB_WITHOUT_SAMPLES else math.inf)
+
+
+def could_be_parts(real: Variable, imaginary: Variable) -> bool:
+    return real.shape == imaginary.shape and {real.kind, imaginary.kind} <= set("iuf")
+
+
+def from_parts(real: Variable, imaginary: Variable) -> Variable:
+    """I and Q that are stored as two arrays."""
+    if not could_be_parts(real, imaginary):
+        raise Refusal(
+            f"{list_variables([real, imaginary])} cannot be I and Q; "
+            "give two real arrays of one shape"
+        )
+
+    def read() -> Complex[np.ndarray, "..."]:
+        return join_parts(real.read(), imaginary.read())
+
+    return Variable(f"{real.name},{imaginary.name}", real.shape, "c", read)
 
 
 def list_variables(variables: Sequence[Variable]) -> str:
@@ -59,51 +109,3 @@ def list_variables(variables: Sequence[Variable]) -> str:
     if len(variables) > _NAMES_LISTED:
         entries.append(f"and {len(variables) - _NAMES_LISTED} more")
     return ", ".join(entries) or "nothing"
-
-
-def choose_variable(variables: Sequence[Variable], key: str | None) -> Variable:
-    """The variable called `key`, or else the only one that could be a recording."""
-    if key is not None:
-        return _find(variables, key)
-    if len(variables) == 1:
-        return variables[0]
-    plausible = [
-        variable
-        for variable in variables
-        if variable.kind in "iufc"
-        and variable.name != "angles_deg"  # the truth that `jaxdoa simulate` stores
-        and 0 not in variable.shape
-        and max(variable.shape, default=0) >= MIN_SENSORS
-    ]
-    if not plausible:
-        raise Refusal(
-            f"no array could be a recording (found {list_variables(variables)}); "
-            f"save a numeric array with at least {MIN_SENSORS} sensors"
-        )
-    if len(plausible) > 1:
-        raise Refusal(
-            f"several arrays could be the recording: {list_variables(plausible)}; "
-            "choose one with key (--key)"
-        )
-    return plausible[0]
-
-
-def _find(variables: Sequence[Variable], key: str) -> Variable:
-    if variables and variables[0].name is None:
-        raise Refusal("this format has no named arrays; leave out key (--key)")
-    wanted = _path_parts(key)
-    matches = (
-        [variable for variable in variables if variable.name == key]
-        or [variable for variable in variables if _path_parts(variable.name) == wanted]
-        or [v for v in variables if _path_parts(v.name)[-len(wanted) :] == wanted]
-    )
-    if len(matches) != 1:
-        raise Refusal(
-            f"{'several arrays are' if matches else 'no array is'} called '{plain(key)}'; "
-            f"set key (--key) to one of {list_variables(matches or variables)}"
-        )
-    return matches[0]
-
-
-def _path_parts(name: str | None) -> list[str]:
-    return re.split(r"[./]", (name or "").strip("/"))

@@ -1,54 +1,57 @@
 """Tell a file's format from its first bytes and its name, and hand it to that reader."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from jaxdoa.io._contents import Contents
+from jaxdoa.io._dca1000 import LANES, open_dca1000
 from jaxdoa.io._hdf5 import open_hdf5
 from jaxdoa.io._matlab import open_mat4, open_mat5
+from jaxdoa.io._narrowband import open_wav
 from jaxdoa.io._numpy_files import PICKLED, open_npy, open_npz
+from jaxdoa.io._octave import SIGNATURE as OCTAVE_SIGNATURE
+from jaxdoa.io._octave import open_octave
+from jaxdoa.io._options import Options
 from jaxdoa.io._raw import open_raw, parse_sample_format
 from jaxdoa.io._refusal import DAMAGED, Refusal
 from jaxdoa.io._sigmf import SIGMF_ENDINGS, open_sigmf
-from jaxdoa.io._text import open_text
-from jaxdoa.io._text_cells import detect_encoding
-from jaxdoa.io._wav import open_wav
+from jaxdoa.io.text._cells import detect_encoding
+from jaxdoa.io.text._recording import open_text
+
+CHANNEL_FORMATS = ("sigmf", "raw", "wav", "dca1000")
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HEAD_BYTES = 2**16
 _SIGNED_EXTENSIONS = (".npy", ".npz", ".wav", ".h5", ".hdf5")
 
 
-class Options(NamedTuple):
-    sensors: int | None = None
-    frequency: float | None = None
-    iq_pairs: bool | None = None
-    sample_format: str | None = None
-    segment_length: int | None = None
-    for_gains: bool = False
-
-
 def detect_format(path: Path, sample_format: str | None = None) -> str:
     head, extension = _read_head(path), path.suffix.lower()
     if path.name.lower().endswith(SIGMF_ENDINGS) and sample_format is None:
         return "sigmf"
-    if signed := _format_by_signature(head, extension):
+    if signed := _format_by_signature(head):
         if sample_format is not None:
             raise Refusal("the file has a header; leave out sample_format (--sample-format)")
         return signed
+    if sample_format is not None and sample_format.lower() in LANES:
+        return "dca1000"
     if sample_format is not None or parse_sample_format(extension[1:]):
         return "raw"
     if head[:1] == b"\x80" and head[1:2] in (b"\x02", b"\x03", b"\x04", b"\x05"):
         raise Refusal(f"the file {PICKLED}")
+    if head.startswith(b"Octave-1-"):
+        raise Refusal("Octave's binary format is not read; save it there with save -v7")
+    if head.startswith(b"\x1f\x8b\x08"):
+        raise Refusal("the file is packed with gzip; unpack it, or in Octave use save -v7")
     if extension in _SIGNED_EXTENSIONS:
         raise Refusal(f"it does not start as a {extension} file does: it is misnamed, or {DAMAGED}")
-    if detect_encoding(head):
-        return "text"
+    if encoding := detect_encoding(head):
+        return "octave" if OCTAVE_SIGNATURE.match(head.decode(encoding, "replace")) else "text"
     if extension == ".mat":
         return "mat4"
     raise Refusal(
         "this is not text, NumPy, MATLAB, HDF5, SigMF or WAV; convert it, or for raw I/Q give "
-        "sample_format (--sample-format), such as cf32 or ci16, and sensors (--sensors)"
+        "sample_format (--sample-format), such as cf32, ci16 or dca1000, and sensors (--sensors)"
     )
 
 
@@ -57,7 +60,7 @@ def _read_head(path: Path) -> bytes:
         return file.read(_HEAD_BYTES)
 
 
-def _format_by_signature(head: bytes, extension: str) -> str | None:
+def _format_by_signature(head: bytes) -> str | None:
     if head.startswith(b"\x93NUMPY"):
         return "npy"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -66,7 +69,7 @@ def _format_by_signature(head: bytes, extension: str) -> str | None:
         return "wav"
     # HDF5 may follow a user block, which is where MATLAB puts its own header.
     if any(head.startswith(_HDF5_SIGNATURE, at) for at in (0, *(2**n for n in range(9, 16)))):
-        return "mat73" if head.startswith(b"MATLAB") or extension == ".mat" else "hdf5"
+        return "mat73" if head.startswith(b"MATLAB") else "hdf5"
     if head.startswith(b"MATLAB 5.0 MAT") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return "mat5"
     if head.startswith(b"MATLAB 7.3 MAT"):
@@ -74,9 +77,19 @@ def _format_by_signature(head: bytes, extension: str) -> str | None:
     return None
 
 
-def open_contents(path: Path, file_format: str, options: Options) -> Contents:
+def text_encoding(path: Path) -> str:
+    return detect_encoding(_read_head(path)) or "utf-8"
+
+
+def open_contents(paths: Sequence[Path], file_format: str, options: Options) -> Contents:
+    """Only SigMF and WAV, which state their channels, come several at a time."""
+    path, sensors = paths[0], options.sensors
     if options.segment_length is not None and file_format != "wav":
         raise Refusal("this is not a WAV file; leave out segment_length (--segment-length)")
+    if options.chirp_samples is not None and file_format != "dca1000":
+        raise Refusal("chirp_samples (--chirp-samples) is for --format dca1000; leave it out")
+    if options.iq_pairs and file_format in CHANNEL_FORMATS:
+        raise Refusal("this format states its samples; leave out iq_pairs (--iq-pairs)")
     match file_format:
         case "npy":
             return open_npy(path)
@@ -87,13 +100,17 @@ def open_contents(path: Path, file_format: str, options: Options) -> Contents:
         case "mat5":
             return open_mat5(path)
         case "mat73" | "hdf5":
-            return open_hdf5(path, matlab=file_format == "mat73")
+            return open_hdf5(path, file_format == "mat73", options.holds != "values")
+        case "octave":
+            return open_octave(path, text_encoding(path))
         case "sigmf":
-            return open_sigmf(path, options.sensors)
+            return open_sigmf(paths, sensors)
         case "raw":
-            return open_raw(path, options.sample_format or path.suffix[1:], options.sensors)
+            return open_raw(path, options.sample_format or path.suffix[1:], sensors)
+        case "dca1000":
+            lanes = LANES[str(options.sample_format).lower()]
+            return open_dca1000(path, lanes, sensors, options.chirp_samples)
         case "wav":
-            return open_wav(path, options.sensors, options.frequency, options.segment_length)
+            return open_wav(paths, sensors, options.frequency, options.segment_length)
         case _:
-            encoding = detect_encoding(_read_head(path)) or "utf-8"
-            return open_text(path, encoding, options.sensors, options.iq_pairs, options.for_gains)
+            return open_text(path, text_encoding(path), options)

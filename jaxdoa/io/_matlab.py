@@ -17,7 +17,16 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from jaxtyping import Shaped
 
-from jaxdoa.io._contents import MAX_CELLS, MAX_NESTING, Contents, Variable, not_numeric
+from jaxdoa.io._contents import (
+    MAX_CELLS,
+    MAX_NESTING,
+    Contents,
+    SearchBudget,
+    Variable,
+    matlab_object,
+    not_numeric,
+    not_searched,
+)
 from jaxdoa.io._refusal import DAMAGED, MAX_DEFLATE_RATIO, Refusal, check_bytes_present, plain
 from jaxdoa.io._samples import join_parts, read_values, working_dtype
 
@@ -27,43 +36,59 @@ _MATRIX, _COMPRESSED = 14, 15
 _STORAGE_TYPES = {
     1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8",
 }  # fmt: skip
-_CELL, _STRUCT, _OPAQUE = 1, 2, 17
+_CELL, _STRUCT, _OBJECT, _SPARSE, _OPAQUE = 1, 2, 3, 5, 17
 _NUMERIC_CLASSES = {
     6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8",
 }  # fmt: skip
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _V4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
+_V4_SPARSE = 2
 
 _BLOCK_BYTES = 2**20
+_MAX_NAME_BYTES = 2**12  # MATLAB's names have at most 2,048 characters
+# About a second's search. Inflating 16 kB, or keeping 64 characters of a name, counts as an entry.
+_ENTRIES, _BYTES_AN_ENTRY, _CHARACTERS_AN_ENTRY = 2**16, 2**14, 64
 
 
-class _Inflater(io.RawIOBase):
-    """A zlib stream as a file that is read forwards."""
+class _Inflater:
+    """`size` bytes of a zlib stream, as a file that is read forwards."""
 
-    def __init__(self, source: IO[bytes]) -> None:
-        self._source = source
+    def __init__(self, source: IO[bytes], size: int) -> None:
+        self._source, self._unread = source, size
         self._decoder = zlib.decompressobj()
+        self._block = io.BytesIO()
         self._position = 0
 
-    def readinto(self, buffer: Any) -> int:
-        filled = 0
-        while filled < len(buffer) and not self._decoder.eof:
-            packed = self._decoder.unconsumed_tail or self._source.read(2**14)
-            block = self._decoder.decompress(packed, len(buffer) - filled)
-            if not packed and not block:
-                raise Refusal(f"compressed data end early: {DAMAGED}")
-            buffer[filled : filled + len(block)] = block
-            filled += len(block)
-        self._position += filled
-        return filled
+    def read(self, size: int) -> bytes:
+        data = self._block.read(size)
+        while len(data) < size and (block := self._inflate(max(size - len(data), 2**12))):
+            self._block = io.BytesIO(block)
+            data += self._block.read(size - len(data))
+        self._position += len(data)
+        return data
+
+    def _inflate(self, most: int) -> bytes:
+        while not self._decoder.eof:
+            packed = self._decoder.unconsumed_tail
+            if not packed:
+                packed = self._source.read(min(self._unread, 2**16))
+                self._unread -= len(packed)
+            if (block := self._decoder.decompress(packed, most)) or not packed:
+                return block
+        return b""
 
     def tell(self) -> int:
         return self._position
 
-    def seek(self, offset: int, whence: int = 0) -> int:
+    def seek(self, offset: int) -> None:
         while self._position < offset and self.read(min(offset - self._position, _BLOCK_BYTES)):
             pass
-        return self._position
+
+    def verify(self, length: int) -> None:
+        """zlib checks a finished stream's sum. One that was only flushed has just its length."""
+        self.seek(length + _BLOCK_BYTES)
+        if not self._decoder.eof and abs(self._position - length) >= 8:  # the padding is optional
+            raise Refusal(f"compressed data end early or late: {DAMAGED}")
 
 
 class _Element(NamedTuple):
@@ -72,14 +97,14 @@ class _Element(NamedTuple):
     path: Path
     byte_order: str
     start: int
-    compressed: bool
+    packed_size: int | None  # if it is compressed
     end: int  # the furthest position that its stream can reach
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         with self.path.open("rb") as file:
             file.seek(self.start)
-            stream: Any = _Inflater(file) if self.compressed else file
+            stream: Any = file if self.packed_size is None else _Inflater(file, self.packed_size)
             yield stream
 
     def read_tag(self, stream: IO[bytes]) -> tuple[int, int, int]:
@@ -91,9 +116,9 @@ class _Element(NamedTuple):
         check_bytes_present(size, self.end - stream.tell())
         return code, size, stream.tell() + size + -size % 8
 
-    def read_field(self, stream: IO[bytes]) -> bytes:
+    def read_field(self, stream: IO[bytes], most: int = _MAX_NAME_BYTES) -> bytes:
         _, size, following = self.read_tag(stream)
-        check_bytes_present(size, _BLOCK_BYTES)
+        check_bytes_present(size, most)
         field = stream.read(size)
         stream.seek(following)
         return field
@@ -105,6 +130,7 @@ class _Element(NamedTuple):
 def open_mat5(path: Path) -> Contents:
     file_size = path.stat().st_size
     variables: list[Variable] = []
+    budget = SearchBudget(_ENTRIES, file_size)
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[126:])
         if order is None:
@@ -114,18 +140,20 @@ def open_mat5(path: Path) -> Contents:
             start = file.tell()
             check_bytes_present(size, file_size - start)
             if code == _COMPRESSED:
-                element = _Element(path, order, start, True, size * MAX_DEFLATE_RATIO)
+                element = _Element(path, order, start, size, size * MAX_DEFLATE_RATIO)
             else:
-                element = _Element(path, order, start - 8, False, start + size)
+                element = _Element(path, order, start - 8, None, start + size)
             with element.open() as stream:
                 if element.read_tag(stream)[0] != _MATRIX:
                     raise Refusal(f"no variable starts at byte {start - 8}: {DAMAGED}")
-                variables += _walk(element, stream, None, 0)
+                variables += _walk(element, stream, budget, None, 0)
             file.seek(start + size)
     return Contents("MATLAB v5", variables)
 
 
-def _walk(element: _Element, stream: IO[bytes], name: str | None, depth: int) -> Iterator[Variable]:
+def _walk(
+    element: _Element, stream: IO[bytes], budget: SearchBudget, name: str | None, depth: int
+) -> list[Variable]:
     """The arrays in the matrix whose tag has just been read."""
     flags = element.read_integers(stream)[0]
     matlab_class = flags & 0xFF
@@ -133,29 +161,42 @@ def _walk(element: _Element, stream: IO[bytes], name: str | None, depth: int) ->
     own_name = element.read_field(stream).decode("latin-1")
     name = name or own_name
     if not name:  # MATLAB's own store for objects and function handles
-        return
+        return []
     if matlab_class in _NUMERIC_CLASSES:
         dtype = np.dtype(_NUMERIC_CLASSES[matlab_class])
         kind = "c" if flags & _COMPLEX_FLAG else "b" if flags & _LOGICAL_FLAG else dtype.kind
         read = partial(_read_numeric, element, stream.tell(), name, shape, dtype, kind == "c")
-        yield Variable(name, shape, kind, read)
-    elif matlab_class in (_CELL, _STRUCT) and math.prod(shape) <= MAX_CELLS and depth < MAX_NESTING:
-        fields = _read_field_names(element, stream) if matlab_class == _STRUCT else None
-        for child in _child_names(name, math.prod(shape), fields):
-            code, size, following = element.read_tag(stream)
-            if code != _MATRIX:
-                raise Refusal(f"'{plain(child)}' is missing: {DAMAGED}")
-            if size:
-                yield from _walk(element, stream, child, depth + 1)
-            stream.seek(following)
-    else:
-        yield not_numeric(name)
+        return [Variable(name, shape, kind, read)]
+    if matlab_class in (_OBJECT, _OPAQUE):
+        if matlab_class == _OPAQUE:
+            element.read_field(stream)  # the type system, which precedes the class
+        return [matlab_object(name, element.read_field(stream).decode("latin-1"))]
+    if matlab_class not in (_CELL, _STRUCT):
+        return [not_numeric(name, math.prod(shape) if matlab_class == _SPARSE else 0)]
+    if math.prod(shape) > MAX_CELLS or depth >= MAX_NESTING or not budget.spend(1):
+        return [not_searched(name)]
+
+    found = []
+    fields = _read_field_names(element, stream, budget) if matlab_class == _STRUCT else None
+    following = stream.tell()
+    for child in _child_names(name, math.prod(shape), fields):
+        skipped = (following - stream.tell()) // _BYTES_AN_ENTRY
+        if not budget.spend(1 + skipped + len(child) // _CHARACTERS_AN_ENTRY):
+            return [not_searched(name)]
+        stream.seek(following)
+        code, size, following = element.read_tag(stream)
+        if code != _MATRIX:
+            raise Refusal(f"'{plain(child)}' is missing: {DAMAGED}")
+        if size:
+            found += _walk(element, stream, budget, child, depth + 1)
+    return found
 
 
-def _read_field_names(element: _Element, stream: IO[bytes]) -> list[str]:
-    width = element.read_integers(stream)[0]
-    names = element.read_field(stream).decode("latin-1")
-    return [names[at : at + width].partition("\0")[0] for at in range(0, len(names), max(width, 1))]
+def _read_field_names(element: _Element, stream: IO[bytes], budget: SearchBudget) -> list[str]:
+    width = max(element.read_integers(stream)[0], 1)
+    names = element.read_field(stream, _BLOCK_BYTES).decode("latin-1")
+    budget.spend(len(names) // _BYTES_AN_ENTRY)
+    return [names[at : at + width].partition("\0")[0] for at in range(0, len(names), width)]
 
 
 def _child_names(name: str, count: int, fields: list[str] | None) -> Iterator[str]:
@@ -177,6 +218,7 @@ def _read_numeric(
 ) -> Shaped[np.ndarray, "..."]:
     parts = []
     with element.open() as stream:
+        length = element.read_tag(stream)[2]
         stream.seek(position)
         for _ in range(1 + is_complex):
             code, size, following = element.read_tag(stream)
@@ -187,8 +229,8 @@ def _read_numeric(
             part = read_values(stream, stored, math.prod(shape))
             parts.append(part.astype(working_dtype(dtype), copy=False))
             stream.seek(following)
-        if element.compressed:
-            stream.seek(element.end)  # zlib verifies its checksum at the end
+        if isinstance(stream, _Inflater):
+            stream.verify(length)
     return (join_parts(*parts) if is_complex else parts[0]).reshape(shape, order="F")
 
 
@@ -209,7 +251,8 @@ def open_mat4(path: Path) -> Contents:
             name = file.read(name_size).rstrip(b"\0").decode("latin-1")
             read = partial(_read_v4, path, file.tell(), dtype, (1 + imaginary, columns, rows))
             numeric = Variable(name, (rows, columns), "c" if imaginary else "f", read)
-            variables.append(numeric if matrix_type == 0 else not_numeric(name))
+            hidden = rows if matrix_type == _V4_SPARSE else 0
+            variables.append(numeric if matrix_type == 0 else not_numeric(name, hidden))
             file.seek(size, io.SEEK_CUR)
     return Contents("MATLAB v4", variables)
 

@@ -61,7 +61,7 @@ def open_raw(path: Path, format_name: str, sensors: int | None) -> Contents:
     if sample_format is None:
         raise Refusal(
             f"'{plain(format_name)}' is not a sample format; set sample_format (--sample-format) "
-            "to cf32, cf64, ci16, ci8, cu8 or another SigMF data type"
+            "to cf32, cf64, ci16, ci8, cu8, another SigMF data type, or dca1000"
         )
     if sensors is None:
         raise Refusal(
@@ -76,4 +76,4 @@ def open_raw(path: Path, format_name: str, sensors: int | None) -> Contents:
         "c" if sample_format.is_complex else "f",
         lambda: sample_format.decode(np.fromfile(path, sample_format.component), sensors),
     )
-    return Contents(f"raw interleaved {format_name.lower()}", [variable], columns_are_sensors=True)
+    return Contents(f"raw interleaved {format_name.lower()}", [variable], sensor_axis=1)

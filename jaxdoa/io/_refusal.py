@@ -2,11 +2,16 @@
 
 import math
 import stat
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-MIN_SENSORS = 4
+import numpy as np
+
+MIN_SENSORS = 2
+# A shorter axis may as well be I and Q, x, y and z, or a few snapshots, so it needs stating.
+MIN_ASSUMED_SENSORS = 4
 MAX_SENSORS = 2**20
 MAX_SAMPLES = 2**28
 
@@ -17,7 +22,12 @@ DAMAGED = "the file is cut off or damaged; copy or save it again"
 
 
 class Refusal(ValueError):
-    """Place, cause and remedy. `naming_file` puts the file's name in front."""
+    """Place, cause and remedy. `naming_files` puts the file's name in front."""
+
+
+def warn(message: str) -> None:
+    """For a reading that is allowed but doubtful. Notes are for what is merely decided."""
+    warnings.warn(message, stacklevel=2)
 
 
 def plain(text: object, limit: int = 60) -> str:
@@ -69,18 +79,36 @@ def _check_readable(path: Path, name: str) -> None:
         raise ValueError(f"{name}: the file is empty; copy or save it again.")
 
 
+def name_files(paths: Sequence[Path]) -> str:
+    more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
+    return plain(paths[0], limit=1000) + more
+
+
 @contextmanager
-def naming_file(path: Path) -> Iterator[None]:
-    """Turn whatever goes wrong while reading `path` into a one-line ValueError."""
-    name = plain(path, limit=1000)
-    _check_readable(path, name)
+def naming_files(*paths: Path) -> Iterator[None]:
+    """Turn whatever goes wrong while reading `paths` into a one-line ValueError."""
+    name = name_files(paths)
+    for path in paths:
+        _check_readable(path, name_files([path]))
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     except Refusal as refusal:
         raise ValueError(f"{name}: {refusal}.") from None
     except MemoryError:
         raise ValueError(f"{name}: too large for the free memory; split the recording.") from None
+    except Warning:  # the caller has made warnings errors
+        raise
     except Exception as error:
         # On damaged bytes the format libraries raise nearly every type there is.
         detail = plain(error, limit=120) or type(error).__name__
         raise ValueError(f"{name}: reading failed ({detail}): {DAMAGED}.") from error
+
+
+@contextmanager
+def among_several(path: Path) -> Iterator[None]:
+    """Say which of several files a refusal is about."""
+    try:
+        yield
+    except Refusal as refusal:
+        raise Refusal(f"in '{plain(path.name)}', {refusal}") from None

@@ -1,5 +1,6 @@
 """From stored number types to the floating-point types the estimator takes."""
 
+import math
 from typing import IO
 
 import numpy as np
@@ -45,6 +46,13 @@ def sample_kind(dtype: np.dtype) -> str:
     if complex_fields(dtype):
         return "c"
     return dtype.kind if dtype.kind in "biufc" else "O"
+
+
+def hidden_values(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    """How many samples an array of a type that is not read could hold. A list of names has none."""
+    if dtype.kind in "SUOMm":
+        return math.prod(shape) if sum(length > 1 for length in shape) > 1 else 0
+    return math.prod(shape) * max(1, dtype.itemsize // np.dtype(complex).itemsize)
 
 
 def join_fields(values: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from jaxdoa.front._atomic import atomic_path
 from jaxdoa.io._refusal import MAX_SAMPLES, MAX_SENSORS
+from jaxdoa.io._writers import ARRAY_ENDINGS, write_arrays
 
 
 def check_scene_file(path: Path, shape: tuple[int, int, int]) -> None:
-    if path.suffix.lower() not in (".npy", ".npz", ".mat"):
+    if path.suffix.lower() not in ARRAY_ENDINGS:
         raise ValueError(f"{path}: the name must end in .npy, .npz or .mat.")
     if math.prod(shape) > MAX_SAMPLES or shape[1] > MAX_SENSORS:
         raise ValueError(
@@ -24,12 +24,4 @@ def check_scene_file(path: Path, shape: tuple[int, int, int]) -> None:
 def write_scene(
     path: Path, snapshots: Complex[np.ndarray, "*frames sensors snapshots"], truth: dict[str, Any]
 ) -> None:
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
-        if path.suffix.lower() == ".npy":
-            np.save(file, snapshots)
-        elif path.suffix.lower() == ".npz":
-            np.savez(file, snapshots=snapshots, **truth)
-        else:
-            import scipy.io
-
-            scipy.io.savemat(file, {"snapshots": snapshots, **truth})
+    write_arrays(path, {"snapshots": snapshots, **truth})

@@ -1,120 +1,144 @@
-"""Narrow-band snapshots from a multi-channel WAV file."""
+"""The time samples of WAV files, read in blocks.
 
-import math
+soundfile is not used: it stops at 1,024 channels and 32-bit integers, and misreads 24 bits in
+32-bit containers. SciPy reads a file whole, and allocates whatever size a chunk claims.
+"""
+
 import struct
-import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import IO, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Real
+from jaxtyping import Float
 
-from jaxdoa.io._axes import check_channels
-from jaxdoa.io._contents import Contents, in_memory
-from jaxdoa.io._refusal import DAMAGED, Refusal, check_bytes_present, check_sample_count, plain
-from jaxdoa.io._samples import working_dtype
+from jaxdoa.io._refusal import DAMAGED, Refusal, among_several, check_bytes_present, plain
 
-_DEFAULT_CYCLES = 32
-# With fewer, the mirror image at -frequency falls inside the window's main lobe.
-_LEAST_CYCLES = 2
-_BLOCK_SAMPLES = 2**20
+_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_MAX_CHUNKS = 10_000  # writers use a handful
+_TAIL_BYTES = 2**12
 
 
-def open_wav(
-    path: Path, sensors: int | None, frequency: float | None, segment_length: int | None
-) -> Contents:
-    from scipy.io import wavfile
+class _File(NamedTuple):
+    path: Path
+    byte_order: str
+    kind: str  # as NumPy's: u, i or f
+    width: int  # of one sample, in bytes
+    rate: int
+    channels: int
+    start: int = 0
+    length: int = 0
+    is_open_ended: bool = False
 
-    channels = _check_header(path)
-    check_channels(channels, sensors)
-    if frequency is None:
-        raise Refusal(
-            "a WAV file holds real wide-band signals; give frequency (--frequency) in Hz "
-            "to take narrow-band snapshots there"
-        )
-    try:
-        with warnings.catch_warnings(action="ignore", category=wavfile.WavFileWarning):
-            rate, samples = wavfile.read(path)
-    except ValueError as error:
-        raise Refusal(f"{plain(error, 80).rstrip('.')}; save it as PCM or float WAV") from None
-    if not 0 < frequency < rate / 2:
-        raise Refusal(
-            f"{frequency:g} Hz is not between 0 and half the sample rate, {rate / 2:g} Hz; "
-            "check frequency (--frequency)"
-        )
-    if samples.dtype.kind == "f" and not (finite := np.isfinite(samples)).all():
-        sample, channel = np.unravel_index(finite.argmin(), finite.shape)
-        raise Refusal(
-            f"channel {channel}, sample {sample} (from 0) is {samples[sample, channel]}; "
-            "remove or replace it"
-        )
-    length = _choose_length(segment_length, frequency / rate, len(samples), channels)
-    snapshots = _short_time_coefficients(samples, frequency / rate, length)
-    note = f"Snapshots are the STFT at {frequency:g} Hz of Hann segments of {length} samples."
-    return Contents(f"WAV at {rate} Hz", [in_memory(snapshots)], (note,), True, float(frequency))
+    def read(self, first: int, count: int) -> Float[np.ndarray, "time channels"]:
+        frame = self.width * self.channels
+        stored = np.fromfile(self.path, np.uint8, count * frame, offset=self.start + first * frame)
+        check_bytes_present(count * frame, stored.size)
+        width = 1 << (self.width - 1).bit_length()
+        if width != self.width:  # pad the low end to a size that NumPy has
+            padding = (width - self.width, 0)[:: 1 if self.byte_order == "<" else -1]
+            stored = np.pad(stored.reshape(-1, self.width), ((0, 0), padding))
+        values = stored.view(f"{self.byte_order}{self.kind}{width}").astype(np.float64)
+        if self.kind != "f":
+            values *= 2.0 ** (1 - 8 * width)
+        if self.kind == "u":
+            values -= 1
+        return values.reshape(count, self.channels)
 
 
-def _check_header(path: Path) -> int:
-    """Return the channel count. SciPy would allocate whatever size a chunk claims."""
+class Sound:
+    """One WAV file, or several whose channels stand side by side. Only headers are read here."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self._files = [_read_header(paths[0])] if len(paths) == 1 else _read_headers(paths)
+        self.rate, self.length = self._files[0].rate, self._files[0].length
+        self.channels = sum(file.channels for file in self._files)
+        self.fits_single = all(f.width <= (4 if f.kind == "f" else 2) for f in self._files)
+        self.notes: tuple[str, ...] = ()
+        if any(file.is_open_ended for file in self._files):
+            self.notes = ("The header gives no length, as from a pipe, so all was read.",)
+
+    def read(self, first: int, count: int) -> Float[np.ndarray, "time channels"]:
+        """Up to `count` samples from `first` on, in double precision with a full scale of 1."""
+        parts = [file.read(first, min(count, self.length - first)) for file in self._files]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def blocks(self, count: int) -> Iterator[Float[np.ndarray, "time channels"]]:
+        """All the samples, `count` at a time; the last block may be shorter."""
+        return (self.read(first, count) for first in range(0, self.length, count))
+
+
+def _read_headers(paths: Sequence[Path]) -> list[_File]:
+    files = []
+    for path in paths:
+        with among_several(path):
+            files.append(file := _read_header(path))
+        if (file.rate, file.length) != (files[0].rate, files[0].length):
+            shown = [
+                f"'{plain(f.path.name)}' {f.length:,} at {f.rate} Hz" for f in (files[0], file)
+            ]
+            raise Refusal(
+                f"the files differ in length or sample rate ({', '.join(shown)}); "
+                "trim or resample them to one"
+            )
+    return files
+
+
+def _read_header(path: Path) -> _File:
     file_size = path.stat().st_size
-    channels = frame_bytes = 0
-    long_size = None
+    described = found = long_size = None
     with path.open("rb") as file:
-        order = ">" if file.read(12).startswith(b"RIFX") else "<"
-        while len(header := file.read(8)) == 8:
+        riff = file.read(12)
+        order = ">" if riff.startswith(b"RIFX") else "<"
+        is_finished = struct.unpack(order + "I", riff[4:8])[0] == file_size - 8
+        for _ in range(_MAX_CHUNKS):
+            if len(header := file.read(8)) < 8:
+                break
             chunk, size = struct.unpack(order + "4sI", header)
             start = file.tell()
             if chunk == b"ds64":
                 _, long_size = struct.unpack("<QQ", file.read(16))
-            elif chunk == b"fmt ":
-                _, channels, _, _, frame_bytes = struct.unpack(order + "HHIIH", file.read(14))
-            elif chunk == b"data" and frame_bytes:
-                size = size if long_size is None else long_size
-                check_sample_count((size // frame_bytes, channels))
-                check_bytes_present(size, file_size - start)
-                return channels
+            elif chunk == b"fmt " and found is None:
+                described = _read_format(path, order, file.read(min(size, 40)))
+            elif chunk == b"data" and found is not None:
+                raise Refusal("there is a second data chunk; save the sound again with one")
+            elif chunk == b"data" and described is not None:
+                size, room = size if long_size is None else long_size, file_size - start
+                is_open_ended = (size == 0 and not is_finished) or (
+                    size > room and _is_placeholder(size)
+                )
+                size = room - _closing_chunk_bytes(file, room) if is_open_ended else size
+                check_bytes_present(size, room)
+                length = size // (described.width * described.channels)
+                found = described._replace(start=start, length=length, is_open_ended=is_open_ended)
             file.seek(start + size + size % 2)
-    raise Refusal(f"the WAV format or data chunk is missing: {DAMAGED}")
+    if found is None or found.length == 0:
+        raise Refusal(f"the WAV format or its samples are missing: {DAMAGED}")
+    return found
 
 
-def _choose_length(asked: int | None, cycles_per_sample: float, total: int, channels: int) -> int:
-    # Near half the sample rate, the mirror image is as close as it is near zero.
-    clearance = min(cycles_per_sample, 0.5 - cycles_per_sample)
-    if total * clearance < _LEAST_CYCLES:
-        raise Refusal(
-            f"{total:,} samples are too few to tell that frequency from its mirror image; "
-            "record for longer, or check frequency (--frequency)"
-        )
-    if asked is None:
-        # A wave takes up to channels / 2 cycles to cross the array; a segment should be longer.
-        crossing = 2 * channels / cycles_per_sample
-        return min(total, math.ceil(max(_DEFAULT_CYCLES / clearance, crossing)))
-    shortest = math.ceil(_LEAST_CYCLES / clearance)
-    if not shortest <= asked <= total:
-        raise Refusal(
-            f"segments of {asked} samples do not suit this recording and frequency; "
-            f"set segment_length (--segment-length) between {shortest} and {total}"
-        )
-    return asked
+def _is_placeholder(size: int) -> bool:
+    """A writer that cannot seek states about the most that fits: SoX and ALSA 2 GiB, FFmpeg 4."""
+    return any(abs(size - 2**bits) <= 2**17 for bits in (31, 32, 63, 64))
 
 
-def _short_time_coefficients(
-    samples: Real[np.ndarray, "time channels"], cycles_per_sample: float, length: int
-) -> Complex[np.ndarray, "snapshots channels"]:
-    """One STFT row at any frequency, scaled so that Re(y exp(2j pi f t)) gives y."""
-    from scipy.signal import get_window
+def _closing_chunk_bytes(file: IO[bytes], room: int) -> int:
+    """Such a writer may still add its tags after the samples."""
+    file.seek(-min(room, _TAIL_BYTES), 2)
+    _, mark, rest = file.read().rpartition(b"LIST")
+    is_chunk = mark and len(rest) - 4 - int.from_bytes(rest[:4], "little") in (0, 1)
+    return len(mark + rest) if is_chunk else 0
 
-    full_scale = 1 if samples.dtype.kind == "f" else 2 ** (8 * samples.dtype.itemsize - 1)
-    silence = full_scale if samples.dtype.kind == "u" else 0
-    window = get_window("hann", length)
-    kernel = window * np.exp(-2j * np.pi * cycles_per_sample * np.arange(length))
-    kernel *= 2 / (window.sum() * full_scale)
 
-    count, channels = len(samples) // length, samples.shape[1]
-    segments = samples[: count * length].reshape(count, length, channels)
-    snapshots = np.empty((count, channels), np.complex128)
-    step = max(1, _BLOCK_SAMPLES // (length * channels))
-    for first in range(0, count, step):
-        block = segments[first : first + step].astype(np.float64) - silence
-        snapshots[first : first + step] = kernel.real @ block + 1j * (kernel.imag @ block)
-    snapshots *= np.exp(-2j * np.pi * cycles_per_sample * length * np.arange(count))[:, None]
-    return snapshots.astype(np.result_type(working_dtype(samples.dtype), np.complex64))
+def _read_format(path: Path, order: str, chunk: bytes) -> _File:
+    tag, channels, rate, byte_rate, frame_bytes, bits = struct.unpack_from(order + "HHIIHH", chunk)
+    if tag == _EXTENSIBLE:
+        (tag,) = struct.unpack_from(order + "I", chunk, 24)
+    if tag not in (_PCM, _FLOAT):
+        raise Refusal(f"the samples have the coding {tag:#x}; save them as PCM or float WAV")
+    width, spare = divmod(frame_bytes, max(channels, 1))
+    fits = bits == 8 * width >= 32 if tag == _FLOAT else byte_rate == rate * frame_bytes
+    if spare or not fits or not channels or not rate or not 0 < bits <= 8 * width <= 64:
+        raise Refusal(f"the WAV header contradicts itself: {DAMAGED}")
+    kind = "f" if tag == _FLOAT else "u" if width == 1 else "i"
+    return _File(path, order, kind, width, rate, channels)

@@ -63,7 +63,9 @@ def test_impossible_options(tmp_path, options, cause):
         load(write_pcm(tmp_path / "y.wav", 2), **options)
 
 
-@pytest.mark.parametrize(("size", "cause"), [(10**8, "cut off"), (2**32 - 1, "past the limit")])
+@pytest.mark.parametrize(
+    ("size", "cause"), [(10**8, "cut off"), (2**32 - 1, "samples are missing")]
+)
 def test_claimed_size(tmp_path, size, cause):
     path = write_pcm(tmp_path / "y.wav", 2)
     path.write_bytes(path.read_bytes()[:40] + struct.pack("<I", size))
@@ -71,10 +73,10 @@ def test_claimed_size(tmp_path, size, cause):
         load(path, frequency=TONE)
 
 
-def test_stereo_and_non_finite(tmp_path):
+def test_mono_and_non_finite(tmp_path):
     spoiled = SIGNAL.copy()
     spoiled[7, 2] = np.nan
-    for samples, cause in (SIGNAL[:, :2], "channel count is 2"), (spoiled, "channel 2, sample 7"):
+    for samples, cause in (SIGNAL[:, 0], "channel count is 1"), (spoiled, "channel 2, sample 7"):
         wavfile.write(tmp_path / "y.wav", RATE, samples)
         with pytest.raises(ValueError, match=cause):
             load(tmp_path / "y.wav", frequency=TONE)

@@ -25,13 +25,17 @@ _NUMBER = re.compile(
 )
 _TUPLE = re.compile(rf"\( *+([+-]?+{_REAL}) *+, *+([+-]?+{_REAL}) *+\)", re.IGNORECASE)
 _SPACED_SIGN = re.compile(
-    r"(?<=[\d.nNf])(?: ++([+-]) *+|([+-]) ++)"
-    r"(?=[+-]?+(?:[\d.,]++(?:[eE][+-]?+\d++)?+|NaN|Inf)\*?+[ijIJ])"
+    r"(?<=[\d.nf])(?: ++([+-]) *+|([+-]) ++)"
+    r"(?=[+-]?+(?:[\d.,]++(?:e[+-]?+\d++)?+|nan|inf)\*?+[ij])",
+    re.IGNORECASE,
 )
 _SPACED_BRACKET = re.compile(r"(?<=\() ++|(?<! ) ++(?=\))")
 _WORD = re.compile(r'"([^"]*+)"|(\S++)')
 _DECIMAL_COMMA = re.compile(r",(?=\d)")
 _DIGIT = re.compile(r"\d")
+_STARTS_AS_NUMBER = re.compile(r"\s*+[(+-]*+[.,]?\d")
+_DATE_OR_TIME = re.compile(r"\s*+\d++(?:([-/.])\w{1,3}\1\d|:\d\d| [A-Za-z]{3})")
+_MISSING = re.compile(r"\s*+(?:#.*|n/?a|<na>|null|none|-|\?)\s*+", re.IGNORECASE)
 
 
 def detect_encoding(head: bytes) -> str | None:
@@ -63,6 +67,23 @@ def clean_line(line: str) -> str:
     return line.rstrip("\n\x1a")  # DOS ends a file with Ctrl-Z
 
 
+def is_date(cell: str) -> bool:
+    return bool(_DATE_OR_TIME.match(cell))
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def resembles_sample(cell: str) -> bool:
+    """Whether a cell is, or stands for, a number: 1.5 and 1.5V do, and so does N/A."""
+    return is_missing(cell) or (bool(_STARTS_AS_NUMBER.match(cell)) and not is_date(cell))
+
+
+def cell_at(cells: Sequence[str], at: int) -> str:
+    return cells[at].strip() if at < len(cells) else ""
+
+
 class Dialect(NamedTuple):
     delimiter: str | None  # None is any run of white space
     decimal_comma: bool
@@ -74,7 +95,7 @@ class Dialect(NamedTuple):
 
     def split(self, line: str) -> list[str]:
         """The cells of a line, up to the last one that is filled."""
-        if "(" in line and "," in line and "j" not in line:
+        if "(" in line and "," in line and "j" not in line.lower():
             line = _TUPLE.sub(r"\1+\2j", line)  # C++ and Octave write (re,im)
         if self.delimiter is None:
             if "( " in line or " )" in line:
@@ -91,6 +112,15 @@ class Dialect(NamedTuple):
         while cells and not cells[-1].strip():
             cells.pop()
         return cells
+
+    def has_room(self, line: str, width: int) -> bool:
+        """Whether a line has `width` cells if its empty ones count, and so was not cut short."""
+        return self.delimiter is not None and line.count(self.delimiter) >= width - 1
+
+    def numeric_columns(self, cells: Sequence[str]) -> tuple[int, ...]:
+        if len(cells) > 8 and self.numbers(cells) is not None:
+            return tuple(range(len(cells)))
+        return tuple(at for at, cell in enumerate(cells) if self.number(cell) is not None)
 
     def number(self, cell: str) -> complex | None:
         text = cell.strip().lower()
@@ -131,7 +161,7 @@ class Dialect(NamedTuple):
 
 def _has_imaginary_after_space(line: str) -> bool:
     """Whether "1 -2i" may occur: then there are more words than imaginary units."""
-    units = line.count("i") + line.count("j")
+    units = sum(map(line.count, "ijIJ"))
     return 0 < units < len(line.split())
 
 

@@ -1,0 +1,111 @@
+"""What the names of columns, rows, arrays and files say, in any letter case."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+
+
+def _set(listed: str) -> frozenset[str]:
+    return frozenset(listed.split())
+
+
+REAL = _set("i re real inphase")
+IMAGINARY = _set("q im imag imaginary quadrature")
+SENSOR = _set("sensor ch chan channel ant antenna element elem mic microphone rx receiver")
+TIME = _set("t time timestamp datetime date seconds snapshot snap sample")
+INDEX = _set("index idx id row unnamed frame no number num nr")
+
+MAGNITUDE = _set("gain gains g mag magnitude amp ampl amplitude abs modulus weight weights")
+DEGREES, RADIANS = _set("deg degree degrees °"), _set("rad radian radians")
+PHASE = _set("phase phases phi angle arg") | DEGREES | RADIANS
+DECIBELS = _set("db dbi dbm dbfs decibel decibels")
+DEAD = _set("dead bad broken faulty failed disabled")
+LIVE = _set("alive live ok good working enabled active valid")
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "km": 1e3, "inch": 0.0254, "ft": 0.3048}
+UNITS = DEGREES | RADIANS | DECIBELS | _set("v mv uv s ms us ns hz pa lin linear counts lsb")
+UNITS |= frozenset(METRES)
+# What loggers and calibration tables write beside the values.
+AUXILIARY = _set(
+    "temperature temp humidity pressure battery counter count frame packet seq sequence rssi snr "
+    "agc noise std sigma uncertainty frequency freq latitude longitude lat lon altitude heading "
+    "azimuth elevation position flag status trigger marker"
+)
+
+_KNOWN = REAL | IMAGINARY | SENSOR | TIME | INDEX | MAGNITUDE | PHASE | UNITS | DEAD | LIVE
+_KNOWN |= AUXILIARY | _set("x y z data signal part value is pos")
+_NUMBER = re.compile(r"(\d{1,15}(?:\.\d{1,15})?)")
+
+
+@lru_cache(maxsize=256)
+def words_in_order(name: str) -> tuple[str, ...]:
+    """The words of "ch0_Re", "realPart", "GAINDB" or "I (V)", in lower case."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.replace("dB", "db")).lower()
+    runs = re.findall(r"°|[^\W\d_]+", re.sub(r"in[- _]phase", "inphase", spaced))
+    return tuple(word for run in runs for word in _split_compound(run))
+
+
+def _split_compound(run: str) -> tuple[str, ...]:
+    if run not in _KNOWN:
+        for at in range(1, min(len(run), 12)):
+            first, second = run[:at], run[at:]
+            is_clear = len(first) > 1 and (len(second) > 1 or second in "iqxyz")
+            if (is_clear or first in "xyz") and first in _KNOWN and second in _KNOWN:
+                return first, second
+    return (run,)
+
+
+def words(name: str) -> frozenset[str]:
+    return frozenset(words_in_order(name))
+
+
+def has_number(name: str) -> bool:
+    return any(map(str.isdigit, name))
+
+
+def is_numbered_sensor(name: str) -> bool:
+    return has_number(name) and bool(words(name) & SENSOR) and not words(name) & AUXILIARY
+
+
+def are_siblings(name: str, other: str) -> bool:
+    """Like ch3 and ch12."""
+    return has_number(name) and has_number(other) and words(name) == words(other)
+
+
+def part(name: str) -> str | None:
+    is_real, is_imaginary = bool(words(name) & REAL), bool(words(name) & IMAGINARY)
+    if is_real == is_imaginary:
+        return None
+    return "real" if is_real else "imaginary"
+
+
+def counts(name: str) -> str | None:
+    """What a column of this name would count: "sensors", "time", or just "rows"."""
+    if name.lower().startswith("unnamed:"):  # pandas' name for an index that was read back
+        return "rows"
+    if has_number(name) or part(name):
+        return None
+    is_plain = words(name) <= SENSOR | TIME | INDEX | UNITS  # and so not "mic_left"
+    for word in words_in_order(name):
+        if word in TIME:
+            return "time"
+        if word in SENSOR and (is_plain or words(name) & INDEX):
+            return "sensors"
+    return "rows" if words(name) & INDEX else None
+
+
+def as_number(name: str) -> float | None:
+    match = re.fullmatch(r"[+-]?\d*[.,]?\d+(?:e[+-]?\d+)?", name.strip().lower()[:40])
+    return float(match[0].replace(",", ".")) if match else None
+
+
+def numbers_in(names: Sequence[str]) -> list[float] | None:
+    """The numbers that tell apart names such as ch1, ch10, ch2, if one number does."""
+    numbers = [number for name in names if (number := as_number(name)) is not None]
+    if len(numbers) < len(names):
+        found = [_NUMBER.findall(name) for name in names]
+        are_alike = len({words_in_order(name.lower()) for name in names}) == 1
+        if len(set(map(len, found))) != 1 or not (are_alike or all(map(is_numbered_sensor, names))):
+            return None
+        varying = [place for place in zip(*found, strict=True) if len(set(place)) > 1]
+        numbers = list(map(float, varying[0])) if len(varying) == 1 else []
+    return numbers if len(set(numbers)) == len(names) else None

@@ -1,0 +1,89 @@
+"""Narrow-band snapshots from the channels of WAV files."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Complex
+
+from jaxdoa.io._axes import check_channels
+from jaxdoa.io._contents import Contents, in_memory
+from jaxdoa.io._refusal import Refusal, check_sample_count
+from jaxdoa.io._wav import Sound
+
+_DEFAULT_CYCLES = 32
+# With fewer, the mirror image at -frequency falls inside the window's main lobe.
+_LEAST_CYCLES = 2
+_BLOCK_SAMPLES = 2**20
+
+
+def open_wav(
+    paths: Sequence[Path], sensors: int | None, frequency: float | None, segment_length: int | None
+) -> Contents:
+    sound = Sound(paths)
+    check_sample_count((sound.length, sound.channels))
+    check_channels(sound.channels, sensors)
+    if frequency is None:
+        raise Refusal(
+            "a WAV file holds real wide-band signals; give frequency (--frequency) in Hz "
+            "to take narrow-band snapshots there"
+        )
+    if not 0 < frequency < sound.rate / 2:
+        raise Refusal(
+            f"{frequency:g} Hz is not between 0 and half the sample rate, {sound.rate / 2:g} Hz; "
+            "check frequency (--frequency)"
+        )
+    length = _choose_length(segment_length, frequency / sound.rate, sound.length, sound.channels)
+    snapshots = _short_time_coefficients(sound, frequency / sound.rate, length)
+
+    def explain(snapshot: int, channel: int) -> str:
+        samples = sound.read(snapshot * length, length)[:, channel]
+        at = int(np.isfinite(samples).argmin())
+        place = f"channel {channel}, sample {snapshot * length + at} (from 0)"
+        return f"{place} is {samples[at]}; remove or replace it"
+
+    note = f"Snapshots are the STFT at {frequency:g} Hz of Hann segments of {length} samples."
+    name, notes = f"WAV at {sound.rate} Hz", (*sound.notes, note)
+    return Contents(name, [in_memory(snapshots)], notes, 1, float(frequency), explain=explain)
+
+
+def _choose_length(asked: int | None, cycles_per_sample: float, total: int, channels: int) -> int:
+    # Near half the sample rate, the mirror image is as close as it is near zero.
+    clearance = min(cycles_per_sample, 0.5 - cycles_per_sample)
+    if total * clearance < _LEAST_CYCLES:
+        raise Refusal(
+            f"{total:,} samples are too few to tell that frequency from its mirror image; "
+            "record for longer, or check frequency (--frequency)"
+        )
+    if asked is None:
+        # A wave takes up to channels / 2 cycles to cross the array; a segment should be longer.
+        crossing = 2 * channels / cycles_per_sample
+        return min(total, math.ceil(max(_DEFAULT_CYCLES / clearance, crossing)))
+    shortest = math.ceil(_LEAST_CYCLES / clearance)
+    if not shortest <= asked <= total:
+        raise Refusal(
+            f"segments of {asked} samples do not suit this recording and frequency; "
+            f"set segment_length (--segment-length) between {shortest} and {total}"
+        )
+    return asked
+
+
+def _short_time_coefficients(
+    sound: Sound, cycles_per_sample: float, length: int
+) -> Complex[np.ndarray, "snapshots channels"]:
+    """One STFT row at any frequency, scaled so that Re(y exp(2j pi f t)) gives y."""
+    from scipy.signal import get_window
+
+    window = get_window("hann", length)
+    kernel = window * np.exp(-2j * np.pi * cycles_per_sample * np.arange(length))
+    kernel *= 2 / window.sum()
+
+    rows = []
+    for block in sound.blocks(length * max(1, _BLOCK_SAMPLES // (length * sound.channels))):
+        segments = block[: len(block) // length * length].reshape(-1, length, sound.channels)
+        rows.append(kernel.real @ segments + 1j * (kernel.imag @ segments))
+    snapshots = np.concatenate(rows)
+    starts = np.arange(len(snapshots))
+    snapshots *= np.exp(-2j * np.pi * cycles_per_sample * length * starts)[:, None]
+    return snapshots.astype(np.complex64 if sound.fits_single else np.complex128)

@@ -1,0 +1,56 @@
+"""What the caller may say about a recording."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from jaxdoa.io._refusal import MAX_SAMPLES, MAX_SENSORS, MIN_SENSORS, Refusal, plain
+
+
+class Options(NamedTuple):
+    """As the arguments of `load`."""
+
+    key: str | None = None
+    sensors: int | None = None
+    frequency: float | None = None
+    iq_pairs: bool | None = None
+    sample_format: str | None = None
+    segment_length: int | None = None
+    axes: str | Sequence[str] | None = None
+    range_cells: slice | None = None
+    chirp_samples: int | None = None
+    # What the file is to hold: the whole array, a channel of it, or values such as gains.
+    holds: Literal["recording", "channel", "values"] = "recording"
+
+    @property
+    def axis_names(self) -> tuple[str, ...] | None:
+        if isinstance(self.axes, str):
+            return tuple(self.axes.replace(",", " ").split())
+        return None if self.axes is None else tuple(map(str, self.axes))
+
+    def check(self) -> None:
+        def is_whole(value: object, least: int, most: int) -> bool:
+            return isinstance(value, numbers.Integral) and least <= int(value) <= most
+
+        samples = "a positive whole number of samples"
+        checks = {
+            "key": (isinstance(self.key, str), "a name"),
+            "sample_format": (isinstance(self.sample_format, str), "a name"),
+            "frequency": (isinstance(self.frequency, numbers.Real), "a number"),
+            "iq_pairs": (isinstance(self.iq_pairs, bool), "True or False"),
+            "sensors": (
+                is_whole(self.sensors, MIN_SENSORS, MAX_SENSORS),
+                f"a whole number from {MIN_SENSORS} to {MAX_SENSORS:,}",
+            ),
+            "segment_length": (is_whole(self.segment_length, 1, MAX_SAMPLES), samples),
+            "chirp_samples": (is_whole(self.chirp_samples, 1, MAX_SAMPLES), samples),
+            "axes": (isinstance(self.axes, Sequence), "names, such as chirp,sensor,sample"),
+            "range_cells": (
+                isinstance(self.range_cells, slice) and self.range_cells.step is None,
+                "a slice without a step, such as slice(None) or slice(10, 40)",
+            ),
+        }
+        for name, (valid, expected) in checks.items():
+            if (value := getattr(self, name)) is not None and not valid:
+                flag = name.replace("_", "-")
+                raise Refusal(f"{name} (--{flag}) is {plain(repr(value))}; it must be {expected}")

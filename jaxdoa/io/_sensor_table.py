@@ -1,0 +1,49 @@
+"""Tables with a row for each sensor, such as gains and positions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxdoa.io._contents import Variable
+from jaxdoa.io._names import numbers_in
+from jaxdoa.io._refusal import Refusal, check_sample_count, plain
+from jaxdoa.io.text import _labels
+from jaxdoa.io.text._table import Table
+
+
+def table_of_vectors(vectors: Sequence[Variable]) -> Table:
+    """Stored arrays as columns, so that their names say what a header would."""
+    check_sample_count((max(vectors[0].shape), len(vectors)))
+    values = np.stack([vector.read().ravel() for vector in vectors], axis=1)
+    names = [(vector.name or "").replace("/", ".").rpartition(".")[2] for vector in vectors]
+    return bare_table(values)._replace(names=names)
+
+
+def bare_table(values: np.ndarray) -> Table:
+    def explain(row: int, _: int) -> str:
+        return f"the value of sensor {row} (from 0) is not finite; replace it"
+
+    rows, columns = (np.arange(length)[:, None] for length in values.shape)
+    values = values.astype(np.result_type(values, float))
+    return Table(values, [""] * len(columns), [], rows, columns, explain)
+
+
+def in_sensor_order(table: Table, by_values: bool) -> Table:
+    """Without its sensor numbers, and sorted by them."""
+    table, indices = _labels.split_indices(table, by_values)
+    named = [index.values.tolist() for index in indices if index.counts == "sensors"]
+    if table.row_names and numbers_in(sorted(set(table.row_names))):
+        named.append(table.row_names)
+    for labels in named:
+        if len(set(labels)) < len(labels):
+            twice = next(label for label in labels if labels.count(label) > 1)
+            shown = f"{twice:g}" if isinstance(twice, float) else plain(twice)
+            raise Refusal(f"sensor {shown} is listed twice; give each sensor one row")
+    numbers = _labels.sensor_numbers(table.row_names, indices)
+    return _labels.sort_by(table.transposed(), numbers, "sensors").transposed()
+
+
+def check_finite(table: Table, faulty: np.ndarray) -> None:
+    """`faulty` marks the entries of the table that are needed and not finite."""
+    if faulty.any():
+        raise Refusal(table.explain(*map(int, np.unravel_index(faulty.argmax(), faulty.shape))))

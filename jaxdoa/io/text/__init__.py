@@ -1,0 +1,1 @@
+"""Tables of numbers in text: lines, cells, layout, header, rows, and then their meaning."""
