@@ -8,11 +8,18 @@ from typing import Annotated
 import typer
 
 import jaxdoa
-from jaxdoa.cli import _demo, _estimate, _simulate, _study, _tune
+from jaxdoa.cli import _cache, _calibrate, _demo, _estimate, _simulate, _study, _tune
 from jaxdoa.cli._terminal import one_line
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (_estimate.estimate, _demo.demo, _simulate.simulate, _study.study, _tune.tune):
+for command in (
+    _estimate.estimate,
+    _calibrate.calibrate,
+    _demo.demo,
+    _simulate.simulate,
+    _study.study,
+    _tune.tune,
+):
     app.command()(command)
 
 
@@ -26,9 +33,15 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Print it.")] 
 
 def run(arguments: list[str]) -> int:
     """Run a command line. A refusal is one line on stderr, with no warning beside it."""
-    with warnings.catch_warnings(record=True) as caught:
+    caught: list[str] = []
+
+    def collect(message: Warning | str, *_: object, **__: object) -> None:
+        if not _cache.handle_warning(str(message)):
+            caught.append(str(message))
+
+    with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.showwarning = collect
         try:
             code = app(arguments or ["--help"], "jaxdoa", standalone_mode=False, obj=caught)
         except (KeyboardInterrupt, typer.Abort):
@@ -41,7 +54,7 @@ def run(arguments: list[str]) -> int:
             if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
                 return _refuse("Out of memory; use fewer sensors, snapshots or sources.", 1)
             raise
-    for message in dict.fromkeys(str(each.message) for each in caught):
+    for message in dict.fromkeys(caught):
         print(f"warning: {one_line(message)}", file=sys.stderr)
     return code or 0
 

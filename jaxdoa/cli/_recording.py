@@ -1,36 +1,33 @@
 """From a recording and the flags that describe its array to an estimate."""
 
-from pathlib import Path
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxdoa.cli._groups import ArrayOptions
 from jaxdoa.front import _inputs
 from jaxdoa.front._covariance import estimate_from_covariance, square_root
 from jaxdoa.front._estimate import estimate
-from jaxdoa.io._load import read_gains
+from jaxdoa.io._load import Recording
 from jaxdoa.model._array import ULA
 from jaxdoa.model._result import Estimate
 
 
-def array_from_flags(
-    sensors: int,
-    spacing: float | None,
-    physical: dict[str, Any],
-    phase_sign: int,
-    gains: Path | None,
-    dead: list[int] | None,
-) -> ULA:
-    common: dict[str, Any] = {
-        "phase_sign": phase_sign,
-        "gains": None if gains is None else read_gains(gains, sensors),
-        "dead": dead,
-    }
-    if physical["pitch"] is None and physical["wave_speed"] is None:
-        return ULA(sensors, 0.5 if spacing is None else spacing, **common)
-    if spacing is not None:
+def array_from_flags(recording: Recording, gains: np.ndarray | None, flags: ArrayOptions) -> ULA:
+    sensors = recording.data.shape[-2]
+    common: dict[str, Any] = {"phase_sign": flags.phase_sign, "gains": gains}
+    if flags.pitch is None and flags.wave_speed is None:
+        return ULA(sensors, 0.5 if flags.spacing is None else flags.spacing, **common)
+    if flags.spacing is not None:
         raise ValueError("Give either --spacing, or --pitch, --frequency and --wave-speed.")
+    frequency = recording.frequency if flags.frequency is None else flags.frequency
+    physical: dict[str, Any] = {
+        "pitch": flags.pitch,
+        "frequency": frequency,
+        "wave_speed": flags.wave_speed,
+    }
     missing = [f"--{name.replace('_', '-')}" for name, value in physical.items() if value is None]
     if missing:
         raise ValueError(
@@ -58,6 +55,15 @@ def estimate_recording(
         powers=found.powers.astype(float) * unit,
         noise_variance=found.noise_variance.astype(float) * unit,
     )
+
+
+def advise_on_axes(recording: Recording, results: list[dict[str, Any]]) -> None:
+    """A transposed file fills every slot with false sources, and more slots would not help."""
+    full = [result for result in results if result["status"] == "slots_full"]
+    if recording.axes_assumed and (advice := _inputs.transposed_advice(recording.data, bool(full))):
+        warnings.warn(advice, stacklevel=1)
+        for result in full:
+            result["message"] = advice
 
 
 def picture(

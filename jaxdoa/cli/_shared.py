@@ -1,10 +1,11 @@
 """Options and set-up that several commands share."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
+
+from jaxdoa.cli._cache import use_compilation_cache as use_compilation_cache
 
 Sensors = Annotated[int, Option("--sensors", help="Number of sensors.")]
 Snapshots = Annotated[int, Option("--snapshots", help="Number of snapshots.")]
@@ -24,15 +25,8 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing 
 Plot = Annotated[Path | None, Option("--plot", help="Write a picture: .png, .pdf or .svg.")]
 
 
-def use_compilation_cache() -> None:
-    """Keep compiled programs in the user's cache folder, unless JAX was told otherwise."""
-    import jax
-    import platformdirs
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxdoa"))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+def warnings_so_far(context: Context) -> list[str]:
+    return list(dict.fromkeys(context.obj))
 
 
 def check_outputs(*outputs: Path | None, plot: Path | None = None, inputs: Any = ()) -> None:

@@ -164,3 +164,31 @@ def _undeclared_dead(trials: np.ndarray, array: ULA) -> Iterator[str]:
             f"All samples are zero at sensors {listed} (counted from 0). If they are dead, declare "
             "them with ULA(dead=) (--dead), or the gaps can show up as phantom sources."
         )
+
+
+def transposed_advice(data: np.ndarray, slots_full: bool) -> str | None:
+    """Plane waves make the sensors' covariance Toeplitz. Here the other axis has that instead."""
+    rows, columns = data.shape[-2:]
+    block = data[(0,) * (data.ndim - 2)][:512, :512].astype(complex)  # enough to tell
+    if columns < MIN_SENSORS or not np.isfinite(block).all() or not block.any():
+        return None
+    block /= abs(block).max()
+    (row_share, row_gain), (column_share, column_gain) = map(_toeplitz_fit, (block, block.T))
+    # Noise alone gives a gain of about 1, and plane waves a share near 1.
+    rows_are_no_array = row_share < 0.5 and (row_gain < 3 or (slots_full and rows > columns))
+    if not rows_are_no_array or not (column_share > 0.7 or column_gain > 10):
+        return None
+    return (
+        f"The data look transposed: plane waves run along their {columns} columns, not their "
+        f"{rows} rows. If the array has {columns} sensors, give --sensors {columns}, or transpose."
+    )
+
+
+def _toeplitz_fit(block: np.ndarray) -> tuple[float, float]:
+    """How much of the rows' correlation depends on distance alone, and its ratio to chance."""
+    size, gram = len(block), block @ block.conj().T
+    by_distance = sum(abs(np.trace(gram, lag)) ** 2 / (size - lag) for lag in range(1, size))
+    total = (abs(np.triu(gram, 1)) ** 2).sum()
+    chance = size * (size - 1) / 2 * abs(np.trace(gram) / size) ** 2 / block.shape[1]
+    share = by_distance / (total + chance)
+    return share, share * size / 2

@@ -66,6 +66,7 @@ class ULA:
             phase_sign=int(phase_sign),
             gains=_combined_gains(num_sensors, gains, dead),
         )
+        _warn_of_coarser_lattice(spacing, self.gains)
 
     @classmethod
     def from_physical(
@@ -134,6 +135,21 @@ def live_sensors(array: ULA) -> int:
     if array.gains is None or is_traced(array.gains):
         return array.num_sensors
     return int(np.count_nonzero(np.asarray(array.gains)))
+
+
+def _warn_of_coarser_lattice(spacing: Any, gains: Any) -> None:
+    """If only every second sensor works, say, the array aliases as one of twice the spacing."""
+    if gains is None or is_traced(gains) or is_traced(spacing):
+        return
+    step = int(np.gcd.reduce(np.diff(np.flatnonzero(gains))))
+    if step > 1 and step * spacing > 0.5 * (1 + 1e-6):
+        sector = math.degrees(math.asin(0.5 / (step * spacing)))
+        warnings.warn(
+            f"The live sensors lie at multiples of {step * spacing:g} wavelengths, a spacing above "
+            "half a wavelength, so directions are unambiguous only in the sector within "
+            f"+-{sector:.1f} degrees of broadside. A source may be reported at its alias.",
+            stacklevel=3,
+        )
 
 
 def _combined_gains(size: int, gains: Any, dead: Any) -> Any:

@@ -1,0 +1,82 @@
+"""`jaxdoa calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxdoa.cli import _shared
+from jaxdoa.cli._groups import ArrayOptions, FileOptions, with_groups
+from jaxdoa.cli._terminal import one_line, print_json, print_table
+
+
+@with_groups
+def calibrate(
+    context: typer.Context,
+    files: Annotated[list[Path], typer.Argument(help="Recordings of one source each.")],
+    angles: Annotated[
+        list[str],
+        typer.Option("--angles", "--angle", help="Degrees, as -20,0,30: one a file, or a frame."),
+    ],
+    out: Annotated[Path, typer.Option(help="The gains file: .csv, .txt, .npy, .npz or .mat.")],
+    geometry: ArrayOptions,
+    reading: FileOptions,
+    channel_files: Annotated[
+        int, typer.Option(min=1, help="How many files, one a channel, make each recording.")
+    ] = 1,
+    json: _shared.Json = False,
+) -> None:
+    """Learn each sensor's gain from recordings of a source at known angles, for --gains."""
+    from jaxdoa.cli._reading import read_files
+    from jaxdoa.io._writers import check_gains_file, write_gains
+
+    degrees = _shared.number_list("--angles", ",".join(angles), float)
+    if not all(abs(angle) <= 90 for angle in degrees):
+        raise ValueError(f"--angles must lie within +-90 degrees of broadside, unlike {degrees}.")
+    if len(files) % channel_files:
+        raise ValueError(f"{len(files)} files do not make recordings of {channel_files} each.")
+    _shared.check_outputs(out, inputs=(*files, geometry.gains))
+    check_gains_file(out)
+    groups = [files[at : at + channel_files] for at in range(0, len(files), channel_files)]
+    recordings, gains = zip(*(read_files(each, reading, geometry) for each in groups), strict=True)
+
+    from jaxdoa.cli import _gain_fit, _recording
+
+    _shared.use_compilation_cache()
+    names = [str(group[0]) for group in groups]
+    takes = _gain_fit.label_takes(names, recordings, degrees)
+    nominal = _recording.array_from_flags(recordings[0], gains[0], geometry)
+    learned, fits = _gain_fit.fit_gains(takes, nominal)
+    write_gains(out, learned)
+
+    before, after = (
+        sum(fit[when] for fit in fits) / len(fits) for when in ("fit_before", "fit_after")
+    )
+    notes = {name: list(each.notes) for name, each in zip(names, recordings, strict=True)}
+    if json:
+        summary = {"fit_before": before, "fit_after": after, "recordings": fits, "out": str(out)}
+        cautions = _shared.warnings_so_far(context)
+        print_json({**summary, "sensors": len(learned), "notes": notes, "warnings": cautions})
+        return
+    for name, said in notes.items():
+        print(one_line(f"{name}: {' '.join(said)}"))
+    print(
+        f"M = {len(learned)} sensors, spacing {nominal.spacing:.6g} wavelengths, "
+        f"phase sign {nominal.phase_sign:+d}\n"
+    )
+    print_table(
+        ("recording", "angle (deg)", "fit before", "fit after"),
+        (
+            (
+                fit["name"],
+                f"{fit['angle_deg']:g}",
+                f"{fit['fit_before']:.1%}",
+                f"{fit['fit_after']:.1%}",
+            )
+            for fit in fits
+        ),
+    )
+    print(
+        f"A wave from the known angle explains {before:.1%} of the power before, {after:.1%} after."
+    )
+    print(one_line(f"Wrote {out}; give it to estimate as --gains, with this spacing and sign."))

@@ -1,0 +1,70 @@
+"""Groups of options that several commands take, each written once as a NamedTuple."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+from jaxdoa.cli import _shared
+
+
+def option(panel: str, text: str, *flags: str, **more: Any) -> Any:
+    return typer.Option(*flags, help=text, rich_help_panel=panel, show_default=False, **more)
+
+
+class ArrayOptions(NamedTuple):
+    spacing: Annotated[float | None, option("Array", "In wavelengths; 0.5.")] = None
+    pitch: Annotated[float | None, option("Array", "In metres, in place of --spacing.")] = None
+    frequency: Annotated[float | None, option("Array", "In Hz, for --pitch and WAV.")] = None
+    wave_speed: Annotated[float | None, option("Array", "In m/s, for --pitch.")] = None
+    phase_sign: _shared.PhaseSign = -1
+    gains: Annotated[Path | None, option("Array", "A file with a gain for each sensor.")] = None
+    dead: Annotated[str | None, option("Array", "Dead sensors from 0, as 3,17.")] = None
+
+
+class FileOptions(NamedTuple):
+    """Named as the arguments of `load`."""
+
+    sensors: Annotated[int | None, option("File", "Picks the sensor axis; else rows.")] = None
+    key: Annotated[str | None, option("File", "Which array of the file; two are I,Q.")] = None
+    iq_pairs: Annotated[bool | None, option("File", "Real columns are I, Q, I, Q.")] = None
+    sample_format: Annotated[
+        str | None,
+        option("File", "Or --format: cf32, ci16, dca1000.", "--sample-format", "--format"),
+    ] = None
+    segment_length: Annotated[int | None, option("File", "WAV samples a snapshot.")] = None
+    axes: Annotated[
+        str | None, option("Radar", "Names the array's axes, as frame,chirp,sensor,sample.")
+    ] = None
+    range_cells: Annotated[
+        str | None, option("Radar", "Takes range cells as frames: all, 12 or 10-40.")
+    ] = None
+    chirp_samples: Annotated[int | None, option("Radar", "ADC samples a DCA1000 chirp.")] = None
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer each field of a NamedTuple parameter as an option of its own."""
+    parameters = inspect.signature(command).parameters.values()
+    groups = {p.name: p.annotation for p in parameters if hasattr(p.annotation, "_fields")}
+    flat = [
+        field.replace(kind=field.KEYWORD_ONLY)
+        for parameter in parameters
+        for field in (
+            inspect.signature(parameter.annotation).parameters.values()
+            if parameter.name in groups
+            else [parameter]
+        )
+    ]
+
+    @functools.wraps(command)
+    def gathered(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(*(given.pop(field) for field in group._fields))
+        command(**given)
+
+    gathered.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {field.name: field.annotation for field in flat}
+    return gathered

@@ -1,0 +1,57 @@
+"""From files and the flags that describe them to samples. JAX is not needed yet."""
+
+import functools
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Complex
+
+from jaxdoa.cli._groups import ArrayOptions, FileOptions
+from jaxdoa.cli._shared import number_list
+from jaxdoa.io._gains import read_gains
+from jaxdoa.io._load import Recording, read_recording
+
+
+def read_files(
+    files: Sequence[Path], reading: FileOptions, array: ArrayOptions
+) -> tuple[Recording, Complex[np.ndarray, " sensors"] | None]:
+    """A recording, and the gains that --gains and --dead give. A dead sensor may hold NaN."""
+    listed = [] if array.dead is None else number_list("--dead", array.dead, int)
+    notes: list[str] = []
+
+    @functools.cache
+    def gains_for(sensors: int) -> Complex[np.ndarray, " sensors"]:
+        if array.gains is None:
+            return np.ones(sensors, complex)
+        return read_gains(array.gains, sensors, notes)
+
+    recording = read_recording(
+        files,
+        **reading._asdict() | {"range_cells": _cells(reading.range_cells)},
+        frequency=array.frequency,
+        dead=lambda sensors: [*listed, *np.flatnonzero(gains_for(sensors) == 0)],
+    )
+    if array.frequency is not None and array.spacing is None and array.pitch is None:
+        warnings.warn(
+            "--frequency alone does not set the spacing, so half a wavelength is assumed; "
+            "add --pitch and --wave-speed, or --spacing.",
+            stacklevel=1,
+        )
+    if array.gains is None and array.dead is None:
+        return recording, None
+    gains = gains_for(recording.data.shape[-2])
+    gains[listed] = 0
+    return recording._replace(notes=(*recording.notes, *notes)), gains
+
+
+def _cells(text: str | None) -> slice | None:
+    if text is None:
+        return None
+    if text.lower() == "all":
+        return slice(None)
+    if (match := re.fullmatch(r"(\d+)(?:-(\d+))?", text)) is None:
+        raise ValueError(f"--range-cells takes all, a cell as 12 or a span as 10-40; not {text!r}.")
+    return slice(int(match[1]), int(match[2] or match[1]) + 1)
