@@ -53,8 +53,8 @@ def _check_nothing_larger(chosen: Variable, variables: Sequence[Variable]) -> No
     size = math.prod(chosen.shape)
     is_list = sum(length >= MIN_ASSUMED_SENSORS for length in chosen.shape) < 2
     remedy = f"to read {list_variables([chosen])} beside it, give key (--key)"
-    scattered = [v for v in variables if v.kind == "c" and math.prod(v.shape) == 1]
-    if is_list and len(scattered) >= size:
+    scattered = [v for v in variables if set(v.shape) == {1} and set(v.name or "") & set("{(")]
+    if is_list and len(scattered) >= 2 * size:
         raise Refusal(
             f"'{plain(scattered[0].name)}' and others hold one sample each; save the recording "
             f"as one array, or {remedy}"

@@ -11,13 +11,18 @@ from jaxtyping import Bool, Complex, Float
 from jaxdoa.io import _names
 from jaxdoa.io._choice import join_named_parts
 from jaxdoa.io._contents import list_variables
-from jaxdoa.io._formats import detect_format, open_contents, text_encoding
+from jaxdoa.io._formats import detect_format, open_contents
 from jaxdoa.io._names import part, words
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import Refusal, describe_shape, naming_files, plain, warn
-from jaxdoa.io._sensor_table import check_finite, in_sensor_order, table_of_vectors
+from jaxdoa.io._sensor_table import (
+    check_finite,
+    in_sensor_order,
+    read_sensor_text,
+    table_of_vectors,
+)
 from jaxdoa.io.text import _labels
-from jaxdoa.io.text._table import Table, read_text
+from jaxdoa.io.text._table import Table
 
 _LOSS = {"loss", "attenuation"}
 _MARKS = {"": 0, "0": 0, "+0": 0, "n": 0, "f": 0, "1": 1, "+1": 1, "y": 1, "t": 1, "x": 1}
@@ -55,7 +60,7 @@ def _expected(sensors: int, found: str) -> Refusal:
 
 
 def _text_table(path: Path, sensors: int) -> Table:
-    _, table, texts = read_text(path, text_encoding(path), sensors, truth_values=True)
+    _, table, texts = read_sensor_text(path, sensors)
     found, flags = describe_shape(table.values.shape), [_flags(*text) for text in texts]
     labels = [text for text, flag in zip(texts, flags, strict=True) if flag is None]
     table = table._replace(row_names=_labels.row_names(labels))

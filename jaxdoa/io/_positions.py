@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdoa.io._contents import Variable, list_variables
-from jaxdoa.io._formats import CHANNEL_FORMATS, detect_format, open_contents, text_encoding
+from jaxdoa.io._formats import CHANNEL_FORMATS, detect_format, open_contents
 from jaxdoa.io._names import METRES, words
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import (
@@ -18,9 +18,15 @@ from jaxdoa.io._refusal import (
     naming_files,
     plain,
 )
-from jaxdoa.io._sensor_table import bare_table, check_finite, in_sensor_order, table_of_vectors
+from jaxdoa.io._sensor_table import (
+    bare_table,
+    check_finite,
+    in_sensor_order,
+    read_sensor_text,
+    table_of_vectors,
+)
 from jaxdoa.io.text import _labels
-from jaxdoa.io.text._table import Table, read_text
+from jaxdoa.io.text._table import Table
 
 _AXES = ({"x", "east", "easting"}, {"y", "north", "northing"}, {"z", "up", "height"})
 _POSITION_WORDS = {"position", "positions", "pos", "xyz", "coordinates", "coords", "geometry"}
@@ -38,7 +44,7 @@ def read_positions(
         if file_format in CHANNEL_FORMATS:
             raise Refusal(f"this is a recording, not positions; {_REMEDY}")
         if file_format == "text":
-            _, table, texts = read_text(path, text_encoding(path), sensors)
+            _, table, texts = read_sensor_text(path, sensors)
             table = table._replace(row_names=_labels.row_names(texts))
         else:
             table = _stored_table(path, file_format)
@@ -93,7 +99,7 @@ def _is_transposed(table: Table, sensors: int | None) -> bool:
     return rows in (2, 3) and (columns > 3 or columns == sensors != rows) and not has_index
 
 
-def _counts_rows(column: np.ndarray) -> bool:
+def _counts_rows(column: Float[np.ndarray, " rows"]) -> bool:
     return any((np.sort(column) == np.arange(len(column)) + first).all() for first in (0, 1))
 
 

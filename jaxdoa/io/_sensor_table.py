@@ -1,14 +1,31 @@
 """Tables with a row for each sensor, such as gains and positions."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
+from jaxtyping import Bool, Shaped
 
 from jaxdoa.io._contents import Variable
+from jaxdoa.io._formats import text_encoding
 from jaxdoa.io._names import numbers_in
 from jaxdoa.io._refusal import Refusal, check_sample_count, plain
 from jaxdoa.io.text import _labels
-from jaxdoa.io.text._table import Table
+from jaxdoa.io.text._table import Table, TextFile, read_text
+
+
+def read_sensor_text(path: Path, sensors: int | None) -> TextFile:
+    """Without pandas' header 0,1,2, which the number of sensors tells from a row of values."""
+    text = read_text(path, text_encoding(path), sensors, is_recording=False)
+    rows, columns = text.table.values.shape
+    if any(text.table.names) or text.texts or (text.table.values[0] != np.arange(columns)).any():
+        return text
+    if sensors is None and columns == 2:
+        raise Refusal("the first row, 0,1, could be a header or values; write the header x,y")
+    if rows - 1 != sensors and (sensors is not None or columns != 3):
+        return text
+    table = text.table.transposed().take(range(1, rows)).transposed()
+    return text._replace(table=table.noting("The first row of numbers was taken as a header."))
 
 
 def table_of_vectors(vectors: Sequence[Variable]) -> Table:
@@ -19,7 +36,7 @@ def table_of_vectors(vectors: Sequence[Variable]) -> Table:
     return bare_table(values)._replace(names=names)
 
 
-def bare_table(values: np.ndarray) -> Table:
+def bare_table(values: Shaped[np.ndarray, "rows columns"]) -> Table:
     def explain(row: int, _: int) -> str:
         return f"the value of sensor {row} (from 0) is not finite; replace it"
 
@@ -43,7 +60,7 @@ def in_sensor_order(table: Table, by_values: bool) -> Table:
     return _labels.sort_by(table.transposed(), numbers, "sensors").transposed()
 
 
-def check_finite(table: Table, faulty: np.ndarray) -> None:
+def check_finite(table: Table, faulty: Bool[np.ndarray, "rows columns"]) -> None:
     """`faulty` marks the entries of the table that are needed and not finite."""
     if faulty.any():
         raise Refusal(table.explain(*map(int, np.unravel_index(faulty.argmax(), faulty.shape))))

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.io
 import sigmf
+from reading import assert_same, refusal
 
 from jaxdoa.io._load import MAX_SAMPLES, MAX_SENSORS, load, read_gains, read_recording
 
@@ -19,20 +20,6 @@ RNG = np.random.default_rng(0)
 Y = RNG.normal(size=(8, 5)) + 1j * RNG.normal(size=(8, 5))
 COUNTS = np.round(30 * Y)
 FRAMES = np.stack([Y, 2 * Y, 3 * Y])
-
-
-def assert_same(found, expected):
-    np.testing.assert_array_equal(found, expected, strict=True)
-    assert found.flags.c_contiguous and found.flags.writeable and type(found) is np.ndarray
-
-
-def refusal(path, **options):
-    with pytest.raises(ValueError) as caught:
-        load(path, **options)
-    message = str(caught.value)
-    assert type(caught.value) is ValueError
-    assert message.startswith(f"{path}: ") and message.isprintable()
-    return message
 
 
 def saved(folder, values, name="y.npy"):

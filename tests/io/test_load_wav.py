@@ -7,6 +7,7 @@ from scipy.io import wavfile
 from scipy.signal import stft
 
 from jaxdoa.io._load import load, read_recording
+from jaxdoa.io._wav import Sound
 
 RATE, TONE = 16000, 1234.5
 DELAYS = np.arange(6) * 1e-4
@@ -80,3 +81,35 @@ def test_mono_and_non_finite(tmp_path):
         wavfile.write(tmp_path / "y.wav", RATE, samples)
         with pytest.raises(ValueError, match=cause):
             load(tmp_path / "y.wav", frequency=TONE)
+
+
+@pytest.mark.parametrize("size", [0, 0x7FFFEFFC, 0x7FFF0000, 0x80000000, 0xFFFFFFFF])
+@pytest.mark.parametrize("tail", [b"", b"\1\2\3", b"LIST\x18\0\0\0" + b"INFO" * 6])
+def test_written_to_a_pipe(tmp_path, size, tail):
+    path = write_pcm(tmp_path / "y.wav", 2)
+    whole, expected = path.read_bytes(), Sound([path]).read(0, 4000)
+    riff_size = struct.pack("<I", min(size + 36, 0xFFFFFFFF))
+    path.write_bytes(
+        b"RIFF" + riff_size + whole[8:40] + struct.pack("<I", size) + whole[44:] + tail
+    )
+    np.testing.assert_array_equal(np.vstack(list(Sound([path]).blocks(1500))), expected)
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize(("bits", "width"), [(12, 2), (24, 3), (24, 4), (40, 5), (64, 8)])
+def test_any_container_and_many_channels_read_as_in_scipy(tmp_path, order, bits, width):
+    frame = 1100 * width
+    samples = np.random.default_rng(0).bytes(4 * frame)
+    chunks = b"WAVEfmt " + struct.pack(order + "IHHIIHH", 16, 1, 1100, 8, 8 * frame, frame, bits)
+    chunks += b"data" + struct.pack(order + "I", len(samples)) + samples
+    riff = (b"RIFF" if order == "<" else b"RIFX") + struct.pack(order + "I", len(chunks))
+    (tmp_path / "y.wav").write_bytes(riff + chunks)
+    _, counts = wavfile.read(tmp_path / "y.wav")
+    found = Sound([tmp_path / "y.wav"]).read(1, 9)
+    np.testing.assert_array_equal(found, counts[1:] / 2.0 ** (8 * counts.itemsize - 1))
+
+
+def test_stereo_and_a_dead_channel_of_nan(tmp_path):
+    wavfile.write(tmp_path / "y.wav", RATE, SIGNAL[:, :2] * [1, np.nan])
+    found = load(tmp_path / "y.wav", frequency=TONE, dead=[1])
+    np.testing.assert_allclose(found, np.tile([[0.5], [0]], 9), atol=2e-6)

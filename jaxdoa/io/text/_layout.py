@@ -31,7 +31,10 @@ class _Row(NamedTuple):
     numeric: tuple[int, ...]
 
 
-def find_layout(sample: list[Line], dialect: Dialect, expected_rows: int | None) -> Layout:
+def find_layout(
+    sample: list[Line], dialect: Dialect, expected_rows: int | None, is_recording: bool
+) -> Layout:
+    """Only in a recording is a row in order a header: gains and positions often are in order."""
     split = [dialect.split(line.text) for line in sample]
     rows = [
         _Row(at, cells, dialect.numeric_columns(cells))
@@ -53,7 +56,9 @@ def find_layout(sample: list[Line], dialect: Dialect, expected_rows: int | None)
         expected = None if expected_rows is None else expected_rows - len(rows)
         if not rest or len(notes) == HEADER_LINES:
             break
-        if not _is_header(first, rest, neighbours, dialect, expected, is_first=not notes):
+        if not _has_empty_corner(first, rest, dialect) and not (
+            is_recording and _is_header(first, rest, neighbours, dialect, expected, not notes)
+        ):
             break
         notes.append(f"The numbers on line {sample[first.at].number} were taken as a header.")
         rows = rows[1:]
@@ -103,8 +108,6 @@ def _is_header(
     cells = [row.cells[at].strip() for at in row.numeric]
     if not cells:
         return False
-    if _has_empty_corner(row, rest, dialect):
-        return True
     if any(_numbers_the_parts(row, neighbour) for neighbour in neighbours):
         return True
     counts_up = _counts_up(cells)

@@ -71,21 +71,21 @@ class TextFile(NamedTuple):
     texts: list[tuple[str, list[str]]]  # the name and the cells of each column that holds text
 
 
-def read_text(
-    path: Path, encoding: str, expected_rows: int | None, truth_values: bool = False
-) -> TextFile:
+def read_text(path: Path, encoding: str, expected_rows: int | None, is_recording: bool) -> TextFile:
     if path.stat().st_size > _MAX_TEXT_BYTES:
         raise Refusal(f"text is limited to {_MAX_TEXT_BYTES:,} bytes; save it as .npy or split it")
     with path.open(encoding=encoding, errors="replace") as file:
-        lines = filled_lines(file, truth_values)
+        lines = filled_lines(file, truth_values=not is_recording)
         sample = take_sample(lines)
         dialect = detect_dialect([line.text for line in sample if not line.is_comment])
-        layout = find_layout(sample, dialect, expected_rows)
+        layout = find_layout(sample, dialect, expected_rows, is_recording)
         rows = read_rows(itertools.chain(sample[layout.start :], lines), layout, dialect)
 
     def explain(number: int, column: int) -> str | None:
         with path.open(encoding=encoding, errors="replace") as file:
-            line = next(line for line in filled_lines(file, truth_values) if line.number == number)
+            line = next(
+                line for line in filled_lines(file, not is_recording) if line.number == number
+            )
         return explain_cell(line, column, layout, dialect)
 
     table = Table(
