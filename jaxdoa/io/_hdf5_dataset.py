@@ -13,6 +13,7 @@ from jaxdoa.io._samples import join_fields
 # Unwritten parts read as fill values, so a tiny file could otherwise claim any size.
 _LEAST_SHARE_WRITTEN = 0.1
 _DOUBTFUL_SHARE_WRITTEN = 0.5
+_FEWEST_JUDGED = 64  # fewer values are no buffer that was set aside
 # Contiguous data above this size are probed first. So many probes tell a tenth to within 1%.
 _PROBED_BYTES, _PROBES = 2**26, 1000
 # From The HDF Group's register of filters, for files that do not store the name.
@@ -82,7 +83,7 @@ def _bytes_written(path: Path, dataset: Any) -> int:
 
 def _filled_extent(values: Shaped[np.ndarray, "..."], fill: Shaped[np.ndarray, ""]) -> int:
     """The size of the block from the first entry to the last that is not a fill value."""
-    if values.size == 0 or values.flat[-1] != fill:
+    if values.size < _FEWEST_JUDGED or values.flat[-1] != fill:
         return values.size
     places = values != fill
     axes = range(values.ndim)

@@ -72,7 +72,9 @@ def are_siblings(name: str, other: str) -> bool:
 
 
 def part(name: str) -> str | None:
-    is_real, is_imaginary = bool(words(name) & REAL), bool(words(name) & IMAGINARY)
+    said = words(name) & (REAL | IMAGINARY)
+    said = said - {"i", "q"} or said  # im_I is a part of sensor I
+    is_real, is_imaginary = bool(said & REAL), bool(said & IMAGINARY)
     if is_real == is_imaginary:
         return None
     return "real" if is_real else "imaginary"

@@ -23,6 +23,7 @@ META, DATA = ".sigmf-meta", ".sigmf-data"
 
 # Parsed JSON takes up to 30 times its size, so a small archive may hold only a little.
 _MAX_JSON_BYTES, _PACKED_JSON_BYTES, _JSON_EXPANSION = 2**28, 2**24, 8
+_MAX_CAPTURES = 2**19  # about a second's work
 
 
 class Files:
@@ -33,12 +34,17 @@ class Files:
         self._limit = _MAX_JSON_BYTES
         if archive_size is not None:
             self._limit = min(self._limit, _PACKED_JSON_BYTES + _JSON_EXPANSION * archive_size)
-        self._parsed = 0
+        self._parsed = self._captures = 0
 
     def find(self, folder: str, name: str) -> Member:
         if (member := self._place.find(folder, name)) is None:
             raise Refusal(f"its companion '{plain(name)}' is missing; keep the files together")
         return member
+
+    def count_captures(self, count: int) -> None:
+        self._captures += count
+        if self._captures > _MAX_CAPTURES:
+            raise Refusal(f"the captures are past the limit of {_MAX_CAPTURES:,}; merge some")
 
     def read_json(self, member: Member) -> Any:
         self._parsed += member.size
@@ -80,6 +86,7 @@ def open_stream(files: Files, meta: Member) -> Stream:
     fields, captures = metadata["global"], metadata.get("captures") or [{}]
     if not isinstance(captures, list) or not all(isinstance(each, dict) for each in captures):
         raise Refusal("'captures' is not a list of objects; correct it")
+    files.count_captures(len(captures))
 
     datatype = str(fields.get("core:datatype"))
     sample_format = parse_sample_format(datatype)

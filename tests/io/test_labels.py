@@ -58,6 +58,11 @@ TABLES = {
         [*(f"{name}_re" for name in NAMES), *(f"ch{sensor}_im" for sensor in SHUFFLED)],
         *np.hstack([Y.T.real, Y.T.imag[:, SHUFFLED]]),
     ],
+    "spaces in names": [
+        ["Time (s)", *(f"Mic {m} (V)" for m in SHUFFLED)], *labelled(TIMES, Y[SHUFFLED].T),
+    ],
+    "spaces in labels": shuffled("mic {}".format),
+    "a title like the labels": [["Probe 7"], *shuffled("probe{}".format)],
     "units": [["t", *NAMES], ["s", *["V"] * 12], *labelled(TIMES, Y.T)],
     "letters": [["t", *"ABCDEFGHIJKL"], *labelled(TIMES, Y.T)],
     "letters and more": [["t", *"FGHIJKLMNOPQ", "volts"], *labelled(TIMES, np.c_[Y.T, WARM])],
@@ -157,6 +162,8 @@ def test_missing_and_repeated_sensors(tmp_path):
     with pytest.warns(UserWarning, match="jump from 4 to 6"):
         load(write_rows(tmp_path / "y.csv", labelled(NAMES[:5] + NAMES[6:], Y[:11])))
     assert "pivot" in refusal(write_rows(tmp_path / "y.csv", labelled(NAMES[:6] * 2, Y)))
+    stacked = [["frame", *"abcdefg"], *labelled(np.arange(12) // 6, Y)]
+    assert "pivot" in refusal(write_rows(tmp_path / "y.csv", stacked))
 
 
 @pytest.mark.parametrize("cell", ["nan", "", "NA", "#N/A"])

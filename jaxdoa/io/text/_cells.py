@@ -80,6 +80,13 @@ def resembles_sample(cell: str) -> bool:
     return is_missing(cell) or (bool(_STARTS_AS_NUMBER.match(cell)) and not is_date(cell))
 
 
+def is_empty_row(cells: Sequence[str], other: Sequence[str]) -> bool:
+    """Whether a row has no values, but a label such as ch5 where the `other` has ch4."""
+    stem, other_stem = (re.sub(r"\d+", "0", cell_at(each, 0)) for each in (cells, other))
+    is_label = "0" in stem and stem == other_stem and not resembles_sample(stem)
+    return is_label and all(not cell.strip() or is_missing(cell) for cell in cells[1:])
+
+
 def cell_at(cells: Sequence[str], at: int) -> str:
     return cells[at].strip() if at < len(cells) else ""
 
@@ -177,7 +184,12 @@ def detect_dialect(lines: Sequence[str]) -> Dialect:
     starts = [line[:2000] for line in lines[-20:]]
 
     def digits_read(dialect: Dialect) -> int:
-        cells = (cell for line in starts for cell in dialect.split(line))
+        cells = [cell for line in starts for cell in dialect.split(line)]
+        if dialect.delimiter == "\t":  # or spaces would win by the number in the label "mic 3"
+            labels = (cell for line in starts if "\t" in line.strip() for cell in line.split("\t"))
+            cells += [
+                n for cell in labels if cell[:1].isalpha() for n in cell.split() if n.isdigit()
+            ]
         return sum(len(_DIGIT.findall(cell)) for cell in cells if dialect.number(cell) is not None)
 
     return max(_DIALECTS, key=digits_read)

@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from jaxdoa.io._names import UNITS, are_siblings, words
+from jaxdoa.io._names import SENSOR, UNITS, are_siblings, words
 from jaxdoa.io.text._cells import Dialect, cell_at
 
 HEADER_LINES = 3
@@ -49,7 +49,7 @@ def _aligned(cells: list[str], columns: Sequence[int], width: int, dialect: Dial
     names = [cell.strip() for cell in cells]
     if dialect.delimiter is None:
         for at in range(len(names) - 1, 0, -1):
-            if len(names) > width and _BRACKETED.fullmatch(names[at]):  # as in "time (s)"
+            if _continues(names[at - 1], names[at], is_long=len(names) > width):
                 names[at - 1 : at + 1] = [" ".join(names[at - 1 : at + 1])]
         if len(names) > width or _JOINING_WORDS & {name.lower() for name in names}:
             return []
@@ -57,6 +57,13 @@ def _aligned(cells: list[str], columns: Sequence[int], width: int, dialect: Dial
     if is_short and (columns[0] > 0 or (width > 2 and are_siblings(names[0], names[-1]))):
         return ["", *names]  # R gives the column of row names no cell
     return names
+
+
+def _continues(name: str, word: str, is_long: bool) -> bool:
+    """Between spaces, "time (s)" and "mic 3" are one name each."""
+    if _BRACKETED.fullmatch(word):
+        return not _BRACKETED.fullmatch(name)
+    return is_long and word[:1].isdigit() and name.lower() in SENSOR
 
 
 def _are_units(line: list[str]) -> bool:

@@ -66,13 +66,14 @@ def _what_it_counts(table: Table, at: int, is_leading: bool, by_values: bool) ->
             return kind
         if kind == "time" and is_leading and table.values.dtype.kind == "c":
             return kind
-    is_sample = (part(name) and name.lower() != "i") or _names.are_siblings(
-        name, "".join(later[:1])
-    )
-    if is_leading and by_values and not is_sample:
-        beside = table.values[:, at + 1 : at + 4].T
-        return (kind or "rows") if is_ruler(column, beside) else None
-    return None
+    if not is_leading or not by_values or _names.are_siblings(name, later[0]):
+        return None
+    if name.lower() in ("i", "k", "n") and later[0].lower() != "q" and not is_repeated:
+        if column[0] in (0, 1) and (np.diff(column) == 1).all():
+            return "rows"
+    elif part(name):
+        return None
+    return (kind or "rows") if is_ruler(column, table.values[:, at + 1 : at + 4].T) else None
 
 
 def keep_samples(table: Table) -> Table:

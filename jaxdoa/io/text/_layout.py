@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdoa.io._names import are_siblings, part, words
+from jaxdoa.io._names import part, words
 from jaxdoa.io._refusal import Refusal, plain
-from jaxdoa.io.text._cells import Dialect, cell_at, is_missing, resembles_sample
+from jaxdoa.io.text._cells import Dialect, cell_at, is_empty_row, is_missing, resembles_sample
 from jaxdoa.io.text._header import HEADER_LINES, find_names
 from jaxdoa.io.text._lines import Line
 from jaxdoa.io.text._ruler import is_ruler
@@ -85,7 +85,7 @@ def _is_body(row: _Row, typical: _Row) -> bool:
     columns = typical.numeric
     if row.numeric == columns:
         return True
-    if columns[0] > 0 and are_siblings(cell_at(row.cells, 0), typical.cells[0]):
+    if columns[0] > 0 and is_empty_row(row.cells, typical.cells):
         return True
     if len(row.cells) != len(typical.cells):
         return 2 * len(row.numeric) > len(row.cells)
@@ -115,7 +115,7 @@ def _is_header(
     if counts_up and is_first and len(cells) >= (4 if is_in_body else 2):
         return True
     above = [cell for cell in neighbours[0] if not resembles_sample(cell)]
-    is_named = len(set(above)) == len(row.cells) > 1
+    is_named = len(set(above)) == len(neighbours[0]) == len(row.cells) > 1
     if not is_first or (is_in_body and (is_named or (rows_lacking == 0 and len(cells) < 5))):
         return False
     if counts_up:  # too short to speak for itself

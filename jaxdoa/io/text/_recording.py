@@ -21,7 +21,7 @@ def open_text(path: Path, encoding: str, options: Options) -> Contents:
     description, table, texts = read_text(path, encoding, options.sensors, is_recording=True)
     table = table._replace(row_names=_labels.row_names(texts))
     table, indices = _labels.split_indices(table, by_values=True)
-    _check_not_long_form(table.row_names, indices)
+    _check_not_long_form(table, indices)
     kinds = [index.counts for index in indices if np.ptp(index.values) or len(index.values) == 1]
     kinds += [_what_text_counts(name, cells) for name, cells in texts]
 
@@ -139,17 +139,21 @@ def _in_sensor_order(table: Table, indices: list[_labels.Index], axis: int) -> T
     return table
 
 
-def _check_not_long_form(row_names: list[str], indices: list[_labels.Index]) -> None:
+def _check_not_long_form(table: Table, indices: list[_labels.Index]) -> None:
     def repeats(values: Sequence[object]) -> bool:
         return 1 < len(set(values)) < len(values)
 
+    # A frame number that repeats may group snapshots. Otherwise it stacks blocks of sensors.
+    is_timed = any(index.counts == "time" for index in indices)
+    are_snapshots = is_timed or any(map(is_numbered_sensor, table.names))
+    counters = {"snapshot"} if are_snapshots else {"snapshot", "frame"}
     listing = [
         f"column '{plain(index.name)}' repeats its values"
         for index in indices
-        if (index.counts == "sensors" or "snapshot" in words(index.name))
+        if (index.counts == "sensors" or counters & words(index.name))
         and repeats(index.values.tolist())
     ]
-    if repeats(row_names) and all(map(is_numbered_sensor, row_names)):
+    if repeats(table.row_names) and all(map(is_numbered_sensor, table.row_names)):
         listing.append("the row labels repeat")
     if listing:
         raise Refusal(

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from jaxdoa.io._names import are_siblings
 from jaxdoa.io._refusal import DAMAGED, MAX_SAMPLES, MAX_SENSORS, Refusal, plain
-from jaxdoa.io.text._cells import Dialect, cell_at, resembles_sample
+from jaxdoa.io.text._cells import Dialect, cell_at, is_empty_row, resembles_sample
 from jaxdoa.io.text._layout import Layout
 from jaxdoa.io.text._lines import Line
 
@@ -40,13 +39,12 @@ def read_rows(lines: Iterable[Line], layout: Layout, dialect: Dialect) -> Rows:
         if line.is_comment:
             continue
         cells = dialect.split(line.text)
-        is_plain = len(cells) == width == len(columns)
-        picked = cells if is_plain else [cell_at(cells, at) for at in columns]
-        row = dialect.numbers(picked)
-        if row is None and previous and len(cells) != width and _is_prose(cells, previous):
+        if previous and len(cells) != width and _is_prose(cells, previous, dialect):
             footer = footer or line
             continue
-        if row is None:
+        is_plain = len(cells) == width == len(columns)
+        picked = cells if is_plain else [cell_at(cells, at) for at in columns]
+        if (row := dialect.numbers(picked)) is None:
             if len(cells) < width and not dialect.has_room(line.text, width):
                 raise Refusal(_explain_row(line.number, cells, columns, dialect))
             row = [math.nan if z is None else z for z in map(dialect.number, picked)]
@@ -84,13 +82,10 @@ def read_rows(lines: Iterable[Line], layout: Layout, dialect: Dialect) -> Rows:
     )
 
 
-def _is_prose(cells: list[str], previous: list[str]) -> bool:
-    is_empty_row = are_siblings(cell_at(cells, 0), previous[0]) and not resembles_sample(
-        previous[0]
-    )
-    return (
-        "".join(cells).isprintable() and not is_empty_row and not any(map(resembles_sample, cells))
-    )
+def _is_prose(cells: list[str], previous: list[str], dialect: Dialect) -> bool:
+    if any(resembles_sample(cell) or dialect.number(cell) is not None for cell in cells):
+        return False
+    return "".join(cells).isprintable() and not is_empty_row(cells, previous)
 
 
 def _check_other_cells(line: int, cells: list[str], layout: Layout, dialect: Dialect) -> None:

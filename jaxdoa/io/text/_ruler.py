@@ -21,7 +21,9 @@ def is_ruler(
         return is_even or is_ordered
     if others.shape[1] == len(line) and _is_even(others[0].real):
         return False  # ramps side by side are data
-    counts_up = line[0] in (0, 1) and (steps == 1).all()
+    counts_up = (line[0] in (0, 1) and (steps == 1).all()) or (
+        line[0] == 0 and is_even and not is_whole
+    )
     return bool(counts_up) or (is_even and len(line) >= _LEAST_AMONG_ALIKE)
 
 
