@@ -39,7 +39,9 @@ _NUMBER = re.compile(r"(\d{1,15}(?:\.\d{1,15})?)")
 @lru_cache(maxsize=256)
 def words_in_order(name: str) -> tuple[str, ...]:
     """The words of "ch0_Re", "realPart", "GAINDB" or "I (V)", in lower case."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.replace("dB", "db")).lower()
+    spaced = re.sub(
+        r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?i)\bd b\b", "db", name.replace("dB", "db"))
+    ).lower()
     runs = re.findall(r"°|[^\W\d_]+", re.sub(r"in[- _]phase", "inphase", spaced))
     return tuple(word for run in runs for word in _split_compound(run))
 

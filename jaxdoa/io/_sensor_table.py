@@ -6,18 +6,24 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool, Shaped
 
+from jaxdoa.io import _names
 from jaxdoa.io._contents import Variable
 from jaxdoa.io._formats import text_encoding
-from jaxdoa.io._names import numbers_in
-from jaxdoa.io._refusal import Refusal, check_sample_count, plain
+from jaxdoa.io._names import is_numbered_sensor, numbers_in, words
+from jaxdoa.io._refusal import Refusal, check_sample_count, plain, warn
 from jaxdoa.io.text import _labels
 from jaxdoa.io.text._table import Table, TextFile, read_text
+
+_VALUE_WORDS = _names.REAL | _names.IMAGINARY | _names.MAGNITUDE | _names.PHASE | set("xyz")
 
 
 def read_sensor_text(path: Path, sensors: int | None) -> TextFile:
     """Without pandas' header 0,1,2, which the number of sensors tells from a row of values."""
     text = read_text(path, text_encoding(path), sensors, is_recording=False)
     rows, columns = text.table.values.shape
+    for name, cells in text.texts:
+        if words(name) & _VALUE_WORDS and not any(cells):
+            raise Refusal(f"column '{plain(name)}' has no values; fill it or delete it")
     if any(text.table.names) or text.texts or (text.table.values[0] != np.arange(columns)).any():
         return text
     if sensors is None and columns == 2:
@@ -57,6 +63,8 @@ def in_sensor_order(table: Table, by_values: bool) -> Table:
             shown = f"{twice:g}" if isinstance(twice, float) else plain(twice)
             raise Refusal(f"sensor {shown} is listed twice; give each sensor one row")
     numbers = _labels.sensor_numbers(table.row_names, indices)
+    if numbers is None and 2 * sum(map(is_numbered_sensor, table.row_names)) > len(table.values):
+        warn("The sensors' names are not numbered alike, so the rows were taken in their order.")
     return _labels.sort_by(table.transposed(), numbers, "sensors").transposed()
 
 

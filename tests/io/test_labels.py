@@ -42,6 +42,7 @@ TABLES = {
     "parts over channels": [
         ["", *["real"] * 12, *["imag"] * 12], ["", *NAMES, *NAMES], *labelled(range(T), BLOCKS),
     ],
+    "index last": [[*["real"] * 12, *["imag"] * 12, ""], [*NAMES, *NAMES, ""], *np.c_[BLOCKS, :T]],
     "channels over parts": [np.repeat(NAMES, 2), ["I", "Q"] * 12, *PAIRS],
     "numbers over parts": [
         ["time", *np.repeat(range(12), 2)], ["", *["re", "im"] * 12], *labelled(TIMES, PAIRS),
@@ -156,6 +157,20 @@ def test_notes_say_what_was_decided(tmp_path):
         ("uneven times", "line 1 were taken as a header"),
     ):
         assert said in " ".join(read_recording(write_rows(tmp_path / "y.csv", TABLES[name])).notes)
+
+
+def test_a_line_break_in_a_name_and_a_markdown_fence(tmp_path):
+    rows = [["```csv"], [f'"{NAMES[m]}\n(V)"' for m in SHUFFLED], *Y[SHUFFLED].T, ["```"]]
+    assert_same(load(write_rows(tmp_path / "y.csv", rows)), Y)
+
+
+def test_a_spoiled_label_or_first_row_does_not_pass_in_silence(tmp_path):
+    path = tmp_path / "y.csv"
+    with pytest.warns(UserWarning, match="left out for their names: spare"):
+        assert_same(load(write_rows(path, labelled([*NAMES[:11], "spare"], Y))), Y[:11])
+    rows = [["sensor", *"abcdefg"], *labelled(["nan", *SHUFFLED[1:]], Y)]
+    assert "line 2, column 1" in refusal(write_rows(path, rows))
+    assert "line 1, column 1" in refusal(write_rows(path, [["(1.5)"] * T, *Y.real]))
 
 
 def test_missing_and_repeated_sensors(tmp_path):

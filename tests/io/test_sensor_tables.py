@@ -81,6 +81,7 @@ def test_the_names_of_stored_vectors_are_a_header_too(tmp_path):
         (columns(name=NAMES[:6] * 2, gain=GAINS), "sensor ch0 is listed twice"),
         (columns(dead=SENSORS), "True and False"),
         ([["dead"], [3], [8]], "--dead"),
+        (columns(re=SIZES, im=[""] * 12), "'im' has no values"),
         (columns(im=SIZES), "or none"),
         (columns(gain=SIZES, weight=SIZES), "keep one"),
         (columns(foo=SIZES, phase_deg=DEGREES), "name them"),

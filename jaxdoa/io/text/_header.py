@@ -17,6 +17,12 @@ def find_names(
     above: list[list[str]], columns: Sequence[int], width: int, dialect: Dialect
 ) -> list[str]:
     """The line that tells the columns apart best, or two that do so together, with any units."""
+    is_last_nameless = len(above) > 1 and len(above[-1]) == len(above[-2]) == width - 1 > 1
+    if is_last_nameless and columns[0] == 0 and all(above[-1]) and all(above[-2]):
+        # Two full lines that both stop short, above an index that was moved to the end.
+        joined = _join(above[-2], above[-1])
+        if len(set(joined)) == len(joined) > max(len(set(line)) for line in above[-2:]):
+            return [*joined, ""]
     lines = [_aligned(cells, columns, width, dialect) for cells in above[-HEADER_LINES:]]
     units = next((line for line in reversed(lines) if _are_units(line)), [])
     lines = [line for line in lines if line and line is not units]
@@ -48,8 +54,9 @@ def _aligned(cells: list[str], columns: Sequence[int], width: int, dialect: Dial
     """A cell for each column, or none for a sentence."""
     names = [cell.strip() for cell in cells]
     if dialect.delimiter is None:
+        is_long = len(names) > width
         for at in range(len(names) - 1, 0, -1):
-            if _continues(names[at - 1], names[at], is_long=len(names) > width):
+            if _continues(names[at - 1], names[at], is_long):
                 names[at - 1 : at + 1] = [" ".join(names[at - 1 : at + 1])]
         if len(names) > width or _JOINING_WORDS & {name.lower() for name in names}:
             return []

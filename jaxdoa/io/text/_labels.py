@@ -39,16 +39,17 @@ def row_names(texts: Sequence[tuple[str, list[str]]]) -> list[str]:
 def split_indices(table: Table, by_values: bool) -> tuple[Table, list[Index]]:
     """Take out the columns that count or time the rows. `by_values` finds unnamed ones too."""
     found: dict[int, Index] = {}
+    nameless = table.names.index("") if table.names.count("") == 1 else None
     for at, name in enumerate(table.names):
         is_leading = at == len(found)
-        if len(found) < len(table.names) - 1 and (is_leading or counts(name)):
+        if len(found) < len(table.names) - 1 and (is_leading or counts(name) or at == nameless):
             kind = _what_it_counts(table, at, is_leading, by_values)
             if kind is not None:
                 found[at] = Index(name, kind, table.values[:, at].real)
     if found:
         table = table.take([at for at in range(len(table.names)) if at not in found])
     for index in found.values():
-        title = f"'{plain(index.name)}'" if index.name else "The leading column"
+        title = f"'{plain(index.name)}'" if index.name else "A column without a name"
         table = table.noting(f"{title} is an index or time, and holds no samples.")
     return table, list(found.values())
 
@@ -58,7 +59,11 @@ def _what_it_counts(table: Table, at: int, is_leading: bool, by_values: bool) ->
     if column.imag.any():
         return None
     kind = counts(name) or ("rows" if is_leading and not name and all(later) else None)
+    if not name and not is_leading:
+        return "rows" if is_ruler(column, table.values[:, :1].T) else None
     is_repeated = any(other.lower() == name.lower() for other in later[:1])
+    if kind == "sensors" and not is_repeated and not (finite := np.isfinite(column)).all():
+        raise Refusal(table.explain(int(finite.argmin()), at))
     if kind and not is_repeated:
         # The values must agree, since a title can pass for a header, and T for a sensor's letter.
         is_whole = not (column.real % 1).any() and (is_leading or len(name) > 1)
@@ -68,7 +73,7 @@ def _what_it_counts(table: Table, at: int, is_leading: bool, by_values: bool) ->
             return kind
     if not is_leading or not by_values or _names.are_siblings(name, later[0]):
         return None
-    if name.lower() in ("i", "k", "n") and later[0].lower() != "q" and not is_repeated:
+    if name.lower() in ("i", "k", "n") and later[0].lower() != "q":
         if column[0] in (0, 1) and (np.diff(column) == 1).all():
             return "rows"
     elif part(name):
@@ -84,6 +89,10 @@ def keep_samples(table: Table) -> Table:
     if not kept or len(kept) == len(table.names):
         return table
     left_out = ", ".join(table.names[at] for at in sorted(set(range(len(table.names))) - set(kept)))
+    if table.complex_columns().sum() > table.complex_columns()[kept].sum():
+        warn(
+            f"Complex values were left out for their names: {plain(left_out)}. Name all sensors alike."
+        )
     return table.take(kept).noting(f"Not named like the samples, so left out: {plain(left_out)}.")
 
 

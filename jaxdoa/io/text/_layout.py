@@ -14,6 +14,7 @@ from jaxdoa.io.text._lines import Line
 from jaxdoa.io.text._ruler import is_ruler
 
 _INTEGER = re.compile(r"\s*+[+-]?\d++\s*+")
+_ACCOUNTING = re.compile(r"\s*+(?:\(\d++[.,]\d++\)|\d++[.,]\d++-)\s*+")  # negative numbers
 _THOUSANDS = re.compile(r"\s*+[+-]?[1-9]\d{0,2},\d{3}\s*+")
 
 
@@ -90,6 +91,8 @@ def _is_body(row: _Row, typical: _Row) -> bool:
     if len(row.cells) != len(typical.cells):
         return 2 * len(row.numeric) > len(row.cells)
     if all(is_missing(row.cells[at]) and row.cells[at].strip() != "-" for at in columns):
+        return True
+    if all(_ACCOUNTING.fullmatch(row.cells[at]) for at in columns):
         return True
     if len(columns) == 1:
         return resembles_sample(row.cells[columns[0]])

@@ -12,6 +12,8 @@ _SAMPLE_LINES, _SAMPLE_CHARACTERS = 500, 100_000
 _COMMENT = re.compile(
     r"\s*+(?!#(?:N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|#{3,}+[,;\t]))(?:#++|%++|//)", re.IGNORECASE
 )
+_OPENS_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*+$')
+_CLOSES_CELL = re.compile(r'[^"]*+"(?:[,;\t|]|$)')
 # As programs and localised spreadsheets write them. "No" before more words is a heading.
 _TRUE = re.compile(r"\b(?:true|yes|wahr|vrai|verdadero|vero|waar)\b", re.IGNORECASE)
 _FALSE = re.compile(r"\b(?:false|falsch|faux|falso|onwaar|no(?!.{0,80}?[a-z]{2}))\b", re.IGNORECASE)
@@ -26,14 +28,29 @@ class Line(NamedTuple):
 
 def filled_lines(file: Iterable[str], truth_values: bool) -> Iterator[Line]:
     """With `truth_values`, True and False become +1 and +0, which no header is taken for."""
-    for number, raw in enumerate(file, start=1):
+    for number, raw in _whole_rows(file):
         text = clean_line(raw)
-        if text.strip(' \t\f,;|"'):
+        if text.strip(' \t\f,;|"') and not text.startswith("```"):
             comment = _COMMENT.match(text)
             text = text[comment.end() :] if comment else text
             if truth_values:
                 text = _FALSE.sub("+0", _TRUE.sub("+1", text))
             yield Line(number, text, comment is not None, raw.endswith("\n"))
+
+
+def _whole_rows(file: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """A spreadsheet quotes a cell that has a line break. Such a cell may span two lines."""
+    held: tuple[int, str] | None = None
+    for number, raw in enumerate(file, start=1):
+        if held and raw.count('"') % 2 and _CLOSES_CELL.match(raw):
+            number, raw = held[0], f"{held[1].rstrip()} {raw}"
+        elif held:
+            yield held
+        held = (number, raw) if raw.count('"') % 2 and _OPENS_CELL.search(raw) else None
+        if not held:
+            yield number, raw
+    if held:
+        yield held
 
 
 def take_sample(lines: Iterator[Line]) -> list[Line]:

@@ -66,9 +66,7 @@ def _name_samples(row_names: list[str]) -> bool:
 
 def _select(table: Table, iq_pairs: bool | None) -> Table:
     table = _labels.keep_samples(table)
-    if table.values.dtype.kind == "c" and not any(map(part, table.names)):
-        return table
-    if iq_pairs is False or table.values.imag.any():
+    if iq_pairs is False or table.values.dtype.kind == "c":
         return table
     paired = _labels.join_named_parts(table)
     if paired is table and (polar := [name for name in table.names if words(name) & _POLAR]):
