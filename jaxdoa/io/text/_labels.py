@@ -91,7 +91,8 @@ def keep_samples(table: Table) -> Table:
     left_out = ", ".join(table.names[at] for at in sorted(set(range(len(table.names))) - set(kept)))
     if table.complex_columns().sum() > table.complex_columns()[kept].sum():
         warn(
-            f"Complex values were left out for their names: {plain(left_out)}. Name all sensors alike."
+            f"Complex values were left out for their names: {plain(left_out)}. "
+            "If they are sensors, name them like the rest."
         )
     return table.take(kept).noting(f"Not named like the samples, so left out: {plain(left_out)}.")
 

@@ -40,17 +40,20 @@ def filled_lines(file: Iterable[str], truth_values: bool) -> Iterator[Line]:
 
 def _whole_rows(file: Iterable[str]) -> Iterator[tuple[int, str]]:
     """A spreadsheet quotes a cell that has a line break. Such a cell may span two lines."""
-    held: tuple[int, str] | None = None
+    held: list[tuple[int, str]] = []
     for number, raw in enumerate(file, start=1):
-        if held and raw.count('"') % 2 and _CLOSES_CELL.match(raw):
-            number, raw = held[0], f"{held[1].rstrip()} {raw}"
-        elif held:
-            yield held
-        held = (number, raw) if raw.count('"') % 2 and _OPENS_CELL.search(raw) else None
-        if not held:
+        if held and not _CLOSES_CELL.match(raw):
+            yield from held
+            held = []
+        is_odd = raw.count('"') % 2
+        if held and is_odd:
+            yield held[0][0], " ".join([*(text.rstrip() for _, text in held), raw])
+            held = []
+        elif held or (is_odd and _OPENS_CELL.search(raw)):
+            held.append((number, raw))
+        else:
             yield number, raw
-    if held:
-        yield held
+    yield from held
 
 
 def take_sample(lines: Iterator[Line]) -> list[Line]:
