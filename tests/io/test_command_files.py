@@ -92,6 +92,11 @@ def test_a_refused_calibration_keeps_the_old_file(command, takes, flags, cause):
     assert sorted(Path().iterdir()) == before and Path("g.csv").read_text() == "old"
 
 
+def test_a_missing_option_is_named(command):
+    code, _, err = command("calibrate", "a.npy", "--angles", 0)
+    assert code == 2 and "Missing option '--out'" in err
+
+
 def test_flags_reach_the_readers(tmp_path):
     cube = np.stack([Y, 2 * Y, 3 * Y], axis=-1)
     cube[[2, 7]] = np.nan
