@@ -10,6 +10,7 @@ from scipy import optimize, special
 
 from jaxdoa.diagnosis._recording import LEVEL, Finding, Matrix, Recording, outside, power, span
 from jaxdoa.model._ambiguity import grating_lobe
+from jaxdoa.model._array import live_spacings
 
 OVERSAMPLING = 4
 MAX_WAVES = 4  # that each check looks at
@@ -210,11 +211,7 @@ def aliasing(recording: Recording) -> Iterator[Finding]:
                 f"Directions {apart:.3g} degrees or more apart can look alike to these sensors. {remedy}",
             )
         return
-    indices = np.unravel_index(recording.numbers, recording.layout)
-    steps = [
-        d * max(np.gcd.reduce(n - n[0]), 1)
-        for d, n in zip(recording.spacings, indices, strict=True)
-    ]
+    steps = live_spacings(recording.numbers, recording.layout, recording.spacings)
     cosines = recording.units[:, len(steps) : 0 : -1]
     for source, turns in itertools.product(
         cosines, itertools.product((-1, 0, 1), repeat=len(steps))

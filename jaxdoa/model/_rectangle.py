@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdoa.model._array import checked_spacing
+from jaxdoa.model._array import checked_spacing, warn_of_coarser_lattice
 from jaxdoa.model._checks import is_traced, real_number, whole_number
 from jaxdoa.model._lattice import Lattice
 from jaxdoa.model._scatter import Plan, plan_for
@@ -60,6 +60,7 @@ class URA(Sensors):
             x.ravel() if getattr(x, "shape", 0) == (rows, cols) else x for x in (gains, dead)
         )
         self._set(count, phase_sign, gains, dead, shape=(rows, cols), spacing=spacing)
+        warn_of_coarser_lattice(self, spacing)
 
     @classmethod
     def from_physical(
