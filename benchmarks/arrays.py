@@ -27,8 +27,13 @@ def accuracy() -> Iterator[list[str]]:
     for seed, (name, scene) in enumerate(array_scenes.SCENES.items()):
         rng, count = np.random.default_rng(seed), len(scene.sources)
         data, places, bounds = scene.draw(rng, TRIALS)
-        errors, _ = scene.errors_and_bars(jaxdoa.estimate(data, num_sources=count, **scene.options), places)
-        row = [name, " / ".join(f"{x:.2f}" for x in 10 * np.log10((errors**2 / bounds).mean((0, 1))))]
+        errors, _ = scene.errors_and_bars(
+            jaxdoa.estimate(data, num_sources=count, **scene.options), places
+        )
+        row = [
+            name,
+            " / ".join(f"{x:.2f}" for x in 10 * np.log10((errors**2 / bounds).mean((0, 1)))),
+        ]
         for gain_error_deg in (0, 5):
             data, places, _ = scene.draw(rng, TRIALS, gain_error_deg=gain_error_deg)
             found = jax.device_get(jaxdoa.estimate(data, **scene.options))
@@ -47,7 +52,10 @@ def measured(root: Path) -> Iterator[list[str]]:
     for count in (3, None):
         found = measured_arrays.estimate(root / "lofar", num_sources=count)
         errors = measured_arrays.degrees_off(found, sky[:2])[:, :2].min(1)
-        yield [f"`lofar`, K={count or 'unknown'}: the two strongest", "{:.2f} and {:.2f} degrees".format(*errors)]
+        yield [
+            f"`lofar`, K={count or 'unknown'}: the two strongest",
+            "{:.2f} and {:.2f} degrees".format(*errors),
+        ]
     found = measured_arrays.estimate(root / "arim_near", num_sources=1, near_field=True)
     echoes = measured_arrays.truth(root / "arim_near")
     angle = np.sqrt(np.mean(measured_arrays.degrees_off(found, echoes) ** 2))
@@ -66,7 +74,9 @@ def _pyroomacoustics_music(positions: np.ndarray) -> Callable[[np.ndarray, int],
 
     # Bin 1 of 4 at 4 Hz and 1 m/s has a wavelength of one metre. The grid has two-degree steps.
     steps = np.radians(np.arange(-89, 90, 2.0))
-    music = pra.doa.MUSIC(positions.T, 4, 4, c=1, num_src=3, dim=3, azimuth=steps, colatitude=np.pi / 2 + steps)
+    music = pra.doa.MUSIC(
+        positions.T, 4, 4, c=1, num_src=3, dim=3, azimuth=steps, colatitude=np.pi / 2 + steps
+    )
 
     def find(data: np.ndarray, count: int) -> np.ndarray:
         music.locate_sources(np.stack([data] * 3, 1), count, freq_bins=[1])
@@ -78,7 +88,9 @@ def _pyroomacoustics_music(positions: np.ndarray) -> Callable[[np.ndarray, int],
 def rivals(path: str | None) -> Iterator[list[Any]]:
     data, places, bounds = SQUARE.draw(np.random.default_rng(0), 512)
     array = SQUARE.array()
-    calls: dict[str, Callable[[], Any]] = {"mp": lambda: jaxdoa.estimate(data, array, num_sources=3)}
+    calls: dict[str, Callable[[], Any]] = {
+        "mp": lambda: jaxdoa.estimate(data, array, num_sources=3)
+    }
     slow = {"pyroomacoustics MUSIC": (_pyroomacoustics_music(SQUARE.positions), 2)}
     if path:
         slow[Path(path).name] = (runpy.run_path(path)["Finder"](SQUARE.positions), 64)
@@ -90,7 +102,13 @@ def rivals(path: str | None) -> Iterator[list[Any]]:
         count = len(found.azimuth)
         errors, each = SQUARE.errors_and_bars(found, places[:count])[0], seconds[name] / count
         excess = 10 * np.log10(np.mean(errors**2 / bounds[:count]))
-        yield [name, count, f"{1e3 * each:.3g}", f"{each * len(data) / seconds['mp']:.3g}", f"{excess:.1f}"]
+        yield [
+            name,
+            count,
+            f"{1e3 * each:.3g}",
+            f"{each * len(data) / seconds['mp']:.3g}",
+            f"{excess:.1f}",
+        ]
 
 
 def scaling() -> Iterator[list[Any]]:
@@ -99,12 +117,21 @@ def scaling() -> Iterator[list[Any]]:
         size, trials = side**2, max(16, 2**16 // side**2)
         scene = SQUARE._replace(positions=array_scenes.rectangle(side, side))
         square, line = scene.draw(rng, trials)[0], scenes.paper_scene(rng, trials, sensors=size)[0]
-        seconds = medians({
-            "URA": lambda y=square, n=side: jaxdoa.estimate(y, jaxdoa.URA((n, n)), num_sources=3),
-            "ULA": lambda y=line: jaxdoa.estimate(y, num_sources=3),
-        })
+        seconds = medians(
+            {
+                "URA": lambda y=square, n=side: jaxdoa.estimate(
+                    y, jaxdoa.URA((n, n)), num_sources=3
+                ),
+                "ULA": lambda y=line: jaxdoa.estimate(y, num_sources=3),
+            }
+        )
         each = seconds["URA"] / trials
-        yield [f"{side} x {side}", f"{1e3 * each:.3g}", f"{1e9 * each / (10 * size * np.log2(size)):.2g}", f"{seconds['URA'] / seconds['ULA']:.2f}"]
+        yield [
+            f"{side} x {side}",
+            f"{1e3 * each:.3g}",
+            f"{1e9 * each / (10 * size * np.log2(size)):.2g}",
+            f"{seconds['URA'] / seconds['ULA']:.2f}",
+        ]
 
 
 if __name__ == "__main__":
@@ -114,5 +141,7 @@ if __name__ == "__main__":
     elif part == "measured":
         table(("recording", "error"), measured(Path(path)))
     else:
-        table(("K=3 given", "trials", "ms a trial", "times `mp`", "over the bound, dB"), rivals(path))
+        table(
+            ("K=3 given", "trials", "ms a trial", "times `mp`", "over the bound, dB"), rivals(path)
+        )
         table(("URA", "ms a trial", "ns / (M T log2 M)", "times a line of M"), scaling())

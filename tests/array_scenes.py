@@ -16,7 +16,11 @@ FAR = 1e12
 
 def units(places):
     azimuth, elevation = places[..., 0], places[..., 1]
-    parts = np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)
+    parts = (
+        np.cos(azimuth) * np.cos(elevation),
+        np.sin(azimuth) * np.cos(elevation),
+        np.sin(elevation),
+    )
     return np.stack(parts, -1)
 
 
@@ -26,7 +30,11 @@ def response(positions, places):
     along = centred @ units(places).mT
     if (radius >= FAR).all():
         return np.exp(2j * np.pi * along)
-    return np.exp(2j * np.pi * (radius - np.sqrt(radius**2 - 2 * radius * along + (centred**2).sum(1)[:, None])))
+    return np.exp(
+        2j
+        * np.pi
+        * (radius - np.sqrt(radius**2 - 2 * radius * along + (centred**2).sum(1)[:, None]))
+    )
 
 
 def bound(positions, places, signals, free):
@@ -77,10 +85,16 @@ class Geometry(NamedTuple):
         places[..., :2] = np.radians(places[..., :2])
         if self.gap:
             places[:, 1] = places[:, 0]
-            places[:, 1, 0] = np.arcsin(np.sin(places[:, 0, 0]) + self.gap / np.cos(places[:, 0, 1]))
+            places[:, 1, 0] = np.arcsin(
+                np.sin(places[:, 0, 0]) + self.gap / np.cos(places[:, 0, 1])
+            )
         signals = np.exp(2j * np.pi * rng.random((trials, len(ends), self.snapshots)))
         data = impair(rng, response(self.positions, places), signals, self.snr_db, **flaws)
-        return data, places, bound(self.positions, places, signals * 10 ** (self.snr_db / 20), self.free)
+        return (
+            data,
+            places,
+            bound(self.positions, places, signals * 10 ** (self.snr_db / 20), self.free),
+        )
 
     @property
     def options(self):
@@ -88,8 +102,16 @@ class Geometry(NamedTuple):
 
     def errors_and_bars(self, found, places):
         """Against each source's nearest estimate: two of (trials, sources, free)."""
-        found_places = np.stack([found.azimuth, found.elevation, found.distance], -1) if hasattr(found, "azimuth") else np.stack([found.angles, 0 * found.angles], -1)
-        bars = np.stack([found.azimuth_std, found.elevation_std, found.distance_std], -1) if hasattr(found, "azimuth") else np.asarray(found.std)[..., None]
+        found_places = (
+            np.stack([found.azimuth, found.elevation, found.distance], -1)
+            if hasattr(found, "azimuth")
+            else np.stack([found.angles, 0 * found.angles], -1)
+        )
+        bars = (
+            np.stack([found.azimuth_std, found.elevation_std, found.distance_std], -1)
+            if hasattr(found, "azimuth")
+            else np.asarray(found.std)[..., None]
+        )
         nearness = np.nan_to_num(units(places) @ units(found_places.astype(float)).mT, nan=-2)
         nearest, free = nearness.argmax(2)[..., None], list(self.free)
         errors = np.take_along_axis(found_places, nearest, 1)[..., free] - places[..., free]
@@ -115,15 +137,26 @@ SCENES = {
     },
     "16 x 16 URA, a pair half a beamwidth apart": _square([[(-30, 30), (-30, 30)]] * 2, gap=1 / 16),
     "16-sensor circle": _anywhere(CIRCLE, [[(-120, -60), (20, 60)], [(20, 100), (20, 60)]]),
-    "the circle: around 180 degrees, and near the zenith": _anywhere(CIRCLE, [[(175, 185), (20, 40)], [(-180, 180), (84, 87)]], snr_db=20),
-    "32 sensors in a volume": _anywhere(VOLUME, [[(170, 190), (-60, -20)], [(-60, 0), (-20, 20)], [(60, 120), (40, 85)]]),
+    "the circle: around 180 degrees, and near the zenith": _anywhere(
+        CIRCLE, [[(175, 185), (20, 40)], [(-180, 180), (84, 87)]], snr_db=20
+    ),
+    "32 sensors in a volume": _anywhere(
+        VOLUME, [[(170, 190), (-60, -20)], [(-60, 0), (-20, 20)], [(60, 120), (40, 85)]]
+    ),
     "sparse line of 10": _anywhere(SPARSE, [[(-50, -20), LEVEL], [(10, 40), LEVEL]], (0,)),
-    "two sensors, 20 dB": Geometry(line([0, 1]), lambda: jaxdoa.ULA(2, phase_sign=1), (0,), [[(-50, 50), LEVEL]], snr_db=20),
+    "two sensors, 20 dB": Geometry(
+        line([0, 1]), lambda: jaxdoa.ULA(2, phase_sign=1), (0,), [[(-50, 50), LEVEL]], snr_db=20
+    ),
     "128-sensor line, 0.05 to 0.5 of the Rayleigh distance": Geometry(
         line(np.arange(128)),
         lambda: jaxdoa.ULA(128, phase_sign=1),
         (0, 2),
         [[(low, low + 30), LEVEL, (0.05 * RAYLEIGH, 0.5 * RAYLEIGH)] for low in (-40, 10)],
     ),
-    "the volume, 8 to 20 wavelengths away, 20 dB": _anywhere(VOLUME, [[(170, 190), (-60, -20), (8, 20)], [(-60, 0), (-20, 20), (8, 20)]], (0, 1, 2), snr_db=20),
+    "the volume, 8 to 20 wavelengths away, 20 dB": _anywhere(
+        VOLUME,
+        [[(170, 190), (-60, -20), (8, 20)], [(-60, 0), (-20, 20), (8, 20)]],
+        (0, 1, 2),
+        snr_db=20,
+    ),
 }

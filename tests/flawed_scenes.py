@@ -32,7 +32,9 @@ def impair(
     atoms = atoms * np.exp(np.radians(gain_error_deg) * 2**0.5 * noise(rng, trials, sensors, 1))
     padded = np.pad(atoms, ((0, 0), (1, 1), (0, 0)))
     atoms = atoms + coupling * np.exp(1j) * (padded[:, 2:] + padded[:, :-2])
-    hiss = _unit_autoregression(sensors, spatial_correlation) @ noise(rng, trials, sensors, snapshots)
+    hiss = _unit_autoregression(sensors, spatial_correlation) @ noise(
+        rng, trials, sensors, snapshots
+    )
     hiss = hiss @ _unit_autoregression(snapshots, time_correlation).T
     levels = rng.normal(0, noise_spread_db, (trials, sensors, 1)) - snr_db
     levels = levels + hot_channel_db * np.eye(sensors)[rng.integers(sensors, size=trials), :, None]
@@ -52,8 +54,12 @@ class Flawed(NamedTuple):
 
     def draw(self, rng, trials):
         count, flaws = len(self.powers_db), dict(self.flaws)
-        sines = (2 * np.arange(count) + 1 + rng.uniform(-0.25, 0.25, (trials, count))) * 0.8 / count - 0.8
-        places = rng.normal(np.arange(self.sensors) / 2, flaws.pop("position_error", 0), (trials, self.sensors))
+        sines = (
+            2 * np.arange(count) + 1 + rng.uniform(-0.25, 0.25, (trials, count))
+        ) * 0.8 / count - 0.8
+        places = rng.normal(
+            np.arange(self.sensors) / 2, flaws.pop("position_error", 0), (trials, self.sensors)
+        )
         atoms = np.exp(-2j * np.pi * places[..., None] * sines[:, None])
         signals = np.exp(2j * np.pi * rng.random((trials, count, self.snapshots)))
         signals *= 10 ** (np.array(self.powers_db)[:, None] / 20)
@@ -108,12 +114,20 @@ MIXTURES = {
     "five flaws at once, 20 dB": large(20, **_MANY),
     "small: five flaws at once, 15 dB": small(15, **_MANY),
     "14 sources, gain errors of 5 degrees, 25 dB": large(25, (0,) * 14, gain_error_deg=5),
-    "gain errors of 5 degrees, noise correlated 0.9 over sensors, 20 dB": large(20, gain_error_deg=5, spatial_correlation=0.9),
-    "T=1, noise correlated 0.7 over sensors, 10 dB": large(10, snapshots=1, spatial_correlation=0.7),
+    "gain errors of 5 degrees, noise correlated 0.9 over sensors, 20 dB": large(
+        20, gain_error_deg=5, spatial_correlation=0.9
+    ),
+    "T=1, noise correlated 0.7 over sensors, 10 dB": large(
+        10, snapshots=1, spatial_correlation=0.7
+    ),
     "T=1, position errors of 0.03 wavelengths, 30 dB": large(30, snapshots=1, position_error=0.03),
     "small: noise correlated 0.1 over sensors, 0 dB": small(0, spatial_correlation=0.1),
     "small: noise correlated 0.9 over sensors, 10 dB": small(10, spatial_correlation=0.9),
     "small: coupling of 0.2, 20 dB": small(20, coupling=0.2),
-    "M=8, T=100, gain errors of 3 degrees, 20 dB": Flawed(20, {"gain_error_deg": 3}, 8, 100, (0, 0)),
-    "M=64, T=20, noise spread of 4 dB and a burst, 0 dB": Flawed(0, {"noise_spread_db": 4, "burst_db": 15}, 64, 20),
+    "M=8, T=100, gain errors of 3 degrees, 20 dB": Flawed(
+        20, {"gain_error_deg": 3}, 8, 100, (0, 0)
+    ),
+    "M=64, T=20, noise spread of 4 dB and a burst, 0 dB": Flawed(
+        0, {"noise_spread_db": 4, "burst_db": 15}, 64, 20
+    ),
 }

@@ -21,7 +21,9 @@ def estimate(folder, **options):
         )
     if (folder / "covariance.npy").exists():
         covariance = np.load(folder / "covariance.npy").reshape(1, array.num_sensors, -1)
-        return jax.device_get(jaxdoa.estimate_from_covariance(covariance, setup["num_snapshots"], array, **options))
+        return jax.device_get(
+            jaxdoa.estimate_from_covariance(covariance, setup["num_snapshots"], array, **options)
+        )
     return jax.device_get(jaxdoa.estimate(np.load(folder / "snapshots.npy"), array, **options))
 
 

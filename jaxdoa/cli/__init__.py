@@ -25,7 +25,7 @@ for command in (
 
 @app.callback(invoke_without_command=True)
 def _root(version: Annotated[bool, typer.Option("--version", help="Print it.")] = False) -> None:
-    """Find the directions from which signals reach a uniform linear array. Angles are degrees."""
+    """Find the directions from which signals reach an array. Angles are degrees."""
     if version:
         print(f"jaxdoa {jaxdoa.__version__}")
         raise typer.Exit

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxdoa.cli import _shared
+from jaxdoa.cli import _report, _shared
 from jaxdoa.cli._groups import ArrayOptions, FileOptions, with_groups
 from jaxdoa.cli._terminal import one_line, print_json, print_table
 
@@ -21,6 +21,9 @@ def calibrate(
     out: Annotated[Path, typer.Option(help="The gains file: .csv, .txt, .npy, .npz or .mat.")],
     geometry: ArrayOptions,
     reading: FileOptions,
+    elevations: Annotated[
+        str, typer.Option(help="Off a line, beside the --angles, which are then azimuths.")
+    ] = "0",
     channel_files: Annotated[
         int, typer.Option(min=1, help="How many files, one a channel, make each recording.")
     ] = 1,
@@ -31,11 +34,11 @@ def calibrate(
     from jaxdoa.io._writers import check_gains_file, write_gains
 
     degrees = _shared.number_list("--angles", ",".join(angles), float)
-    if not all(abs(angle) <= 90 for angle in degrees):
+    if not (geometry.shape or geometry.positions or all(abs(angle) <= 90 for angle in degrees)):
         raise ValueError(f"--angles must lie within +-90 degrees of broadside, unlike {degrees}.")
     if len(files) % channel_files:
         raise ValueError(f"{len(files)} files do not make recordings of {channel_files} each.")
-    _shared.check_outputs(out, inputs=(*files, geometry.gains))
+    _shared.check_outputs(out, inputs=(*files, geometry.gains, geometry.positions))
     check_gains_file(out)
     groups = [files[at : at + channel_files] for at in range(0, len(files), channel_files)]
     recordings, gains = zip(*(read_files(each, reading, geometry) for each in groups), strict=True)
@@ -46,7 +49,9 @@ def calibrate(
     names = [str(group[0]) for group in groups]
     takes = _gain_fit.label_takes(names, recordings, degrees)
     nominal = _recording.array_from_flags(recordings[0], gains[0], geometry)
-    learned, fits = _gain_fit.fit_gains(takes, nominal)
+    learned, fits = _gain_fit.fit_gains(
+        takes, nominal, _shared.number_list("--elevations", elevations, float)
+    )
     write_gains(out, learned)
 
     before, after = (
@@ -61,7 +66,7 @@ def calibrate(
     for name, said in notes.items():
         print(one_line(f"{name}: {' '.join(said)}"))
     print(
-        f"M = {len(learned)} sensors, spacing {nominal.spacing:.6g} wavelengths, "
+        f"M = {len(learned)} sensors, {_report.geometry_words(getattr(nominal, 'spacing', None))}, "
         f"phase sign {nominal.phase_sign:+d}\n"
     )
     print_table(

@@ -21,6 +21,10 @@ def estimate(
     max_sources: Annotated[int | None, option("Estimator", "The most to report; 16.")] = None,
     method: Annotated[str, option("Estimator", "A name, or a file from tune; mp.")] = "mp",
     false_alarm: Annotated[float, option("Estimator", "Chance of a false source; 0.01.")] = 0.01,
+    noise: Annotated[str, option("Estimator", "learned or white; learned.")] = "learned",
+    near_field: Annotated[
+        bool, option("Estimator", "Also find distances.", "--near-field")
+    ] = False,
     geometry: ArrayOptions,
     reading: FileOptions,
     covariance: Annotated[
@@ -34,7 +38,9 @@ def estimate(
     """Estimate the directions in a recording. A 3-D file gives a result a frame."""
     from jaxdoa.cli._reading import read_files
 
-    _shared.check_outputs(csv, plot=plot, inputs=(*files, geometry.gains, method))
+    _shared.check_outputs(
+        csv, plot=plot, inputs=(*files, geometry.gains, geometry.positions, method)
+    )
     recording, gains = read_files(files, reading, geometry)
     data, name, file = recording.data, recording.key, files[0]
 
@@ -44,21 +50,26 @@ def estimate(
     _shared.use_compilation_cache()
     array = _recording.array_from_flags(recording, gains, geometry)
     options = {"num_sources": sources, "max_sources": max_sources, "false_alarm": false_alarm}
+    model = {"method": method, "noise": noise, "near_field": near_field}
     try:
-        found = _recording.estimate_recording(data, array, covariance, method=method, **options)
+        found = _recording.estimate_recording(data, array, covariance, **model, **options)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
     results = _report.frame_results(found)
-    if covariance is None and geometry.gains is None:
+    for result, findings in zip(
+        results, _recording.findings_by_frame(data, found, array, covariance), strict=True
+    ):
+        result["findings"] = findings
+    if covariance is None and (geometry.gains, geometry.shape, geometry.positions) == (None,) * 3:
         _recording.advise_on_axes(recording, results)
 
     if plot is not None:
         from jaxdoa.plot import save
 
         title = one_line(file.name if name is None else f"{file.name}: {name}")
-        save(_recording.picture(data, found, array, covariance, title), plot)
+        save(_recording.picture(data, found, array, covariance, near_field, title), plot)
     if csv is not None:
-        write_text(csv, _report.as_csv(results))
+        write_text(csv, _report.as_csv(results, _report.fields_of(found)))
     read_as = {
         "file": str(file),
         "files": list(map(str, files)),
@@ -66,14 +77,23 @@ def estimate(
         "sensors": array.num_sensors,
         "snapshots": covariance or data.shape[-1],
         "covariance": covariance is not None,
-        "spacing": array.spacing,
+        "spacing": getattr(array, "spacing", None),
+        "shape": getattr(array, "shape", None),
+        "positions": geometry.positions and str(geometry.positions),
+        "distance_unit": ("m" if array.wavelength else "wavelengths") if near_field else None,
         "phase_sign": array.phase_sign,
         "dead": [] if array.gains is None else (array.gains == 0).nonzero()[0].tolist(),
         "notes": list(recording.notes),
     }
     if json:
-        body = {"frames": results} if data.ndim == 3 else results[0]
+        body = (
+            {"frames": results, "findings": _report.first_findings(results)}
+            if data.ndim == 3
+            else results[0]
+        )
         cautions = _shared.warnings_so_far(context)
-        print_json({**body, "method": method, "input": read_as, "warnings": cautions})
+        print_json(
+            {**body, "method": method, "noise": noise, "input": read_as, "warnings": cautions}
+        )
     else:
-        _report.print_recording(read_as, results, data.ndim == 3)
+        _report.print_recording(read_as, results, data.ndim == 3, _report.fields_of(found))

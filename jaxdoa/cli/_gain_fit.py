@@ -10,7 +10,8 @@ from jaxtyping import Complex, Float
 
 from jaxdoa.front._calibration import calibrate
 from jaxdoa.io._load import Recording
-from jaxdoa.model._array import ULA, with_gains
+from jaxdoa.model._array import ULA
+from jaxdoa.model._sensors import Sensors, with_gains
 
 # Shares of the best fit that any one response gives. Right angles reach nearly all of it.
 _LEAST_AGREEMENT, _DOUBTFUL_AGREEMENT = 0.5, 0.9
@@ -58,7 +59,7 @@ def label_takes(
 
 
 def fit_gains(
-    takes: Sequence[Take], nominal: ULA
+    takes: Sequence[Take], nominal: Sensors, elevations: Sequence[float]
 ) -> tuple[Complex[np.ndarray, " sensors"], list[dict[str, Any]]]:
     """The gains, and the share of each take's power that its wave explains before and after."""
     start = np.ones(nominal.num_sensors) if nominal.gains is None else np.asarray(nominal.gains)
@@ -67,6 +68,12 @@ def fit_gains(
         if not samples.any():
             raise ValueError(f"{take.name}: every sample is zero; leave it out.")
     angles = np.radians([take.degrees for take in takes])
+    if len(elevations) not in (1, len(takes)) or (isinstance(nominal, ULA) and any(elevations)):
+        raise ValueError(
+            "--elevations needs --shape or --positions, and one value or one an angle."
+        )
+    if not isinstance(nominal, ULA):
+        angles = np.stack([angles, np.radians(np.resize(elevations, len(takes)))], 1)
     with jax.enable_x64(True):
         gains = np.asarray(calibrate(data, angles, nominal).gains)
         waves = np.asarray(with_gains(nominal, None).steering(angles)).T

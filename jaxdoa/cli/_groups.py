@@ -8,19 +8,30 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from jaxdoa.cli import _shared
-
 
 def option(panel: str, text: str, *flags: str, **more: Any) -> Any:
     return typer.Option(*flags, help=text, rich_help_panel=panel, show_default=False, **more)
 
 
 class ArrayOptions(NamedTuple):
+    shape: Annotated[str | None, option("Array", "Of a rectangle.", metavar="ROWSxCOLS")] = None
+    positions: Annotated[
+        Path | None,
+        option("Array", "A file of x, y, z: metres with --wave-speed, else wavelengths."),
+    ] = None
     spacing: Annotated[float | None, option("Array", "In wavelengths; 0.5.")] = None
     pitch: Annotated[float | None, option("Array", "In metres, in place of --spacing.")] = None
-    frequency: Annotated[float | None, option("Array", "In Hz, for --pitch and WAV.")] = None
-    wave_speed: Annotated[float | None, option("Array", "In m/s, for --pitch.")] = None
-    phase_sign: _shared.PhaseSign = -1
+    frequency: Annotated[float | None, option("Array", "In Hz, for metres and WAV.")] = None
+    wave_speed: Annotated[float | None, option("Array", "In m/s, for metres.")] = None
+    phase_sign: Annotated[
+        int | None,
+        option(
+            "Array",
+            "For a line -1, as in the paper and doa_py; else +1, as in MATLAB and most radar data. "
+            "The wrong one mirrors the angles.",
+            metavar="+1|-1",
+        ),
+    ] = None
     gains: Annotated[Path | None, option("Array", "A file with a gain for each sensor.")] = None
     dead: Annotated[str | None, option("Array", "Dead sensors from 0, as 3,17.")] = None
 

@@ -1,6 +1,7 @@
 """From files and the flags that describe them to samples. JAX is not needed yet."""
 
 import functools
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from jaxdoa.cli._groups import ArrayOptions, FileOptions
 from jaxdoa.cli._shared import number_list
 from jaxdoa.io._gains import read_gains
 from jaxdoa.io._load import Recording, read_recording
+from jaxdoa.io._positions import read_positions
 
 
 def read_files(
@@ -28,15 +30,24 @@ def read_files(
             return np.ones(sensors, complex)
         return read_gains(array.gains, sensors, notes)
 
+    if reading.sensors is None and array.positions is not None:
+        reading = reading._replace(sensors=len(read_positions(array.positions)))
+    if reading.sensors is None and array.shape is not None:
+        reading = reading._replace(sensors=math.prod(rows_and_columns(array.shape)))
     recording = read_recording(
         files,
         **reading._asdict() | {"range_cells": _cells(reading.range_cells)},
         frequency=array.frequency,
         dead=lambda sensors: [*listed, *np.flatnonzero(gains_for(sensors) == 0)],
     )
-    if array.frequency is not None and array.spacing is None and array.pitch is None:
+    if (
+        array.frequency is not None
+        and (array.spacing, array.pitch, array.wave_speed) == (None,) * 3
+    ):
         warnings.warn(
-            "--frequency alone does not set the spacing, so half a wavelength is assumed; "
+            "--frequency alone leaves the positions in wavelengths; for metres, add --wave-speed."
+            if array.positions
+            else "--frequency alone does not set the spacing, so half a wavelength is assumed; "
             "add --pitch and --wave-speed, or --spacing.",
             stacklevel=1,
         )
@@ -45,6 +56,12 @@ def read_files(
     gains = gains_for(recording.data.shape[-2])
     gains[listed] = 0
     return recording._replace(notes=(*recording.notes, *notes)), gains
+
+
+def rows_and_columns(text: str) -> tuple[int, int]:
+    if (match := re.fullmatch(r"\s*([1-9]\d*)\s*[xX\u00d7,]\s*([1-9]\d*)\s*", text)) is None:
+        raise ValueError(f"--shape takes ROWSxCOLS, as 8x16; not {text!r}.")
+    return int(match[1]), int(match[2])
 
 
 def _cells(text: str | None) -> slice | None:

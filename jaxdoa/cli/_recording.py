@@ -1,5 +1,6 @@
 """From a recording and the flags that describe its array to an estimate."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -7,38 +8,58 @@ import jax
 import numpy as np
 
 from jaxdoa.cli._groups import ArrayOptions
+from jaxdoa.cli._reading import rows_and_columns
+from jaxdoa.diagnosis._diagnose import findings_in
 from jaxdoa.front import _inputs
 from jaxdoa.front._covariance import estimate_from_covariance, square_root
 from jaxdoa.front._estimate import estimate
 from jaxdoa.io._load import Recording
+from jaxdoa.io._positions import read_positions
 from jaxdoa.model._array import ULA
-from jaxdoa.model._result import Estimate
+from jaxdoa.model._rectangle import URA
+from jaxdoa.model._result import Directions, Estimate
+from jaxdoa.model._sensor_array import SensorArray
+from jaxdoa.model._sensors import Sensors
+
+Found = Estimate | Directions
 
 
-def array_from_flags(recording: Recording, gains: np.ndarray | None, flags: ArrayOptions) -> ULA:
+def array_from_flags(recording: Recording, gains: np.ndarray | None, flags: ArrayOptions) -> Any:
     sensors = recording.data.shape[-2]
-    common: dict[str, Any] = {"phase_sign": flags.phase_sign, "gains": gains}
+    common: dict[str, Any] = {"gains": gains}
+    if flags.phase_sign is not None:
+        common["phase_sign"] = flags.phase_sign
+    frequency = recording.frequency if flags.frequency is None else flags.frequency
+    physical: dict[str, Any] = {"frequency": frequency, "wave_speed": flags.wave_speed}
+    kind: Any
+    layout: Any
+    if flags.positions is not None:
+        if (flags.shape, flags.spacing, flags.pitch) != (None,) * 3:
+            raise ValueError(
+                "--positions places the sensors; leave out --shape, --spacing and --pitch."
+            )
+        kind, layout, plain = SensorArray, read_positions(flags.positions, sensors), {}
+    else:
+        kind, layout = (
+            (ULA, sensors) if flags.shape is None else (URA, rows_and_columns(flags.shape))
+        )
+        plain = {"spacing": 0.5 if flags.spacing is None else flags.spacing}
+        physical = {"pitch": flags.pitch, **physical}
     if flags.pitch is None and flags.wave_speed is None:
-        return ULA(sensors, 0.5 if flags.spacing is None else flags.spacing, **common)
+        return kind(layout, **plain, **common)
     if flags.spacing is not None:
         raise ValueError("Give either --spacing, or --pitch, --frequency and --wave-speed.")
-    frequency = recording.frequency if flags.frequency is None else flags.frequency
-    physical: dict[str, Any] = {
-        "pitch": flags.pitch,
-        "frequency": frequency,
-        "wave_speed": flags.wave_speed,
-    }
     missing = [f"--{name.replace('_', '-')}" for name, value in physical.items() if value is None]
     if missing:
         raise ValueError(
-            f"Physical units also need {' and '.join(missing)}; add, or use --spacing."
+            f"Physical units also need {' and '.join(missing)}; add, or give wavelengths."
         )
-    return ULA.from_physical(sensors, **physical, **common)
+    return kind.from_physical(layout, **physical, **common)
 
 
 def estimate_recording(
-    data: np.ndarray, array: ULA, covariance_snapshots: int | None, **options: Any
-) -> Estimate:
+    data: np.ndarray, array: Sensors, covariance_snapshots: int | None, **options: Any
+) -> Found:
     """An estimate of NumPy arrays, computed in the file's precision, with powers in float64."""
     # Single-precision samples of 1e25 are fine, but their powers are not.
     peak = float(np.max(abs(data), where=np.isfinite(data), initial=0))
@@ -51,10 +72,31 @@ def estimate_recording(
             found = estimate_from_covariance(data, covariance_snapshots, array, **options)
             unit = scale
         found = jax.device_get(found)
-    return found._replace(
-        powers=found.powers.astype(float) * unit,
-        noise_variance=found.noise_variance.astype(float) * unit,
+    levels = {
+        name: getattr(found, name).astype(float) * unit for name in ("powers", "noise_variance")
+    }
+    return (
+        found._replace(**levels)
+        if isinstance(found, Estimate)
+        else dataclasses.replace(found, **levels)
     )
+
+
+def _columns(data: np.ndarray, array: Sensors, covariance_snapshots: int | None) -> np.ndarray:
+    return data if covariance_snapshots is None else square_root(data, covariance_snapshots, array)
+
+
+def findings_by_frame(
+    data: np.ndarray, found: Found, array: Sensors, covariance_snapshots: int | None
+) -> list[list[dict[str, str]]]:
+    columns = _columns(data, array, covariance_snapshots)
+    if data.ndim == 2:
+        columns, found = jax.tree.map(lambda x: x[None], (columns, found))
+    frames = (jax.tree.map(lambda x, n=n: x[n], (columns, found)) for n in range(len(columns)))
+    return [
+        list(map(dataclasses.asdict, findings_in(frame[0], frame[1], array, covariance_snapshots)))
+        for frame in frames
+    ]
 
 
 def advise_on_axes(recording: Recording, results: list[dict[str, Any]]) -> None:
@@ -67,13 +109,18 @@ def advise_on_axes(recording: Recording, results: list[dict[str, Any]]) -> None:
 
 
 def picture(
-    data: np.ndarray, found: Estimate, array: ULA, covariance_snapshots: int | None, title: str
+    data: np.ndarray,
+    found: Found,
+    array: Any,
+    covariance_snapshots: int | None,
+    near_field: bool,
+    title: str,
 ) -> Any:
     from jaxdoa import plot
 
     if data.ndim == 3:
         return plot.frames(found, title=title)
-    columns = (
-        data if covariance_snapshots is None else square_root(data, covariance_snapshots, array)
-    )
-    return plot.spectrum(columns, found, array, title=title)
+    columns = _columns(data, array, covariance_snapshots)
+    if isinstance(found, Estimate):
+        return plot.spectrum(columns, found, array, title=title)
+    return (plot.focus if near_field else plot.sky)(columns, found, array, title=title)

@@ -1,16 +1,33 @@
 """`jaxdoa simulate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import typer
 
 from jaxdoa.cli import _shared
+from jaxdoa.cli._groups import option, with_groups
 from jaxdoa.cli._terminal import one_line
 
 
+class FlawOptions(NamedTuple):
+    """Named as the arguments of `simulate`."""
+
+    gain_error_deg: Annotated[float, option("Flaws", "RMS, of phase and of amplitude.")] = 0.0
+    position_error: Annotated[float, option("Flaws", "RMS, in wavelengths.")] = 0.0
+    coupling: Annotated[float, option("Flaws", "The share that leaks into each neighbour.")] = 0.0
+    spatial_correlation: Annotated[float, option("Flaws", "Of the noise, between sensors.")] = 0.0
+    time_correlation: Annotated[float, option("Flaws", "Of the noise, between snapshots.")] = 0.0
+    noise_spread_db: Annotated[float, option("Flaws", "RMS, of the channels' noise.")] = 0.0
+    hot_channel_db: Annotated[float, option("Flaws", "One channel's extra noise.")] = 0.0
+    burst_db: Annotated[float, option("Flaws", "One snapshot's extra noise.")] = 0.0
+    dc_offset: Annotated[float, option("Flaws", "RMS; the noise has 1.")] = 0.0
+
+
+@with_groups
 def simulate(
     out: Annotated[Path, typer.Argument(help="A .npy file; .npz and .mat also keep the truth.")],
+    *,
     angles: Annotated[str, typer.Option(help="In degrees, with commas between.")] = "-55,-15,25",
     sensors: _shared.Sensors = 128,
     snapshots: _shared.Snapshots = 10,
@@ -21,6 +38,7 @@ def simulate(
     correlation: Annotated[float, typer.Option(help="Between sources, from 0 to 1.")] = 0.0,
     frames: Annotated[int | None, typer.Option(min=1, help="Write a batch of this many.")] = None,
     seed: _shared.Seed = 0,
+    flaws: FlawOptions,
 ) -> None:
     """Write a simulated scene to a file."""
     degrees = _shared.number_list("--angles", angles, float)
@@ -41,7 +59,14 @@ def simulate(
     radians = np.radians([degrees] * frames if frames else degrees)
     key = jax.random.key(np.uint32(random_seed(seed)))
     scene = jaxdoa.simulate(
-        key, array, radians, snapshots, snr, signal=signal, correlation=correlation
+        key,
+        array,
+        radians,
+        snapshots,
+        snr,
+        signal=signal,
+        correlation=correlation,
+        **flaws._asdict(),
     )
     truth = {"angles_deg": degrees, "snr_db": snr, "spacing": spacing, "phase_sign": phase_sign}
     write_scene(out, np.asarray(scene.snapshots), truth)

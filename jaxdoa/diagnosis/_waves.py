@@ -37,7 +37,7 @@ def _beams(recording: Recording, rows: Matrix) -> tuple[np.ndarray, Float[np.nda
     """On evenly spaced sensors: each beam's energy, and its direction cosines, real or not."""
     assert recording.spacings is not None
     if rows.shape[1] > len(rows):
-        rows = np.linalg.qr(rows.conj().T, mode="r").conj().T
+        rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
     grid = recording.on_grid(recording.gains.conj()[:, None] * rows)
     points = [OVERSAMPLING * size for size in recording.layout]
     columns = np.moveaxis(grid, -1, 0)
@@ -82,13 +82,13 @@ def leftover_wave(recording: Recording) -> np.ndarray | None:
 
 def beyond_endfire(recording: Recording) -> tuple[Recording, list[Finding]]:
     """Take in the waves that belong to no direction, so that they mislead no other check."""
-    lengths = []
-    assert recording.spacings is not None
-    while min(recording.spacings) < 0.5 or len(recording.spacings) > 1:
+    lengths: list[float] = []
+    spacings = recording.spacings or ()
+    while len(spacings) > 1 or min(spacings, default=1) < 0.5:
         unit = leftover_wave(recording) if len(lengths) < MAX_WAVES else None
         if unit is None or np.linalg.norm(unit) <= 1:
             break
-        lengths.append(np.linalg.norm(unit))
+        lengths.append(float(np.linalg.norm(unit)))
         recording = recording._replace(
             units=np.vstack([recording.units, unit]), curvatures=np.append(recording.curvatures, 0)
         )

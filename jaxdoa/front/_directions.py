@@ -69,4 +69,4 @@ def bearings(steering: Steering, places: Places, covariances: Covariances, unit:
     distance, distance_std = (
         jnp.where(near, unit * x, jnp.inf) for x in (radius, std[:, 2] * radius**2)
     )
-    return Bearings(azimuth, elevation, distance, *angle_std.T, distance_std)
+    return Bearings(azimuth, elevation, distance, angle_std[:, 0], angle_std[:, 1], distance_std)

@@ -6,9 +6,12 @@ A source lies along u = (cos el cos az, cos el sin az, sin el). Lengths are in w
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdoa.model._numerics import energy, matmul, safe_sqrt
+
+Values = Array | np.ndarray  # the functions that take `xp` serve NumPy too
 
 # RMS thickness below which an array counts as flat, or as a line. The mirror image of a source
 # then differs by under 15 degrees RMS in phase, which real gain errors hide.
@@ -17,7 +20,9 @@ THIN_SHARE = 0.05  # of its length, so that a small array is not thin in every d
 UPRIGHT = 1e-2  # a unit vector's component below this is taken for 0 in choosing a side
 
 
-def unit_vectors(azimuth: Float[Array, "*n"], elevation: Float[Array, "*n"], xp: Any = jnp) -> Any:
+def unit_vectors(
+    azimuth: Float[Values, "*n"], elevation: Float[Values, "*n"], xp: Any = jnp
+) -> Any:
     flat = xp.cos(elevation)
     return xp.stack([flat * xp.cos(azimuth), flat * xp.sin(azimuth), xp.sin(elevation)], -1)
 
@@ -29,11 +34,11 @@ def azimuth_and_elevation(units: Float[Array, "*n 3"]) -> tuple[Array, Array]:
 
 
 def path_differences(
-    positions: Float[Array, "sensors 3"],
-    units: Float[Array, "n 3"],
-    curvatures: Array | None,
+    positions: Float[Values, "sensors 3"],
+    units: Float[Values, "n 3"],
+    curvatures: Values | None,
     xp: Any = jnp,
-) -> Float[Array, "n sensors"]:
+) -> Any:
     """r - |r u - p| with curvature 1 / r, written so that it passes smoothly through infinity."""
     along = (units[:, None, :] * positions[None, :, :]).sum(2)
     if curvatures is None:

@@ -62,7 +62,7 @@ class Lattice(Steering):
     def atoms(self, places: Frequencies) -> Complex[Array, "sources sensors"]:
         return outer_rows([_kernel.atoms(places.along(n), m) for n, m in enumerate(self.shape)])
 
-    def moved(self, places: Frequencies, step: Array) -> Frequencies:
+    def moved(self, places: Frequencies, step: Array | float) -> Frequencies:
         return places.moved(step, self.sizes)
 
     def confined(self, places: Frequencies, step: Array) -> Array:

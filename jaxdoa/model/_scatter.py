@@ -127,7 +127,7 @@ class Scatter(Steering):
         units = self._units(places, 0.03)
         return phasor(-geometry.path_differences(self.positions, units, curvatures))
 
-    def moved(self, places: Array, step: Array) -> Array:
+    def moved(self, places: Array, step: Array | float) -> Array:
         step = step / self.scales[None, :]
         if self.plan.rank < 3:
             return places + step

@@ -1,7 +1,7 @@
 """Simulated snapshots."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

@@ -36,7 +36,7 @@ class Steering:
     def atoms(self, places: Places) -> Complex[Array, "sources sensors"]:
         raise NotImplementedError
 
-    def moved(self, places: Places, step: Float[Array, "sources parameters"]) -> Places:
+    def moved(self, places: Places, step: Float[Array, "sources parameters"] | float) -> Places:
         raise NotImplementedError
 
     def confined(self, places: Places, step: Float[Array, "sources parameters"]) -> Array:

@@ -3,5 +3,6 @@
 from jaxdoa.plot._canvas import save
 from jaxdoa.plot._estimates import frames, spectrum
 from jaxdoa.plot._experiments import study, tuning
+from jaxdoa.plot._maps import focus, sky
 
-__all__ = ["frames", "save", "spectrum", "study", "tuning"]
+__all__ = ["focus", "frames", "save", "sky", "spectrum", "study", "tuning"]

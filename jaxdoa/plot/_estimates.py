@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxdoa.front import _inputs
 from jaxdoa.model._array import ULA
-from jaxdoa.model._result import Estimate
+from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.plot._canvas import COLOURS, canvas
 
 ANGLE_LABEL = "angle from broadside (degrees)"
@@ -49,6 +49,8 @@ def spectrum(
     """
     data = np.asarray(snapshots)
     data = data[:, None] if data.ndim == 1 else data
+    if isinstance(found, Directions):
+        raise ValueError("spectrum draws a line's Estimate; draw Directions with sky or focus.")
     if data.ndim != 2 or np.ndim(found.angles) != 1:
         raise ValueError("spectrum draws one trial; pick one, or draw a batch with frames.")
     degrees, power = _beam_power(data, _inputs.matching_array(data.shape, array))
@@ -80,13 +82,17 @@ def spectrum(
     return figure
 
 
-def frames(found: Estimate, *, title: str | None = None) -> Figure:
-    """A batch's angles over its frames, coloured by power, with 95% error bars."""
-    degrees = np.degrees(np.asarray(found.angles, float)).reshape(-1, found.angles.shape[-1])
+def frames(found: Estimate | Directions, *, title: str | None = None) -> Figure:
+    """A batch's angles or azimuths over its frames, coloured by power, with 95% error bars."""
+    if isinstance(found, Directions):
+        angles, bars, label = found.azimuth, found.azimuth_std, "azimuth (degrees)"
+    else:
+        angles, bars, label = found.angles, found.std, ANGLE_LABEL
+    degrees = np.degrees(np.asarray(angles, float)).reshape(-1, angles.shape[-1])
     present = ~np.isnan(degrees)
     frame = np.nonzero(present)[0]
-    std, powers = (np.reshape(x, degrees.shape)[present] for x in (found.std, found.powers))
-    figure, axes = canvas("frame", ANGLE_LABEL, title, width=7.2)
+    std, powers = (np.reshape(x, degrees.shape)[present] for x in (bars, found.powers))
+    figure, axes = canvas("frame", label, title, width=7.2)
     axes.errorbar(frame, degrees[present], 1.96 * np.degrees(std), fmt="none", color=COLOURS[-1])
     dots = axes.scatter(frame, degrees[present], c=_decibels(powers), s=16, zorder=3)
     figure.colorbar(dots, label="power per sensor (dB)")
