@@ -12,6 +12,7 @@ from .baselines._subspace import RootMUSIC as RootMUSIC
 from .diagnosis._diagnose import diagnose as diagnose
 from .diagnosis._recording import Finding as Finding
 from .front._calibration import calibrate as calibrate
+from .front._compression import sample_covariance as sample_covariance
 from .front._covariance import estimate_from_covariance as estimate_from_covariance
 from .front._estimate import estimate as estimate
 from .front._method_file import load_method as load_method

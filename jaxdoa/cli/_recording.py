@@ -11,7 +11,8 @@ from jaxdoa.cli._groups import ArrayOptions
 from jaxdoa.cli._reading import rows_and_columns
 from jaxdoa.diagnosis._diagnose import findings_in
 from jaxdoa.front import _inputs
-from jaxdoa.front._covariance import estimate_from_covariance, square_root
+from jaxdoa.front._compression import square_root
+from jaxdoa.front._covariance import estimate_from_covariance
 from jaxdoa.front._estimate import estimate
 from jaxdoa.io._load import Recording
 from jaxdoa.io._positions import read_positions

@@ -13,6 +13,7 @@ from jaxdoa.model._geometry import unit_vectors
 from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.model._sensors import Sensors
 
+MAX_SAMPLES = 2**21  # of a longer recording, only the start is looked at
 ROUNDING = 1e-8  # of the data's energy; float32 angles leave this much of a noise-free wave
 
 
@@ -70,6 +71,7 @@ def findings_in(
     columns: np.ndarray, found: Any, array: Sensors, averaged: int | None
 ) -> list[Finding]:
     """`averaged` is the number of snapshots, if the columns are the root of their covariance."""
+    columns = columns[:, : max(len(columns), MAX_SAMPLES // len(columns))]
     recording = _recording(columns.astype(complex), found, array, averaged)
     if not np.isfinite(recording.data).all():
         faulty = recording.numbers[~np.isfinite(recording.data).all(1)]

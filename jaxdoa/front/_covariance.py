@@ -2,18 +2,16 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxdoa.front import _inputs
+from jaxdoa.front._compression import square_root
 from jaxdoa.front._estimate import checked_options, run_task
 from jaxdoa.front._trial import Task
-from jaxdoa.model._checks import is_traced, whole_number
+from jaxdoa.model._checks import whole_number
 from jaxdoa.model._method import Method
 from jaxdoa.model._sensors import Sensors
-
-TOLERANCE = 1e-3  # relative; allows for a matrix that was printed with few digits
 
 
 def estimate_from_covariance(
@@ -27,6 +25,7 @@ def estimate_from_covariance(
     false_alarm: float = 0.01,
     noise: str = "learned",
     near_field: bool = False,
+    threads: int | None = None,
 ) -> Any:
     """`estimate` from the sample covariance `Y @ Y.conj().T / num_snapshots`.
 
@@ -65,40 +64,4 @@ def estimate_from_covariance(
         least_resolution=rounding,
         near_field=near_field,
     )
-    return run_task(columns, array, method, checked_options(false_alarm, noise), task)
-
-
-def square_root(matrices: Any, num_snapshots: int, array: Sensors) -> Any:
-    """Columns that have the given sample covariance. Known values are factored in float64."""
-    traced = is_traced(matrices)
-    xp: Any = jnp if traced else np
-    matrices = matrices + 0j if traced else np.asarray(matrices, np.complex128)
-    if array.gains is not None and not is_traced(array.gains):
-        live = np.asarray(array.gains) != 0
-        matrices = xp.where(np.outer(live, live), matrices, 0)
-    finite = xp.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
-    matrices = xp.where(finite, matrices, 0)
-    values, vectors = xp.linalg.eigh(matrices)
-    if not traced:
-        _check(matrices, values, num_snapshots)
-    count = min(num_snapshots, matrices.shape[-1])
-    lengths = xp.sqrt(xp.maximum(values[..., None, -count:], 0) * count)
-    return xp.where(finite, vectors[..., -count:] * lengths, xp.nan)
-
-
-def _check(matrices: np.ndarray, values: np.ndarray, num_snapshots: int) -> None:
-    if not _inputs.is_hermitian(matrices, TOLERANCE):
-        raise ValueError(
-            "The covariance is not Hermitian. Form it as Y @ Y.conj().T / num_snapshots, or pass "
-            "snapshots to estimate (leave out --covariance)."
-        )
-    margin = TOLERANCE * abs(values).max(-1)
-    if (values[..., 0] < -margin).any():
-        raise ValueError(
-            "The covariance has negative eigenvalues; pass the plain sample covariance."
-        )
-    if num_snapshots < values.shape[-1] and (values[..., -num_snapshots - 1] > margin).any():
-        raise ValueError(
-            f"The covariance has a higher rank than {num_snapshots} snapshots can give. "
-            "Give the number that was averaged, and leave out any diagonal loading."
-        )
+    return run_task(columns, array, method, checked_options(false_alarm, noise), task, threads)

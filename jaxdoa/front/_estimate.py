@@ -1,20 +1,21 @@
 """The front door: check, batch, and run the compiled estimator."""
 
-import functools
-import math
 from typing import Any
 
-import jax
-from jaxtyping import Array, ArrayLike
+import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxdoa.front import _inputs
+from jaxdoa.front._compression import compressed_on_host
 from jaxdoa.front._method_file import resolve_method
-from jaxdoa.front._trial import Options, Task, estimate_trial
-from jaxdoa.model._batching import chunk_size, map_in_chunks
-from jaxdoa.model._checks import one_of, real_number
+from jaxdoa.front._running import is_plain, run
+from jaxdoa.front._trial import Options, Task
+from jaxdoa.model._checks import one_of, real_number, whole_number
 from jaxdoa.model._method import Method
 from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.model._sensors import Sensors, live_sensors
+
+LONG = 2**15  # samples a trial, from which NumPy compresses faster than the compiled program
 
 
 def estimate(
@@ -27,6 +28,7 @@ def estimate(
     false_alarm: float = 0.01,
     noise: str = "learned",
     near_field: bool = False,
+    threads: int | None = None,
 ) -> Any:
     """Find the directions from which signals reach an array.
 
@@ -43,11 +45,12 @@ def estimate(
         noise: "learned" takes all that the waves leave over as noise of unknown colour across
             sensors and snapshots; "white" takes it as white. Only "mp" with its finish learns.
         near_field: also find each source's distance.
+        threads: the most CPU threads that share a batch; by default one a core.
 
     Returns:
         An `Estimate` for a `ULA` in the far field, and else `Directions`.
 
-    >>> import jaxdoa, numpy as np
+    >>> import jax, jaxdoa
     >>> array = jaxdoa.ULA(64)
     >>> scene = jaxdoa.simulate(jax.random.key(0), array, np.radians([-20, 35]), 10, snr_db=10)
     >>> found = estimate(scene.snapshots)
@@ -63,7 +66,7 @@ def estimate(
     slots = _inputs.slot_count(array, num_sources, max_sources)
     _inputs.warn_of_likely_mistakes(data, array)
     task = Task(data.shape[-1], slots, num_sources is not None, near_field=near_field)
-    return run_task(data, array, method, checked_options(false_alarm, noise), task)
+    return run_task(data, array, method, checked_options(false_alarm, noise), task, threads)
 
 
 def checked_options(false_alarm: float, noise: str) -> Options:
@@ -72,11 +75,15 @@ def checked_options(false_alarm: float, noise: str) -> Options:
 
 
 def run_task(
-    data: Any, array: Sensors, method: Any, options: Options, task: Task
+    data: Any, array: Sensors, method: Any, options: Options, task: Task, threads: int | None
 ) -> Estimate | Directions:
-    data = _inputs.as_complex(data)
-    real = "float32" if data.dtype.itemsize == 8 else "float64"
+    threads = None if threads is None else whole_number("threads", threads, 1)
     method = resolve_method(method)
+    sensors, columns = data.shape[-2:]
+    long = columns > 2 * sensors and sensors * columns > LONG and not method._per_snapshot
+    if long and is_plain(data):
+        data = compressed_on_host(np.asarray(data), array)
+    data = _inputs.as_complex(data)
     one_of("near_field", task.near_field, (False, True))
     if task.near_field:
         _inputs.check_near_field(array)
@@ -86,39 +93,4 @@ def run_task(
     task = task._replace(
         has_dead=live_sensors(array) < array.num_sensors, plan=array._plan() if general else None
     )
-    try:
-        leaves, structure = _settings_on_device(array, method, options, real)
-    except TypeError:  # traced values have no hash
-        leaves, structure = _settings(array, method, options, real)
-    return _compiled(data, leaves, structure, task)
-
-
-def _settings(
-    array: Sensors, method: Method, options: Options, dtype: str
-) -> tuple[list[Any], Any]:
-    return jax.tree.flatten((array._centred(), method._as_arrays(dtype), options))
-
-
-@functools.lru_cache(maxsize=64)
-def _settings_on_device(*settings: Any) -> tuple[list[Array], Any]:
-    """Copying a dozen small values anew would take as long as estimating one trial."""
-    leaves, structure = _settings(*settings)
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(leaves), structure
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _compiled(
-    data: Array, leaves: list[Array], structure: Any, task: Task
-) -> Estimate | Directions:
-    array, method, options = jax.tree.unflatten(structure, leaves)
-    *batch, sensors, columns = data.shape
-    # Real and complex values mix throughout, which a caller's strict mode would refuse.
-    with jax.numpy_dtype_promotion("standard"):
-        steering = array._model(data.real.dtype, task.plan, task.near_field)
-        found = map_in_chunks(
-            lambda trial: estimate_trial(trial, array, steering, method, options, task),
-            data.reshape(math.prod(batch), sensors, columns),
-            chunk_size(sensors * columns),
-        )
-    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), found)
+    return run(data, (array, method, options), task, threads)

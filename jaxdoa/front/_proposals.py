@@ -8,8 +8,8 @@ from jaxdoa.model._geometry import unit_vectors
 from jaxdoa.model._method import Method
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._sensors import Sensors
+from jaxdoa.refine._finish import finish
 from jaxdoa.refine._report import describe
-from jaxdoa.refine._search import finish
 
 
 def solve_by_proposal(

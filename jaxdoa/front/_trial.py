@@ -14,11 +14,12 @@ from jaxdoa.model._angles import to_angles
 from jaxdoa.model._array import ULA
 from jaxdoa.model._method import Method
 from jaxdoa.model._numerics import abs2, energy, epsilon, safe_sqrt
-from jaxdoa.model._problem import Problem, Solution
+from jaxdoa.model._problem import Doubt, Problem, Solution
 from jaxdoa.model._result import Directions, Estimate, Status
 from jaxdoa.model._scatter import Plan
 from jaxdoa.model._sensors import Sensors
 from jaxdoa.model._steering import Steering
+from jaxdoa.refine._finish import reconsider
 
 
 class Task(NamedTuple):
@@ -31,6 +32,7 @@ class Task(NamedTuple):
     least_resolution: float = 0.0
     near_field: bool = False
     plan: Plan | None = None  # None if the array has a faster model than the general one
+    put_off: bool = False
 
 
 class Options(NamedTuple):
@@ -100,6 +102,7 @@ def normalise(
         slots=task.slots,
         count_known=task.count_known,
         has_dead=task.has_dead,
+        put_off=task.put_off,
     )
     return problem, Units(magnitude * level, gain, finite, silent, scaled)
 
@@ -147,14 +150,18 @@ def estimate_trial(
     snapshots: Complex[Array, "sensors columns"],
     array: Sensors,
     steering: Steering,
-    method: Method,
+    method: Method | Doubt,
     options: Options,
     task: Task,
-) -> Estimate | Directions:
+) -> tuple[Estimate | Directions, Doubt | None]:
+    """With a `Doubt` in place of the method, it runs the second pass that was put off."""
     problem, units = normalise(snapshots, array, task, options, steering)
-    if len(problem.data) > problem.size and not method._per_snapshot:
+    if len(problem.data) > problem.size and (isinstance(method, Doubt) or not method._per_snapshot):
         problem = dataclasses.replace(problem, data=compressed(problem.data))
-    solution = method._solve(problem)
-    if solution is None:
-        solution = solve_by_proposal(method, units.scaled, array, problem)
-    return _report(solution, steering, array, units, task)
+    if isinstance(method, Doubt):
+        solution = reconsider(problem, method)
+    else:
+        solution = method._solve(problem) or solve_by_proposal(method, units.scaled, array, problem)
+    doubt = solution.doubt
+    doubt = doubt and doubt._replace(raised=doubt.raised & ~units.silent)
+    return _report(solution, steering, array, units, task), doubt

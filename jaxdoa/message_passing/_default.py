@@ -13,7 +13,7 @@ from jaxdoa.message_passing._readout import read_sources, unrefined_solution
 from jaxdoa.model._kernel import Frequencies
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
 from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.refine._search import finish
+from jaxdoa.refine._finish import finish
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-# A vmapped loop runs until its slowest trial ends, and a CPU is fastest within its cache.
-# An accelerator wants all the work that fits.
-CPU_CHUNK_SAMPLES = 5120
-CPU_CHUNK_TRIALS = 1
+# An accelerator wants all the work that fits. On a CPU a vmapped loop runs until its slowest trial
+# ends and takes both sides of each branch, which costs more than batching saves.
 ACCELERATOR_CHUNK_SAMPLES = 2**22
 
 
 def chunk_size(samples_per_trial: int) -> int:
     if jax.default_backend() == "cpu":
-        return max(1, min(CPU_CHUNK_TRIALS, CPU_CHUNK_SAMPLES // samples_per_trial))
+        return 1
     return max(1, ACCELERATOR_CHUNK_SAMPLES // samples_per_trial)
 
 

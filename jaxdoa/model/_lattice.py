@@ -17,6 +17,7 @@ from jaxdoa.model._problem import Problem
 from jaxdoa.model._steering import MARGIN, Steering
 
 OVERSAMPLING = 2  # with interpolation, enough to rank peaks to about 2%
+BLOCK_POINTS = 2**19
 
 
 def outer_rows(factors: list[Array]) -> Array:
@@ -73,8 +74,17 @@ class Lattice(Steering):
     def scan(self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None) -> Array:
         points = [(oversampling or OVERSAMPLING) * size for size in self.shape]
         axes = range(1, len(points) + 1)
-        spectrum = jnp.fft.ifftn(rows.reshape(-1, *self.shape), points, axes)
-        return energy(spectrum, 0) * (math.prod(points) ** 2 / math.prod(self.shape))
+
+        def power(block: Array) -> Array:
+            return energy(jnp.fft.ifftn(block.reshape(-1, *self.shape), points, axes), 0)
+
+        # Whole, the padded spectrum of many long rows would be far larger than any cache.
+        step = max(8, BLOCK_POINTS // math.prod(points))
+        whole = len(rows) // step if len(rows) > 2 * step else 0
+        total = power(rows[whole * step :]) if whole * step < len(rows) else 0
+        if whole:
+            total += jax.lax.map(power, rows[: whole * step].reshape(whole, step, -1)).sum(0)
+        return total * (math.prod(points) ** 2 / math.prod(self.shape))
 
     def on_grid(self, points: Array, offsets: Array, shape: Any) -> Frequencies:
         oversampling = shape[0] // self.shape[0]

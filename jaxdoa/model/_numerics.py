@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 Tree = TypeVar("Tree")
-TINY_PRODUCT = 512  # multiplications; up to here a fused loop beats a library call
+TINY_PRODUCT = 1024  # multiplications; up to here a fused loop beats a library call
 
 
 def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -27,6 +27,7 @@ class Problem:
         slots: how many sources to return at most.
         count_known: whether exactly `slots` sources are wanted.
         has_dead: whether some weight is known, before tracing, to be 0.
+        put_off: whether the finish hands its second pass back to the caller, as a `Doubt`.
     """
 
     data: Complex[Array, "rows sensors"]
@@ -39,6 +40,7 @@ class Problem:
     slots: int = dataclasses.field(metadata={"static": True})
     count_known: bool = dataclasses.field(metadata={"static": True})
     has_dead: bool = dataclasses.field(metadata={"static": True})
+    put_off: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -59,6 +61,15 @@ class Problem:
         return self.resolution * self.data.size
 
 
+class Doubt(NamedTuple):
+    """Whether a fit needs a second pass, and the sources to start it from."""
+
+    raised: Bool[Array, ""]
+    places: Places
+    active: Bool[Array, " slots"]
+    iterations: Int[Array, ""]
+
+
 class Solution(NamedTuple):
     """Sources in any order, in the steering model's terms and the normalised data's units."""
 
@@ -69,3 +80,4 @@ class Solution(NamedTuple):
     noise_variance: Float[Array, ""]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
+    doubt: Doubt | None = None

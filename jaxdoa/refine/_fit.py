@@ -61,6 +61,11 @@ class Fit(NamedTuple):
         return jnp.diagonal(self.gram_inverse).real
 
     @property
+    def crowding(self) -> Float[Array, " slots"]:
+        """The inflation, whatever the gain."""
+        return self.inflation * jnp.diagonal(self.gram).real
+
+    @property
     def losses(self) -> Float[Array, " slots"]:
         """How much the cost would rise without each source, if the others stayed in place."""
         return self.energies / self.inflation
@@ -179,8 +184,7 @@ def polish(
         level = noise_energy(problem, fit)
         # The last step leaves this share of its promise, which is small for distinct sources.
         variances = jnp.diagonal(fit.spread).reshape(-1, len(active)).sum(0) * level
-        crowding = fit.inflation * jnp.diagonal(fit.gram).real
-        blur = jnp.where(active, (variances + energy(step, 1)) * crowding**4, 0)
+        blur = jnp.where(active, (variances + energy(step, 1)) * fit.crowding**4, 0)
         left = jnp.clip(300 * blur.max(), 0.005, 1)
         return ~(promise(fit, step) > tolerance * level / left + rounding**2 * data.size)
 

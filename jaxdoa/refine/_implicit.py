@@ -33,7 +33,9 @@ def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution
 
     def summary(problem: Problem, step: Array) -> Solution:
         fit = fitted(problem, step)
-        return summarise(problem, fit, learned, solution.iterations, solution.status)
+        return summarise(
+            problem, fit, learned, solution.iterations, solution.status, learned is not None
+        )
 
     # The descent is zero at the solution and stays zero as the data move. A source with no
     # energy, like an empty slot, has no curvature and is held still.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.model._numerics import abs2, energy, matmul
+from jaxdoa.model._numerics import abs2, choose, energy, matmul
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._steering import Places
 from jaxdoa.refine._chance import freedom, ratio_chance
@@ -27,7 +27,7 @@ def _student(freedom: Array) -> Array:
 
 
 def _own_level(
-    problem: Problem, fit: Fit, noise: Noise, spare: Array
+    problem: Problem, fit: Fit, noise: Noise | None, spare: Array
 ) -> tuple[Float[Array, " slots"], Float[Array, " slots"]]:
     """The noise that turns each source, and its real degrees of freedom.
 
@@ -36,30 +36,34 @@ def _own_level(
     """
     along = matmul(fit.amplitudes.conj(), fit.residual)
     turning = (fit.atoms.conj() * along).imag ** 2
-    # Unequal sensors may be worst where they matter most, at the array's rim.
-    leverage = energy(problem.steering.with_slopes(problem.steering.blank(1))[1:, 0], 0)
-    at_rim = matmul(turning, leverage / leverage.mean())
-    turning = jnp.maximum(turning.sum(1), jnp.where(noise.over_sensors, at_rim, 0))
+    turned = turning.sum(1)
+    if noise is not None:
+        # Unequal sensors may be worst where they matter most, at the array's rim.
+        leverage = energy(problem.steering.with_slopes(problem.steering.blank(1))[1:, 0], 0)
+        at_rim = matmul(turning, leverage / leverage.mean())
+        turned = jnp.maximum(turned, jnp.where(noise.over_sensors, at_rim, 0))
     weight = energy(fit.amplitudes, 1) * jnp.diagonal(fit.gram).real + 1e-30
     # What the last step of the polish removed is still in the residual.
     stale = (fit.descent * matmul(fit.spread, fit.descent[:, None])[:, 0]).reshape(-1, len(weight))
     count = jnp.maximum(spare - fit.parameters, 1)
-    level = turning / weight
+    level = turned / weight
     return 2 * jnp.maximum(level - stale.sum(0), level / 2) / count, count
 
 
-def _covariances(problem: Problem, fit: Fit, learned: Learned | None) -> Array:
+def _covariances(problem: Problem, fit: Fit, learned: Learned | None, own_scatter: bool) -> Array:
     """A sandwich: the noise along each source between two inverse curvatures."""
     slots, parameters, spare = len(fit.active), fit.parameters, spare_sensors(problem, fit)
     level, count = noise_energy(problem, fit), 2 * freedom(problem, fit.sources)
     slack = jnp.ones_like(level)
+    if own_scatter:
+        own, own_count = _own_level(problem, fit, learned and learned[0], spare)
+        use_own = ratio_chance(own / (level + 1e-30), own_count / 2, count / 2) < OWN_LEVEL
+        if learned is not None:
+            use_own |= learned[0].over_snapshots | learned[0].over_sensors
+        level, count = choose(use_own & problem.learn_noise, (own, own_count), (level, count))
     if learned is not None:
         noise, around = learned
-        own, own_count = _own_level(problem, fit, noise, spare)
-        higher = ratio_chance(own / (level + 1e-30), own_count / 2, count / 2) < OWN_LEVEL
-        use_own = problem.learn_noise & (higher | noise.over_snapshots | noise.over_sensors)
-        level = jnp.where(use_own, own, level) * around.ratio
-        count = jnp.minimum(jnp.where(use_own, own_count, count), 2 * around.cells)
+        level, count = level * around.ratio, jnp.minimum(count, 2 * around.cells)
         # Weights that were learned from the residual give way when a source moves.
         slack = 1 - (1 - noise.loadings).sum() / spare
 
@@ -74,8 +78,14 @@ def _covariances(problem: Problem, fit: Fit, learned: Learned | None) -> Array:
 
 
 def summarise(
-    problem: Problem, fit: Fit, learned: Learned | None, iterations: Array, status: Array
+    problem: Problem,
+    fit: Fit,
+    learned: Learned | None,
+    iterations: Array,
+    status: Array,
+    own_scatter: bool = False,
 ) -> Solution:
+    """With `own_scatter`, a source's error bar may come from the residual along it."""
     spare = spare_sensors(problem, fit)
 
     def plain() -> tuple[Array, Array, Array]:
@@ -98,7 +108,7 @@ def summarise(
     return Solution(
         places=fit.places,
         active=fit.active,
-        covariances=_covariances(problem, fit, learned),
+        covariances=_covariances(problem, fit, learned, own_scatter),
         powers=signal / problem.data.size,
         noise_variance=variance / len(problem.data),
         iterations=jnp.asarray(iterations, jnp.int32),

@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.model._numerics import choose, loop, only_if
 from jaxdoa.model._problem import Problem
-from jaxdoa.model._steering import Places
 from jaxdoa.refine._fit import Fit, blank_fit, polish
+from jaxdoa.refine._moves import Trial
 from jaxdoa.refine._neighbourhood import Neighbourhood, neighbourhood, plain_neighbourhood
 from jaxdoa.refine._noise import learn_over_sensors, learn_over_snapshots
 from jaxdoa.refine._whitening import Noise, Rows, whitened_data
@@ -21,8 +21,7 @@ LEAST_LESSONS, MOST_LESSONS = 3, 15
 
 class Settled(NamedTuple):
     fit: Fit
-    noise: Noise
-    around: Neighbourhood
+    learned: tuple[Noise, Neighbourhood] | None  # None in the white pass
     converged: Bool[Array, ""]
 
 
@@ -35,20 +34,23 @@ class _Turn(NamedTuple):
     rival_cost: Float[Array, ""]
 
 
-def settle(
-    problem: Problem,
-    places: Places,
-    active: Bool[Array, " slots"],
-    noise: Noise,
-    rival: Fit,
-    second: Bool[Array, ""],
-) -> tuple[Settled, Float[Array, ""]]:
+def unsettled(problem: Problem, trial: Trial) -> Settled:
+    """A search's first best: no source, at an infinite cost."""
+    fit = blank_fit(problem, trial.places, trial.active & False)
+    return Settled(fit, trial.noise and (trial.noise, plain_neighbourhood(fit)), jnp.asarray(False))
+
+
+def settle(problem: Problem, trial: Trial, rival: Fit) -> tuple[Settled, Float[Array, ""]]:
     """Polish a set, and say how much it gains over a rival set in the same noise.
 
-    In the search's `second` pass, polishing alternates with learning, and a last turn polishes the
+    Where the noise is learned, polishing alternates with learning, and a last turn polishes the
     rival in the noise that was learned. One loop does all, so that the polish compiles once.
     """
-    last = jnp.where(second & jnp.isfinite(rival.cost), MOST_LESSONS + 1, MOST_LESSONS)
+    places, active, noise = trial
+    if noise is None:
+        fit, converged = polish(problem, problem.data, None, places, active)
+        return Settled(fit, None, converged), rival.cost - fit.cost
+    last = jnp.where(jnp.isfinite(rival.cost), MOST_LESSONS + 1, MOST_LESSONS)
 
     def take_turn(turn: _Turn) -> _Turn:
         rivals = turn.number > MOST_LESSONS
@@ -71,12 +73,9 @@ def settle(
         )
         return _Turn(fit, converged, noise, data, number + 1, cost)
 
-    learning = second & problem.learn_noise
-    data = only_if(learning, lambda: whitened_data(problem, noise), problem.data)
-    number = jnp.where(learning, 0, MOST_LESSONS).astype(jnp.int32)
-    first = _Turn(blank_fit(problem, places, active), second, noise, data, number, rival.cost)
-    fit, converged, noise, _, _, rival_cost = loop(
-        lambda t: t.number <= last, take_turn, first, data
-    )
-    around = only_if(second, lambda: neighbourhood(problem, fit, noise), plain_neighbourhood(fit))
-    return Settled(fit, noise, around, converged), rival_cost - fit.cost
+    number = jnp.where(problem.learn_noise, 0, MOST_LESSONS).astype(jnp.int32)
+    blank, data = blank_fit(problem, places, active), whitened_data(problem, noise)
+    first = _Turn(blank, jnp.asarray(False), noise, data, number, rival.cost)
+    end = loop(lambda turn: turn.number <= last, take_turn, first, data)
+    learned = end.noise, neighbourhood(problem, end.fit, end.noise)
+    return Settled(end.fit, learned, end.converged), end.rival_cost - end.fit.cost

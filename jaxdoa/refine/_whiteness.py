@@ -15,6 +15,7 @@ from jaxdoa.refine._whitening import delayed, live_row, stages
 
 # Of each test. White data that fail one lose little accuracy, but take many times as long.
 LEVEL = math.log(1e-3)
+MAX_PRODUCTS = 2**32  # for the test over snapshots, beyond which it takes every nth sensor
 MANY = 1e4  # degrees of freedom that stand for a known variance
 
 
@@ -35,7 +36,10 @@ def over_snapshots(problem: Problem, fit: Fit) -> tuple[Array, Array]:
     count, spare = problem.num_snapshots, spare_sensors(problem, fit)
     if count == 1:
         return jnp.zeros_like(fit.cost), jnp.zeros_like(fit.cost)
-    gram = matmul(fit.residual, fit.residual.conj().T)
+    stride = -(-problem.size * len(fit.residual) ** 2 // MAX_PRODUCTS)
+    sample = fit.residual[:, :: min(stride, max(1, problem.size // len(fit.residual)))]
+    spare *= sample.shape[1] / problem.size
+    gram = matmul(sample, sample.conj().T)
     gram /= jnp.trace(gram).real + 1e-30
     short = jnp.minimum(spare, count)
     pairs = jnp.maximum(short**2 - 1, 1)

@@ -93,8 +93,10 @@ def whitened_data(problem: Problem, noise: Noise) -> Rows:
     return over_sensors(problem, noise, matmul(noise.mixing, problem.data))
 
 
-def scan(problem: Problem, noise: Noise, residual: Rows) -> Float[Array, "*grid"]:
+def scan(problem: Problem, noise: Noise | None, residual: Rows) -> Float[Array, "*grid"]:
     """The energy that one whitened source would explain of a whitened residual."""
+    if noise is None:
+        return problem.steering.scan(problem.weighted(residual))
 
     def adjoint(noise: Noise, rows: Rows) -> Rows:
         transposed = jax.linear_transpose(lambda x: _filtered(problem, noise, x), rows)

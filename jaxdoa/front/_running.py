@@ -1,0 +1,141 @@
+"""How a call runs. A plain one on a CPU goes a chunk at a time, on all cores."""
+
+import concurrent.futures
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array
+
+from jaxdoa.front._programs import on_cpu, whole_batch
+from jaxdoa.front._trial import Options, Task
+from jaxdoa.model._checks import is_traced
+from jaxdoa.model._method import Method
+from jaxdoa.model._sensors import Sensors
+
+# A vmapped loop runs until its slowest trial ends, and a CPU is fastest within its cache.
+GROUP_SAMPLES, GROUP_TRIALS = 5120, 8
+CHUNK_SAMPLES, CHUNK_GROUPS = 2**16, 8  # enough to hide the cost of a dispatch
+Settings = tuple[Sensors, Method | None, Options]
+_compiled: set[tuple[Any, ...]] = set()
+
+
+def _flat(settings: Settings, dtype: Any) -> tuple[list[Any], Any]:
+    array, method, options = settings
+    return jax.tree.flatten((array._centred(), method and method._as_arrays(dtype), options))
+
+
+@functools.lru_cache(maxsize=64)
+def _flat_on_device(settings: Settings, dtype: Any, x64: bool) -> tuple[list[Array], Any]:
+    """Copying a dozen small values anew would take as long as estimating one trial."""
+    leaves, structure = _flat(settings, dtype)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(leaves), structure
+
+
+def _flattened(settings: Settings, data: Any) -> tuple[list[Any], Any]:
+    dtype = np.finfo(data.dtype).dtype
+    try:
+        return _flat_on_device(settings, dtype, jax.config.read("jax_enable_x64"))
+    except TypeError:  # traced values have no hash
+        return _flat(settings, dtype)
+
+
+def is_plain(data: Any) -> bool:
+    """Whether the call is under no transformation, with its data in this host's memory."""
+    with core.take_current_trace() as trace:
+        if type(trace).__name__ != "EvalTrace":
+            return False
+    if isinstance(data, np.ndarray):
+        return jax.default_backend() == "cpu"
+    return not is_traced(data) and [device.platform for device in data.devices()] == ["cpu"]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _in_threads(work: Callable[[Any], Any], items: Sequence[Any], threads: int | None) -> list[Any]:
+    if len(items) < 2 or (workers := min(threads or _cores(), len(items))) < 2:
+        return list(map(work, items))
+    double = jax.config.read("jax_enable_x64")
+
+    def in_context(item: Any) -> Any:
+        with jax.enable_x64(double):  # a `with` block's setting is its own thread's alone
+            return work(item)
+
+    pool = concurrent.futures.ThreadPoolExecutor(workers)
+    try:
+        return list(pool.map(in_context, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class _Call:
+    """A plain call. The second pass is a program of its own, which most trials never need."""
+
+    def __init__(self, data: np.ndarray, settings: Settings, task: Task) -> None:
+        self.shape, self.dtype, samples = data.shape[-2:], data.dtype, math.prod(data.shape[-2:])
+        self.lanes = max(1, min(GROUP_TRIALS, GROUP_SAMPLES // samples))
+        self.groups = max(1, min(CHUNK_GROUPS, CHUNK_SAMPLES // samples))
+        self.programs, self.task = on_cpu(samples <= GROUP_SAMPLES), task._replace(put_off=True)
+        self.settings, self.first = settings, _flattened(settings, data)
+
+    def second_pass(self, trial: np.ndarray, doubt: Any) -> Any:
+        array, _, options = self.settings
+        return self.programs.one_trial(
+            trial, doubt, *_flattened((array, None, options), trial), self.task
+        )[0]
+
+    def one(self, trial: np.ndarray) -> Any:
+        found, doubt = self.programs.one_trial(trial, None, *self.first, self.task)
+        return self.second_pass(trial, doubt) if doubt and np.asarray(doubt.raised) else found
+
+    def _arguments(self, trials: np.ndarray) -> tuple[Any, ...]:
+        chunk = np.zeros((self.groups * self.lanes, *self.shape), self.dtype)
+        chunk[: len(trials)] = trials
+        count = np.int32(-(-len(trials) // self.lanes))
+        return chunk.reshape(self.groups, self.lanes, *self.shape), count, *self.first, self.task
+
+    def chunk(self, trials: np.ndarray) -> Any:
+        found, doubts = jax.tree.map(
+            lambda x: np.array(x).reshape(-1, *x.shape[2:])[: len(trials)],
+            self.programs.first_groups(*self._arguments(trials)),
+        )
+        for n in np.flatnonzero(doubts.raised) if doubts else ():
+            better = self.second_pass(trials[n], jax.tree.map(lambda x, n=n: x[n], doubts))
+            for rows, row in zip(jax.tree.leaves(found), jax.tree.leaves(better), strict=True):
+                rows[n] = row
+        return found
+
+    def compile_once(self, threads: int | None) -> None:
+        """Both programs, side by side: a batch will need the second sooner or later."""
+        key = (self.shape, self.dtype, self.first[1], self.task)
+        if key in _compiled:
+            return
+        silence = np.zeros((1, *self.shape), self.dtype)
+        doubts = self.programs.first_groups.eval_shape(*self._arguments(silence))[1]
+        doubt = jax.tree.map(lambda x: np.zeros(x.shape[2:], x.dtype), doubts)
+        jobs = [lambda: self.chunk(silence), lambda: self.second_pass(silence[0], doubt)]
+        _in_threads(lambda job: job(), jobs[: 1 + bool(doubts)], threads)
+        _compiled.add(key)
+
+
+def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
+    if not (data.size and is_plain(data)):
+        return whole_batch(data, *_flattened(settings, data), task)
+    call = _Call(data, settings, task)
+    if data.ndim == 2:
+        return call.one(data)
+    call.compile_once(threads)
+    trials, size = np.asarray(data).reshape(-1, *call.shape), call.groups * call.lanes
+    parts = _in_threads(call.chunk, np.split(trials, range(size, len(trials), size)), threads)
+    batch = data.shape[:-2]
+    return jax.device_put(
+        jax.tree.map(lambda *x: np.concatenate(x).reshape(*batch, *x[0].shape[1:]), *parts)
+    )
