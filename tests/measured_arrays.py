@@ -20,7 +20,7 @@ def estimate(folder, **options):
             dead=setup.get("dead"),
         )
     if (folder / "covariance.npy").exists():
-        covariance = np.load(folder / "covariance.npy").reshape(1, array.num_sensors, -1)
+        covariance = np.load(folder / "covariance.npy").reshape(array.num_sensors, -1)
         return jax.device_get(
             jaxdoa.estimate_from_covariance(covariance, setup["num_snapshots"], array, **options)
         )
@@ -34,6 +34,6 @@ def truth(folder, name="truth.csv"):
 
 
 def degrees_off(found, places):
-    """(cases, slots), from the place of each case."""
+    """(cases, slots), from the place of each case; for one trial, (places, slots)."""
     estimates = units(np.stack([found.azimuth, found.elevation], -1).astype(float))
     return np.degrees(np.arccos((estimates * units(places)[:, None]).sum(-1).clip(-1, 1)))

@@ -70,6 +70,18 @@ def spread_angles(rng, trials, sensors, count, separation=2.0):
     return at_bins(slack + separation * np.arange(count) - half, sensors)
 
 
+def cluster_angles(rng, trials, sensors, count, least=0.3, most=1.5):
+    """Sources in a row, with gaps between `least` and `most` bins."""
+    first = rng.uniform(-0.3 * sensors, 0.1 * sensors, (trials, 1))
+    return at_bins(first + rng.uniform(least, most, (trials, count)).cumsum(1), sensors)
+
+
+def misfit(snapshots, angles):
+    """The energy that least squares leaves at these angles, in each trial."""
+    basis = np.linalg.qr(steering(np.nan_to_num(np.asarray(angles, float)), snapshots.shape[1]))[0]
+    return np.sum(abs(snapshots - basis @ (basis.conj().mT @ snapshots)) ** 2, (1, 2))
+
+
 def paper_scene(rng, trials, snapshots=10, snr_db=0, sensors=128, **options):
     return draw(rng, paper_angles(rng, trials), sensors, snapshots, snr_db, **options)
 

@@ -92,6 +92,26 @@ def test_dead_sensors_and_gains_cost_nothing_beyond_their_own_bound(rng):
     assert found.noise_variance.mean() == pytest.approx(1, abs=0.01)
 
 
+def test_powers_hold_no_share_of_the_noise(rng):
+    found = estimate_all(scenes.paper_scene(rng, 300, snr_db=-10).snapshots, num_sources=3)
+    assert found.powers.mean() == pytest.approx(0.1, rel=0.03)  # with it they would be 0.108
+
+
+@pytest.mark.parametrize(("gap", "snr_db", "coherent"), [(0.7, 25, True), (0.3, 35, False)])
+def test_close_triples_reach_the_bound(rng, gap, snr_db, coherent):
+    trials = scenes.draw(
+        rng, scenes.cluster_angles(rng, 300, 128, 3, gap, gap), 128, 10, snr_db, coherent=coherent
+    )
+    assert scenes.excess_db(estimate_all(trials.snapshots, num_sources=3).angles, trials) <= 1
+
+
+def test_coherent_clusters_fit_as_well_as_the_truth_does(rng):
+    trials = scenes.draw(rng, scenes.cluster_angles(rng, 150, 128, 5), 128, 10, 20, coherent=True)
+    found = estimate_all(trials.snapshots, num_sources=5)
+    ours, truth = (scenes.misfit(trials.snapshots, x) for x in (found.angles, trials.angles))
+    assert np.mean(ours > truth + 1) <= 0.02
+
+
 def test_a_very_long_array_keeps_its_phases_in_float32(rng):
     trials = scenes.draw(rng, np.radians([[-41.3, 17.7]]), 65536, 1, 10)
     found = jaxdoa.estimate(trials.snapshots[0], max_sources=3)

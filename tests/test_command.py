@@ -169,3 +169,17 @@ def test_help_imports_no_jax():
     run = subprocess.run(line, capture_output=True, text=True, check=True)
     imported = {each.split("|")[-1].strip() for each in run.stderr.splitlines()}
     assert "recording" in run.stdout and "typer" in imported and not {"jax", "numpy"} & imported
+
+
+def test_a_simulated_flaw_comes_back_as_a_finding(command):
+    assert command("simulate", "flawed.npy", "--snr", 30, "--gain-error-deg", 3)[0] == 0
+    report = json.loads(command("estimate", "flawed.npy", "--json")[1])
+    assert report["num_sources"] == 3
+    assert [finding["kind"] for finding in report["findings"]] == ["gain_errors"]
+    assert "gain_errors: " in command("estimate", "flawed.npy")[1]
+    assert (
+        json.loads(command("estimate", "flawed.npy", "--noise", "white", "--json")[1])[
+            "num_sources"
+        ]
+        > 3
+    )

@@ -114,6 +114,28 @@ def test_new_values_compile_nothing(trials, plain, compilations):
     assert compilations
 
 
+def test_a_batch_of_any_size_on_any_threads_gives_the_same_and_compiles_nothing(
+    trials, plain, compilations
+):
+    data = np.concatenate([trials.snapshots] * 3)[:131]
+    for count, threads in ((1, None), (7, 1), (131, 1), (131, 3)):
+        found = jaxdoa.estimate(data[:count], threads=threads)
+        np.testing.assert_array_equal(found.angles, np.tile(plain.angles, (3, 1))[:count])
+    assert not compilations
+
+
+def test_a_long_recording_keeps_a_source_80_db_down_whole_or_in_blocks(rng):
+    trial = scenes.draw(rng, np.radians([[-20.0, 31]]), 16, 50_000, [80, 0])
+    data = trial.snapshots[0]
+    covariance, count = jaxdoa.sample_covariance(np.array_split(data, 7, axis=1))
+    exact = data.astype(complex) @ data.conj().T / 50_000
+    assert count == 50_000 and abs(covariance - exact).max() < 1e-4
+    found = jaxdoa.estimate(data, num_sources=2, noise="white", method="nomp")
+    assert abs(found.angles[1] - trial.angles[0, 1]) < 4 * trial.bound[0, 1] ** 0.5
+    assert found.noise_variance == pytest.approx(1, abs=0.01)
+    assert found.powers[1] == pytest.approx(1, abs=0.02)
+
+
 def test_leading_axes_and_vectors_keep_their_shape():
     def shapes(*shape, **options):
         data = jax.ShapeDtypeStruct(shape, np.complex64)
@@ -157,11 +179,14 @@ ERRORS = {
     "dead sensors rule out": lambda: jaxdoa.estimate(
         DATA[:, 0], ULA(8, dead=[3]), num_sources=2, method="esprit"
     ),
-    "at least 4": lambda: ULA(3),
+    "at least 2": lambda: ULA(1),
     "wavelengths": lambda: ULA(8, spacing=0),
     "phase_sign": lambda: ULA(8, phase_sign=0),
     "one gain a sensor": lambda: ULA(8, gains=[1, 2]),
     "boolean mask": lambda: ULA(8, dead=[0, 0, 1, 0, 0, 0, 0, 0]),
+    "noise must be one of": lambda: jaxdoa.estimate(DATA, noise="pink"),
+    "threads must": lambda: jaxdoa.estimate(DATA, threads=0),
+    "same sensors": lambda: jaxdoa.sample_covariance([DATA, DATA.T]),
     "odd": lambda: jaxdoa.MessagePassing(taps=6),
     r"\[0, 1\)": lambda: jaxdoa.PaperMessagePassing(damping=1.0),
     "square": lambda: jaxdoa.estimate_from_covariance(DATA, 5),

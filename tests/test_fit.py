@@ -8,14 +8,13 @@ import scenes
 import jaxdoa
 from jaxdoa.front._trial import Task, normalise
 from jaxdoa.model._kernel import from_bins
-from jaxdoa.refine._basis import fold
 from jaxdoa.refine._fit import evaluate
 
 
 @jax.jit
 def fit_at(snapshots, bins):
-    problem, _ = normalise(snapshots, jaxdoa.ULA(64), 0.01, Task(2, 5, False))
-    return evaluate(problem, fold(problem), from_bins(bins, 64), bins < 99)
+    problem, _ = normalise(snapshots, jaxdoa.ULA(64), Task(2, 5, False))
+    return evaluate(problem, problem.data, None, from_bins(bins, 64).column(), bins < 99)
 
 
 def test_cost_and_energies_are_those_of_least_squares(rng):

@@ -36,6 +36,12 @@ def test_estimate_lowers(method):
     check_lowering(lambda y: jaxdoa.estimate(y, num_sources=count, method=method), SNAPSHOTS)
 
 
+@pytest.mark.parametrize("near_field", [False, True])
+def test_other_geometries_lower(near_field):
+    array = jaxdoa.URA((8, 8))
+    check_lowering(lambda y: jaxdoa.estimate(y, array, near_field=near_field), SNAPSHOTS)
+
+
 def test_esprit_does_not_lower_for_tpu_as_the_docs_say():
     function = jax.jit(lambda y: jaxdoa.estimate(y, num_sources=3, method="esprit"))
     with pytest.raises(NotImplementedError, match="eig"):

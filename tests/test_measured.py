@@ -4,6 +4,7 @@ import json
 import os
 from pathlib import Path
 
+import measured_arrays
 import numpy as np
 import pytest
 
@@ -25,7 +26,7 @@ def test_radar_reflectors_from_the_command_line(command):
     code, out, _ = command("estimate", path, "--phase-sign", "+1", "--json")
     sources = sorted(json.loads(out)["sources"], key=lambda source: -source["power"])
     assert code == 0
-    assert sorted(s["angle_deg"] for s in sources[:2]) == pytest.approx([0, 7], abs=0.1)
+    assert sorted(s["angle_deg"] for s in sources) == pytest.approx([0, 7], abs=0.1)
     assert sum(s["power"] for s in sources) < 1.3 * np.mean(abs(jaxdoa.load(path)) ** 2)
 
 
@@ -34,6 +35,8 @@ def test_ultrasound_echoes():
     found = jaxdoa.estimate(echoes, jaxdoa.ULA(64, 0.23734, phase_sign=1))
     errors = strongest(found, 1)[:, 0] - np.load(FOLDER / "ultrasound64/true_deg.npy")
     assert np.sqrt(np.mean(errors**2)) <= 0.5
+    bars = np.degrees(found.std[np.arange(64), np.nanargmax(found.powers, 1)])
+    assert np.mean(abs(errors) <= 1.96 * bars) >= 0.7
     assert (np.nansum(found.powers, 1) < 1.3 * np.mean(abs(echoes) ** 2, (1, 2))).all()
 
 
@@ -52,3 +55,9 @@ def test_tide_lines():
     lines = np.array([13.437, 14.518, 28.294, 28.886, 30.0])
     np.testing.assert_allclose(strongest(found, 10), np.r_[-lines[::-1], lines], atol=0.05)
     assert np.nansum(found.powers) < 1.3 * np.mean(abs(levels) ** 2)
+
+
+def test_cassiopeia_a_and_cygnus_a_are_the_strongest_in_the_sky():
+    found = measured_arrays.estimate(FOLDER / "lofar")
+    errors = measured_arrays.degrees_off(found, measured_arrays.truth(FOLDER / "lofar")[:2])
+    assert (errors[:, :2].diagonal() < 0.7).all()

@@ -16,9 +16,7 @@ from jaxdoa.message_passing._drivers import iterate, unroll
 
 def problem_of(snapshots, slots=2):
     task = Task(snapshots.shape[1], slots, True)
-    return jax.jit(normalise, static_argnums=3)(snapshots, jaxdoa.ULA(len(snapshots)), 0.01, task)[
-        0
-    ]
+    return jax.jit(normalise, static_argnums=2)(snapshots, jaxdoa.ULA(len(snapshots)), task)[0]
 
 
 def unit_power_scene(rng, sensors, snapshots):

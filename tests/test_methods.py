@@ -1,8 +1,10 @@
 """One contract over all methods, and what is particular to each baseline."""
 
+import dataclasses
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scenes
@@ -101,3 +103,36 @@ def test_smoothing_on_request_parts_coherent_sources(rng):
     trials = scenes.draw(rng, np.radians([[5.0, 9.0]]), 24, 30, 20, coherent=True)
     found = jaxdoa.estimate(trials.snapshots[0], method=jaxdoa.MUSIC(smoothing=True), max_sources=3)
     np.testing.assert_allclose(found.degrees, [5, 9, np.nan], atol=0.1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Bartlett(jaxdoa.Method):
+    name = "bartlett"
+    points: int = 200
+    floor: float = jaxdoa.hyperparameter(0.5)
+
+    def propose(self, snapshots, array, slots):
+        grid = jnp.linspace(-1.5, 1.5, self.points)
+        power = (abs(array.steering(grid).conj().T @ snapshots) ** 2).sum(1)
+        peaks = (power > jnp.roll(power, 1)) & (power > jnp.roll(power, -1))
+        heights, best = jax.lax.top_k(jnp.where(peaks, power, 0), slots)
+        return jnp.where(heights > self.floor * power.max(), grid[best], jnp.nan)
+
+
+class FinishedBartlett(Bartlett):
+    name, finish = "finished", True
+
+
+def test_a_method_of_ones_own_runs_is_finished_and_is_stored(rng, tmp_path):
+    trial = scenes.draw(rng, np.radians([[-31.0, 24.0]]), 16, 4, 30, sign=1)
+    options = {"array": ULA(16, phase_sign=1), "max_sources": 3, "noise": "white"}
+    rough = jaxdoa.estimate(trial.snapshots[0], method=Bartlett(), **options)
+    assert rough.num_sources == 2
+    assert np.isin(
+        np.float32(rough.angles[:2]).round(4), np.float32(np.linspace(-1.5, 1.5, 200)).round(4)
+    ).all()
+    np.testing.assert_allclose(rough.angles[:2], trial.angles[0], atol=0.02)
+    fine = jaxdoa.estimate(trial.snapshots[0], method=FinishedBartlett(), **options)
+    assert (abs(fine.angles[:2] - trial.angles[0]) < 4 * trial.bound[0] ** 0.5).all()
+    jaxdoa.save_method(Bartlett(90, 0.3), tmp_path / "own.json")
+    assert jaxdoa.load_method(tmp_path / "own.json") == Bartlett(90, 0.3)

@@ -1,0 +1,133 @@
+"""Counts, error bars and findings on receivers with flaws. Small versions of benchmarks/flaws.py."""
+
+import flawed_scenes
+import jax
+import numpy as np
+import pytest
+import scenes
+from batches import estimate_all
+from flawed_scenes import large, small
+from scipy import stats
+
+import jaxdoa
+
+TRIALS = 60
+# Shapes that other tests compile too.
+FLAWED = {
+    name: scene
+    for name, scene in (flawed_scenes.SCENES | flawed_scenes.MIXTURES).items()
+    if (scene.sensors, scene.snapshots) in ((128, 10), (16, 256))
+}
+
+
+@pytest.mark.parametrize("name", FLAWED)
+def test_the_count_and_the_bars_hold(rng, name):
+    data, truth = FLAWED[name].draw(rng, TRIALS)
+    right, covered = flawed_scenes.count_and_coverage(estimate_all(data), truth)
+    # Each would fail once in a thousand if the true share were 95%.
+    assert right >= stats.binom.ppf(1e-3, TRIALS, 0.95) / TRIALS
+    assert covered >= stats.binom.ppf(1e-3, truth.size, 0.95) / truth.size
+
+
+def test_the_bars_are_no_wider_than_the_errors_ask_and_white_noise_is_fooled(rng):
+    data, truth = large(40, gain_error_deg=2).draw(rng, 100)
+    found = estimate_all(data)
+    assert np.std((found.angles[:, :3] - truth) / found.std[:, :3]) == pytest.approx(1, abs=0.12)
+    assert np.mean(estimate_all(data[:20], noise="white").num_sources == 3) < 0.3
+
+
+def test_the_bars_hold_where_the_noise_is_as_strong_as_the_beam(rng):
+    data, truth = small(-12).draw(rng, 400)
+    assert 0.925 <= flawed_scenes.count_and_coverage(estimate_all(data), truth)[1] <= 0.975
+
+
+def test_a_covariance_learns_the_same_noise(rng):
+    data = small(20, gain_error_deg=5, noise_spread_db=3).draw(rng, 1)[0][0]
+    direct = jaxdoa.estimate(data)
+    found = jaxdoa.estimate_from_covariance(data.astype(complex) @ data.conj().T / 256, 256)
+    np.testing.assert_allclose(found.angles, direct.angles, atol=1e-4)
+    np.testing.assert_allclose(found.std, direct.std, rtol=0.02)
+
+
+def kinds(data, array=None):
+    found = [jaxdoa.diagnose(y, jaxdoa.estimate(y, array), array) for y in data.astype("F")]
+    return [{finding.kind for finding in findings} for findings in found]
+
+
+def test_clean_recordings_seldom_get_a_finding(rng):
+    found = [*kinds(large(20).draw(rng, 100)[0]), *kinds(small(0).draw(rng, 100)[0])]
+    assert np.mean([bool(each) for each in found]) <= 0.02
+
+
+@pytest.mark.parametrize(
+    ("kind", "flaw"),
+    [
+        ("gain_errors", {"gain_error_deg": 5}),
+        ("gain_errors", {"position_error": 0.02}),
+        ("coloured_noise", {"spatial_correlation": 0.6}),
+        ("correlated_snapshots", {"time_correlation": 0.8}),
+        ("unequal_noise", {"hot_channel_db": 15}),
+        ("unequal_noise", {"noise_spread_db": 3}),
+        ("unequal_noise", {"burst_db": 15}),
+        ("dc_offset", {"dc_offset": 0.5}),
+    ],
+)
+@pytest.mark.parametrize("size", [large, small])
+def test_each_flaw_is_named_and_seldom_another(rng, size, kind, flaw):
+    found = kinds(size(20, **flaw).draw(rng, 8)[0])
+    assert all(kind in each for each in found) and sum(len(each) for each in found) <= 10
+
+
+def test_faults_of_the_wiring_and_the_description_are_named(rng):
+    data = large(20).draw(rng, 1)[0]
+    dead = data.copy()
+    dead[:, 17] = 0.1 * scenes.noise(rng, 10)
+    place, distance = (np.arange(128) - 63.5) / 2, 2 * 63.5**2
+    near = np.exp(2j * np.pi * np.hypot(distance * 0.96, distance * 0.28 - place))[:, None]
+    near = near * scenes.noise(rng, 1, 1, 10) + 0.1 * scenes.noise(rng, 1, 128, 10)
+    assert kinds(dead) == [{"dead_sensor"}]
+    assert "poor_fit" in kinds(data[:, rng.permutation(128)])[0]
+    assert "clipping" in kinds(data.real.clip(-2, 2) + 1j * data.imag.clip(-2, 2))[0]
+    assert kinds(data, jaxdoa.ULA(128, 0.15)) == [{"beyond_endfire"}]
+    assert kinds(near) == [{"near_field"}]
+    with pytest.warns(UserWarning, match="unambiguous"):
+        assert kinds(data, jaxdoa.ULA(128, 0.9)) == [{"aliasing"}]
+    (finding,) = jaxdoa.diagnose(dead[0], jaxdoa.estimate(dead[0]))
+    assert "--dead 17" in finding.message
+    with pytest.raises(ValueError, match="one recording"):
+        jaxdoa.diagnose(data, jaxdoa.estimate(data[0]))
+
+
+def test_simulated_flaws_have_the_sizes_asked_for():
+    def draw(noise, snr_db=0, **flaws):
+        angles = np.full((200, 1), 0.5)
+        scene = jaxdoa.simulate(
+            jax.random.key(0), jaxdoa.ULA(32), angles, 20, snr_db, noise=noise, **flaws
+        )
+        return np.asarray(scene.snapshots)
+
+    errors = np.log(draw(False, gain_error_deg=3, position_error=0.02) / draw(False))
+    assert errors.real.std() == pytest.approx(np.radians(3), rel=0.05)
+    assert errors.imag.std() == pytest.approx(
+        np.hypot(np.radians(3), 0.04 * np.pi * np.sin(0.5)), rel=0.05
+    )
+    leak = 1 + 0.2 * np.exp(1j) * 2 * np.cos(np.pi * np.sin(0.5))
+    np.testing.assert_allclose(
+        draw(False, coupling=0.2)[:, 1:-1], leak * draw(False)[:, 1:-1], atol=1e-5
+    )
+
+    hiss = draw(True, -200, spatial_correlation=0.7, time_correlation=-0.4)
+    assert np.mean(hiss[:, 1:] * hiss[:, :-1].conj()) == pytest.approx(0.7, abs=0.02)
+    assert np.mean(hiss[..., 1:] * hiss[..., :-1].conj()) == pytest.approx(-0.4, abs=0.02)
+    plain = draw(True, -200)
+    levels = 20 * np.log10(abs(draw(True, -200, hot_channel_db=10, burst_db=25) / plain)).round(3)
+    assert [np.isclose(levels, x, atol=0.05).sum() for x in (10, 25, 35)] == [
+        200 * 19,
+        200 * 31,
+        200,
+    ]
+    assert 20 * np.log10(abs(draw(True, -200, noise_spread_db=2) / plain)).std() == pytest.approx(
+        2, rel=0.05
+    )
+    offsets = draw(True, -200, dc_offset=0.5) - plain
+    assert offsets.std() == pytest.approx(0.5, rel=0.05) and offsets.std(-1).max() < 1e-5
