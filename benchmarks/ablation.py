@@ -14,8 +14,8 @@ from jaxdoa.message_passing._lean import warm_start
 from jaxdoa.message_passing._readout import read_sources
 from jaxdoa.model._kernel import Frequencies
 from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.refine._detection import is_peak
-from jaxdoa.refine._search import search_sources
+from jaxdoa.model._steering import is_peak
+from jaxdoa.refine._finish import finish
 
 TRIALS = 256
 
@@ -29,12 +29,12 @@ class Peaks(jaxdoa.Method):
     def _solve(self, problem: Problem) -> Solution:
         graph, alpha, _, noise = warm_start(problem, taps=3)
         power = (graph.spectrum**2).sum(1)
-        energies = jnp.where(is_peak(power), power, 0)[graph.bins] / jnp.sinc(alpha) ** 2
+        energies = jnp.where(is_peak(power), power, 0)[graph.bins[:, 0]] / jnp.sinc(alpha[:, 0]) ** 2
         noise_energy = noise * graph.spectrum.shape[1]
         frequencies = Frequencies(graph.bins, alpha)
-        blocks = Blocks(frequencies, graph.spectrum[graph.bins], energies, noise_energy)
+        blocks = Blocks(frequencies, graph.spectrum[graph.bins[:, 0]], energies, noise_energy)
         sources = read_sources(problem, blocks, problem.count_known)
-        return search_sources(problem, sources.frequencies, sources.credible, jnp.asarray(0))
+        return finish(problem, (sources.frequencies, sources.credible), 0)
 
 
 METHODS = {"mp": "mp", "peaks": Peaks(), "nomp": "nomp"}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpy_nomp
 from _common import scenes, table
 
 import jaxdoa
@@ -25,6 +26,25 @@ def count_given() -> Iterator[list[str]]:
         found = jaxdoa.estimate(trials.snapshots, num_sources=3, method=method)
         name = f"`refine=False`: paper, T=10, {snr_db} dB"
         yield [name, f"{scenes.excess_db(found.angles, trials):.2f}"]
+
+
+def clusters() -> Iterator[list[str]]:
+    rng = np.random.default_rng(0)
+    for gap, snr_db, coherent in ((0.7, 25, True), (0.3, 35, False)):
+        angles = scenes.cluster_angles(rng, TRIALS, 128, 3, gap, gap)
+        trials = scenes.draw(rng, angles, 128, 10, snr_db, coherent=coherent)
+        excess = scenes.excess_db(jaxdoa.estimate(trials.snapshots, num_sources=3).angles, trials)
+        yield [f"{'coherent ' * coherent}triple {gap} bins apart, {snr_db} dB", f"{excess:.2f} dB over the bound"]
+    for sensors, snapshots, coherent in ((128, 10, False), (32, 1, False), (128, 10, True)):
+        shares = []
+        for count in (4, 5, 6):
+            angles = scenes.cluster_angles(rng, TRIALS // 2, sensors, count)
+            data = scenes.draw(rng, angles, sensors, snapshots, 20, coherent=coherent).snapshots
+            ours = scenes.misfit(data, jaxdoa.estimate(data, num_sources=count).angles)
+            starts = zip(data.astype(complex), np.pi * np.sin(angles), strict=True)
+            best = np.array([numpy_nomp._polish(*start, steps=40).cost for start in starts])
+            shares.append(f"{np.mean(ours > best + 3):.1%}")
+        yield [f"{'coherent ' * coherent}clusters of 4, 5 and 6, M={sensors}, T={snapshots}", f"{', '.join(shares)} clearly worse"]
 
 
 def count_unknown() -> Iterator[list[str]]:
@@ -85,6 +105,9 @@ def measured(folder: Path) -> Iterator[list[str]]:
     yield ["radar, the worse of two", f"{abs(errors).max():.3f}"]
     echoes = np.load(folder / "ultrasound64/echoes_5MHz.npy").T[:, :, None]
     errors = strongest(echoes, 0.23734, 1)[:, 0] - np.load(folder / "ultrasound64/true_deg.npy")
+    found = jax.device_get(jaxdoa.estimate(echoes, jaxdoa.ULA(64, 0.23734, 1)))
+    bars = np.degrees(found.std[np.arange(len(errors)), np.nanargmax(found.powers, 1)])
+    yield ["ultrasound, inside the 95% bar", f"{np.mean(abs(errors) <= 1.96 * bars):.0%}"]
     yield ["ultrasound, RMS", f"{np.sqrt(np.mean(errors**2)):.3f}"]
     lines = np.array([13.437, 14.518, 28.294, 28.886, 30.0])
     with warnings.catch_warnings(action="ignore"):  # they are real-valued
@@ -94,6 +117,7 @@ def measured(folder: Path) -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     table(("scene", "over the bound, dB"), count_given())
+    table(("case", "result"), clusters())
     table(("case", "share"), count_unknown())
     table(("case", "result"), imperfect_arrays())
     if len(sys.argv) > 1:

@@ -19,7 +19,7 @@ import jaxdoa
 import array_scenes  # isort: skip
 import measured_arrays  # isort: skip
 
-TRIALS = 1000
+TRIALS = 500
 SQUARE = array_scenes.SCENES["16 x 16 URA, T=10, 0 dB"]
 
 

@@ -66,8 +66,13 @@ def test_figures_match_the_same_trials_scored_by_hand(arguments, result):
 
 def test_misses_and_ghosts_are_counted_after_matching():
     angles = np.array([[-0.5, 0.11, 0.3], [0.29, np.nan, np.nan]])
-    found = jaxdoa.Estimate(angles, *[None] * 2, np.array([3, 1]), None, None, np.array([0, 1]))
-    row = to_row("x", 0, score(found, np.array([[0.1, 0.3]] * 2), np.ones((2, 2)), 8.0, 1.0))
+    bars = np.full((2, 3), 0.004)
+    found = jaxdoa.Estimate(angles, bars, None, np.array([3, 1]), None, None, np.array([0, 1]))
+    truth = np.array([[[0.1, 0, np.inf], [0.3, 0, np.inf]]] * 2)
+    row = to_row("x", 0, score(found, truth, np.ones((2, 2)), np.diag([0, 8.0, 0]), 1.0))
+    assert row.coverage is None and len(row) == 18
+    both = found._replace(angles=angles[:, 1:], num_sources=np.array([2, 0]))
+    assert to_row("x", 0, score(both, truth, np.ones((2, 2)), np.eye(3), 1.0)).coverage == 0.5
     assert row.mse == pytest.approx((2e-4 + (np.pi / 2) ** 2) / 4)
     assert (row.miss_rate, row.outlier_rate, row.spurious_per_trial) == (0.25, 0.25, 0.5)
     assert (row.resolution_rate, row.count_accuracy, row.unconverged_rate) == (0.5, 0, 0.5)
@@ -149,12 +154,25 @@ def test_the_command_writes_json_csv_and_a_plot_with_labels_as_text(command, res
     assert json.loads(command("study", "mine.toml", "--json")[1])["rows"][0]["method"] == label
 
 
-def test_the_version_1_sample_opens_whole():
-    stored = json.loads((SAMPLES / "study_v1.json").read_text())
-    loaded = study.load(SAMPLES / "study_v1.json")
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_sample_of_each_version_opens_whole(version):
+    stored = json.loads((SAMPLES / f"study_v{version}.json").read_text())
+    loaded = study.load(SAMPLES / f"study_v{version}.json")
+    assert stored["version"] == version
     assert loaded.complete and loaded.settings == stored["settings"]
     for row, expected in zip(loaded.rows, stored["rows"], strict=True):
         assert {name: getattr(row, name) for name in expected} == pytest.approx(expected)
+
+
+def test_a_version_1_study_resumes_with_a_warning_and_remembers_the_mix(arguments, result, tmp_path):
+    stored, out = json.loads((SAMPLES / "study_v1.json").read_text()), tmp_path / "old.json"
+    stored["sums"][1]["dft"] = dict.fromkeys(stored["sums"][1]["dft"], 0)
+    out.write_text(json.dumps(stored))
+    with pytest.warns(UserWarning, match="estimator has changed"):
+        resumed = study.run(**arguments, out=out)
+    assert_agree(resumed, result)
+    assert study.load(out).estimators == (1, 2)
+    assert [row.coverage for row in resumed.rows] == [None, result.rows[1].coverage]
 
 
 def test_the_random_stream_is_the_one_that_stored_studies_began_with(result):
@@ -176,7 +194,8 @@ def test_placements_keep_their_separations():
 @pytest.mark.parametrize("name", study.presets())
 def test_presets_are_valid(name):
     arguments = study.read_config(name)
-    assert arguments["scenario"].num_sensors == 128 and "mp" in arguments["methods"]
+    assert "mp" in arguments["methods"]
+    assert arguments["scenario"].num_sensors == (32 if name == "gain-errors" else 128)
 
 
 @pytest.mark.parametrize(
@@ -189,7 +208,8 @@ def test_presets_are_valid(name):
         ("[sweep]\nspacing = [0.4]", "snr_db"),
         ("[sweep]\nsnr_db = []", "at least one value"),
         ("[sweep]\nnum_sources = [2, 100]", "do not fit"),
-        ("[sweep]\nnum_sensors = [3]", "at least 4"),
+        ("[sweep]\nnum_sensors = [1]", "at least 2"),
+        ("[sweep]\ngain_error_deg = [-1]", "RMS value"),
         ("methods = ['dft', 'dft']", "twice"),
         ("methods = ['music']\ncount_known = false", "needs the number of sources"),
     ],
