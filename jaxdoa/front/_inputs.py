@@ -136,14 +136,17 @@ def warn_of_likely_mistakes(data: Data, array: Sensors, is_covariance: bool = Fa
         warnings.warn(message, stacklevel=3)
 
 
-def _likely_mistakes(data: Data, array: Sensors, is_covariance: bool) -> Iterator[str]:
+def on_host(data: Data) -> bool:
     """Values are looked at only where that needs no transfer from an accelerator."""
-    on_host = not is_traced(data) and (
+    return not is_traced(data) and (
         isinstance(data, np.ndarray)
         or (data.is_fully_addressable and next(iter(data.devices())).platform == "cpu")
     )
+
+
+def _likely_mistakes(data: Data, array: Sensors, is_covariance: bool) -> Iterator[str]:
     real = data.dtype.kind != "c"
-    if on_host and data.size:
+    if on_host(data) and data.size:
         trials = np.asarray(data).reshape(math.prod(data.shape[:-2]), *data.shape[-2:])
         # Ordinary data are cleared by their first column, at no cost to a large batch.
         column = trials[0, :, 0]
