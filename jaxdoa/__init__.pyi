@@ -27,5 +27,7 @@ from .model._result import Status as Status
 from .model._sensor_array import SensorArray as SensorArray
 from .model._simulation import Scene as Scene
 from .model._simulation import simulate as simulate
+from .wideband._estimate import estimate_wideband as estimate_wideband
+from .wideband._trial import WidebandDirections as WidebandDirections
 
 __version__: str

@@ -1,0 +1,1 @@
+"""Directions that all frequencies of a time signal share."""

@@ -1,0 +1,75 @@
+"""Linear algebra on stacks of small matrices, one a frequency along the last axis.
+
+On a CPU, XLA neither vectorises a sum over a leading axis nor stores that sum's operands. A loop
+over the axis does both, and can stop at the last source that exists.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from jaxdoa.model._numerics import matmul, positive_inverse
+
+LOOPED_SIZE = 16  # past this inner size, a library call a frequency is faster
+
+
+def at(values: Array, index: Any, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(values, index, axis, False, allow_negative_indices=False)
+
+
+def repeat(count: Any, body: Callable[[Array, Any], Any], first: Any) -> Any:
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, first)
+
+
+def summed(values: Inexact[Array, "n *rest"]) -> Inexact[Array, "*rest"]:
+    return repeat(len(values), lambda n, total: total + at(values, n), jnp.zeros_like(values[0]))
+
+
+def product(
+    a: Inexact[Array, "i j bins"], b: Inexact[Array, "j k bins"], inner: Array | None = None
+) -> Inexact[Array, "i k bins"]:
+    """Past `inner`, the columns of `a` or the rows of `b` must be zero."""
+    if inner is None and len(b) > LOOPED_SIZE:
+        return matmul(a.transpose(2, 0, 1), b.transpose(2, 0, 1)).transpose(1, 2, 0)
+    zeros = jnp.zeros_like(a[:, :1] * b[:1])
+    count = len(b) if inner is None else inner
+    return repeat(count, lambda j, total: total + at(a, j, 1)[:, None] * at(b, j)[None], zeros)
+
+
+def first_rows(count: Array, a: Inexact[Array, "i j bins"], b: Inexact[Array, "j k bins"]) -> Array:
+    """The product's first `count` rows, and then zeros."""
+
+    def add_row(index: Array, rows: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(rows, product(at(a, index)[None], b)[0], index, 0)
+
+    return repeat(count, add_row, jnp.zeros_like(a[:, :1] * b[:1]))
+
+
+def dots(a: Inexact[Array, "n j bins"], b: Inexact[Array, "n j bins"]) -> Float[Array, "n bins"]:
+    """The real part of each row of `a` times that of `b`, with no conjugate."""
+    zeros = jnp.zeros_like(a[:, 0].real)
+    return repeat(a.shape[1], lambda j, total: total + (at(a, j, 1) * at(b, j, 1)).real, zeros)
+
+
+def dagger(a: Inexact[Array, "i j bins"]) -> Inexact[Array, "j i bins"]:
+    return a.swapaxes(0, 1).conj()
+
+
+def diagonal(a: Inexact[Array, "n n bins"]) -> Float[Array, "n bins"]:
+    return a.real.reshape(len(a) ** 2, -1)[:: len(a) + 1]
+
+
+def trace(a: Inexact[Array, "n n bins"]) -> Float[Array, " bins"]:
+    return diagonal(a).sum(0)
+
+
+def identity(like: Inexact[Array, "n ..."]) -> Float[Array, "n n 1"]:
+    return jnp.eye(len(like), dtype=like.real.dtype)[:, :, None]
+
+
+def inverse(a: Inexact[Array, "n n bins"], used: Array | None = None) -> Array:
+    return jax.vmap(lambda one: positive_inverse(one, used), 2, 2)(a)

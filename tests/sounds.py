@@ -1,0 +1,118 @@
+"""Wideband scenes and their bound, in plain NumPy."""
+
+import numpy as np
+
+RATE, SPEED = 16000, 343.0
+
+
+def ring(sensors, radius):
+    turns = 2 * np.pi * np.arange(sensors) / sensors
+    return radius * np.stack([np.cos(turns), np.sin(turns), 0 * turns], 1)
+
+
+def line(sensors, pitch):
+    return np.outer(np.arange(sensors) - (sensors - 1) / 2, [0, pitch, 0])
+
+
+def leads(positions, azimuth, elevation=0.0, distance=np.inf):
+    """Seconds by which each sensor hears a source before the centroid. Angles are degrees."""
+    az, el = np.radians([azimuth, elevation])
+    unit = np.array([np.cos(el) * np.cos(az), np.cos(el) * np.sin(az), np.sin(el)])
+    centred = positions - positions.mean(0)
+    if np.isinf(distance):
+        return centred @ unit / SPEED
+    return (distance - np.linalg.norm(distance * unit - centred, axis=1)) / SPEED
+
+
+def arriving(waveform, positions, *place):
+    """The waveform at each sensor, by exact circular delays."""
+    shifts = np.outer(leads(positions, *place), np.fft.fftfreq(len(waveform), 1 / RATE))
+    signals = np.fft.ifft(np.fft.fft(waveform) * np.exp(2j * np.pi * shifts))
+    return signals if np.iscomplexobj(waveform) else signals.real
+
+
+def scene(rng, positions, places, waveforms, snr_db=10):
+    """Waveforms of unit power from (azimuth, elevation, distance), in white noise."""
+    clean = sum(arriving(w, positions, *p) for w, p in zip(waveforms, places, strict=True))
+    return (clean + 10 ** (-snr_db / 20) * rng.normal(size=clean.shape)).astype(np.float32)
+
+
+def white_scene(rng, positions, places, samples, snr_db=10):
+    return scene(rng, positions, places, rng.normal(size=(len(places), samples)), snr_db)
+
+
+def band_noise(rng, samples, low, high):
+    hertz = np.fft.rfftfreq(samples, 1 / RATE)
+    spectrum = np.fft.rfft(rng.normal(size=samples)) * ((hertz >= low) & (hertz <= high))
+    noise = np.fft.irfft(spectrum, samples)
+    return noise / noise.std()
+
+
+def talker(rng, samples):
+    """Syllables of gliding harmonics and hiss, with pauses between, at unit power."""
+    seconds = np.arange(samples) / RATE
+
+    def wave(low, high):
+        return np.sin(2 * np.pi * (rng.uniform(low, high) * seconds + rng.random()))
+
+    pitch = rng.uniform(100, 240) * (1 + 0.12 * wave(0.5, 2))
+    cycles = np.cumsum(pitch) / RATE
+    voice = sum(
+        np.sin(2 * np.pi * (n * cycles + rng.random())) / n * (n * pitch < 0.45 * RATE)
+        for n in range(1, 50)
+    )
+    speech = (voice + 0.05 * rng.normal(size=samples)) * np.maximum(wave(2.5, 4.5), 0) ** 2
+    return speech / speech.std()
+
+
+def reverberant(rng, waveform, positions, azimuth, elevation=0.0, rt60=0.4, echoes=300):
+    """A direct wave, and as much power again in decaying echoes from random directions."""
+    hertz = np.fft.rfftfreq(len(waveform), 1 / RATE)
+    delays = 0.003 + rng.uniform(0, rt60 / 2, echoes)
+    sizes = rng.normal(size=echoes) * 10 ** (-3 * delays / rt60)
+    ways = zip(
+        rng.uniform(0, 360, echoes), np.degrees(np.arcsin(rng.uniform(-1, 1, echoes))), strict=True
+    )
+    arrivals = np.array([leads(positions, *way) for way in ways]) - delays[:, None]
+    fine = 16  # echoes land on a grid this much finer than the samples
+    taps = np.zeros((len(positions), fine * len(waveform)))
+    for row, times in zip(taps, arrivals.T, strict=True):
+        np.add.at(row, np.rint(-times * RATE * fine).astype(int), sizes / np.linalg.norm(sizes))
+    tail = np.fft.irfft(np.fft.rfft(taps)[:, : len(hertz)] * np.fft.rfft(waveform), len(waveform))
+    return arriving(waveform, positions, azimuth, elevation) + tail
+
+
+def bound(positions, places, samples, snr_db, free=(0, 1)):
+    """Standard deviations (sources, free) of the places of real white sources: the stochastic
+    Cramér-Rao bound of Stoica and Nehorai, summed over frequencies."""
+    noise, count = 10 ** (-snr_db / 10), len(places)
+    hertz = (np.arange(256) + 0.5) * RATE / 512
+    delays = np.array([leads(positions, *place) for place in places]).T
+    nudges = 1e-4 * np.eye(len(places[0]))[list(free)]
+    slopes = [
+        (leads(positions, *(p + n)) - leads(positions, *(p - n))) / 2e-4
+        for p in np.array(places, float)
+        for n in nudges
+    ]
+    owner = np.repeat(np.arange(count), len(free))
+    information = 0
+    for f in hertz:
+        a = np.exp(2j * np.pi * f * delays)
+        d = 2j * np.pi * f * np.array(slopes).T * a[:, owner]
+        away = np.eye(len(a)) - a @ np.linalg.pinv(a)
+        shrunk = a.conj().T @ np.linalg.solve(a @ a.conj().T + noise * np.eye(len(a)), a)
+        information += (d.conj().T @ away @ d * shrunk[np.ix_(owner, owner)].T).real
+    information *= 2 / noise * samples / 2 / len(hertz)
+    return np.sqrt(np.diag(np.linalg.inv(information))).reshape(count, len(free))
+
+
+def matched(found_deg, true_deg):
+    """For each true azimuth, the slot that is paired with it and its error; -1 and 180 if none."""
+    from scipy.optimize import linear_sum_assignment
+
+    found = np.asarray(found_deg, float)
+    gaps = (found[~np.isnan(found)][None, :] - np.asarray(true_deg)[:, None] + 180) % 360 - 180
+    rows, columns = linear_sum_assignment(np.sqrt(abs(gaps)))
+    slots, errors = np.full(len(gaps), -1), np.full(len(gaps), 180.0)
+    slots[rows], errors[rows] = columns, gaps[rows, columns]
+    return slots, errors
