@@ -1,5 +1,8 @@
 """Wideband scenes and their bound, in plain NumPy."""
 
+import csv
+import itertools
+
 import numpy as np
 
 RATE, SPEED = 16000, 343.0
@@ -116,3 +119,23 @@ def matched(found_deg, true_deg):
     slots, errors = np.full(len(gaps), -1), np.full(len(gaps), 180.0)
     slots[rows], errors[rows] = columns, gaps[rows, columns]
     return slots, errors
+
+
+def recordings(folder):
+    """A folder's positions, and for each of its clips the signals and the true azimuths."""
+    from scipy.io import wavfile
+
+    cases = {}
+    with (folder / "truth.csv").open() as file:
+        for row in csv.DictReader(file):
+            signals = wavfile.read(folder / row["case"])[1].T / np.float32(2**15)
+            cases.setdefault(row["case"], (signals, []))[1].append(float(row["azimuth_deg"]))
+    return np.loadtxt(folder / "positions.csv", delimiter=",", skiprows=1), cases
+
+
+def pairs(cases):
+    """Sums of two clips from one room, 60 degrees or more apart, the second half a clip late."""
+    for (name, (one, a)), (other, (two, b)) in itertools.combinations(cases.items(), 2):
+        if name.split("_")[0] == other.split("_")[0] and abs(matched(a, b)[1][0]) >= 60:
+            late = one.shape[1] // 2
+            yield np.pad(one, ((0, 0), (0, late))) + np.pad(two, ((0, 0), (late, 0))), a + b

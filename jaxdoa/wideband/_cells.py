@@ -24,8 +24,9 @@ from jaxdoa.wideband._stacks import diagonal, dots, identity, inverse, product, 
 GAIN_ERRORS = 0.01  # the share of power that is white at the least, as sensors differ
 PURITY = 5.0  # a wave's power over all else in its cell
 LOG_SHARE = math.log(0.1)  # a cell's prior odds of holding one given wave
-STEPS = 12
 RELAXATION = 1.5  # a step of expectation-maximisation falls short; up to 2 times it is safe
+DRIFT = 0.25  # of the direction cosines, for a unit of the cells' power that is not the wave's
+MOST_CELLS = 100  # past this many, more of them only repeat the same echoes' errors
 GROUPS = 8  # of bins, wide enough for the errors that echoes cause to be independent
 
 Odds = Float[Array, "spans bins"]  # logarithms, against reverberation
@@ -120,11 +121,17 @@ def _ascent(sky: Sky, cells: Cells, place: Array, rivals: Odds) -> tuple[Array, 
     shifts = matmul(inverted, group_sums(scores[None], trace(stiffness)[None], GROUPS)[0])
     # Student's law for so few groups, and the model's own variance, lest they agree by luck.
     covariance = matmul(shifts, shifts.T) * GROUPS / (GROUPS - 3) / (firm[:, None] * firm[None, :])
-    covariance += inverted * lax.rsqrt(firm[:, None] * firm[None, :])
+    counted = (cells.weights * belongs).sum()
+    covariance += inverted * lax.rsqrt(firm[:, None] * firm[None, :]) * (1 + counted / MOST_CELLS)
+    if sky.layout.plan.rank < 3:
+        # Echoes from off the array's line or plane all pull the same way, towards its normal.
+        impurity = (cells.weights * belongs * (1 - match)).sum() / (counted + 1e-6)
+        drift = (DRIFT * impurity * place * sky.steering.scales).at[sky.layout.plan.rank :].set(0)
+        covariance += drift[:, None] * drift[None, :]
     return matmul(inverted, scores.sum(1, keepdims=True))[:, 0], covariance
 
 
-def climb(sky: Sky, cells: Cells, place: Array, rivals: Odds) -> Cluster:
+def climb(sky: Sky, cells: Cells, place: Array, rivals: Odds, steps: int) -> Cluster:
     """The nearest place at which a wave explains most cells, against the odds of all else."""
 
     def step(now: Cluster) -> Cluster:
@@ -134,4 +141,4 @@ def climb(sky: Sky, cells: Cells, place: Array, rivals: Odds) -> Cluster:
 
     spread = jnp.zeros((sky.steering.parameters,) * 2, place.dtype)
     first = Cluster(place, spread, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
-    return loop(lambda now: ~now.converged & (now.steps < STEPS), step, first, rivals)
+    return loop(lambda now: ~now.converged & (now.steps < steps), step, first, rivals)

@@ -28,15 +28,16 @@ from jaxdoa.wideband._stacks import (
 )
 from jaxdoa.wideband._waves import RIDGE, Fit, fit_waves, scoring_step
 
-SEARCH_STEPS, FINAL_STEPS = 2, 40
+SEARCH_STEPS, FINAL_STEPS = 2, 20
 CANDIDATES = 3
+MOST_GAIN = 100  # where atoms are so alike, a float32 residual is mostly rounding error
 LOG_MISFIT = math.log(1e-3)  # the chance of giving up the model when it holds
 # Errors of 2 dB and 12 degrees at each sensor leave this share of a wave unexplained.
 CALIBRATION = 0.1
 UNEVEN_NOISE = 0.2  # RMS share by which the noise may differ between sensors and pass for white
 # One of n equal waves in d dimensions explains 1/n - 1/d of the misfit. An echo in a room explains
 # less than this, which ends the search early.
-PROMISING = 0.08
+PROMISING = 0.03
 
 
 def _evidence(ratios: Float[Array, "n bins"], looks: Array, spare: Array, used: Array) -> Array:
@@ -94,6 +95,7 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     Gain errors, a curved wavefront and echoes all repeat a known waveform. That part is taken out,
     unless it is all that is left, and either too large for the first two or a source is `forced`.
     """
+    spectra = spectra._replace(used=spectra.used & (trace(fit.gains) < MOST_GAIN))
     used, spare, columns = spectra.used, fit.spare, fit.atoms.swapaxes(0, 1)
     whole = spectra.covariances - dagger(product(columns, fit.heard, count))
     whole -= product(columns, fit.cross, count)
@@ -121,13 +123,16 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     atoms = sky.atoms(sky.leads(places))
     lift, room = (dots(product(atoms.conj(), x), atoms) for x in (excess, fit.away))
     others = jnp.maximum(spare - 1, 1e-3)[None, :]
-    lift = jnp.clip(lift / (room + 100 * RIDGE * len(smear)), 0, 0.999 * others)
-    chances = _evidence((1 + lift) / (1 - lift / others), looks, spare - 1, used)
+    lift /= room + 1000 * RIDGE * len(smear)
+    rise = jnp.clip(lift, 0, 0.999 * others)
+    chances = _evidence((1 + rise) / (1 - rise / others), looks, spare - 1, used)
     best = jnp.argmin(chances)
     # Only the higher frequencies tell a wave from diffuse sound.
-    gained, left = _totals(used, (lift[best] * sky.bins) ** 2, (misfit - usual) * sky.bins**2)
+    left = jnp.where(keep, (trace(repeated) / level) ** 2, jnp.maximum(misfit - usual, 0))
+    gained, left = _totals(used, lift[best] * jnp.sqrt(left) * sky.bins**2, left * sky.bins**2)
+    promising = gained >= jnp.where(keep, 0.5, math.sqrt(PROMISING)) * left
     significant = chances[best] + sky.log_places < LOG_FALSE_ALARM
-    return _Verdict(places[best], significant, gained > PROMISING * left, white, echo)
+    return _Verdict(places[best], significant, promising, white, echo)
 
 
 class _Search(NamedTuple):
@@ -144,7 +149,7 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> tu
     """The sources, and whether the model holds. There are at least `wanted` if it does."""
     sensors = len(spectra.covariances)
     capacity = min(sky.layout.capacity, sensors - 1)
-    loading = RIDGE * sensors * identity(spectra.covariances)  # above the rounding errors
+    loading = 10 * RIDGE * sensors * identity(spectra.covariances)  # above the rounding errors
     spectra = spectra._replace(covariances=spectra.covariances + loading)
     slots = jnp.arange(capacity)
 
@@ -165,19 +170,24 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> tu
         forced = state.final & (count < wanted)
         verdict = _examine(sky, spectra, fit, count, forced)
         ratios = diagonal(fit.waves) / (fit.noise[None, :] * diagonal(fit.gains) + 1e-30)
-        chances = _evidence(ratios, spectra.looks, fit.spare, spectra.used)
+        both = jnp.concatenate([ratios, 1 / jnp.maximum(ratios, 1e-3)])
+        chances, deficits = jnp.split(_evidence(both, spectra.looks, fit.spare, spectra.used), 2)
         order = jnp.argsort(jnp.where(slots < count, chances, jnp.inf))
         sure = (slots < count) & (chances[order] + sky.log_places < LOG_FALSE_ALARM)
         done = sources.converged | state.final
         idle = done & (count > wanted) & ~sure[count - 1]
 
         full = count == sensors - 1
+        # What is white but for a trace may only be a fit that has not converged.
         more = verdict.significant & ~full
+        worth = (verdict.promising | (count < jnp.maximum(wanted, 1))) & (done | ~verdict.white)
         room = (count < capacity) & (count + 3 < spectra.looks)
-        add = ((more & (verdict.promising | (count == 0))) | forced) & room & ~idle
+        add = ((more & worth) | forced) & room & ~idle
         echoed = state.echoed | (add & verdict.white & (verdict.echo > CALIBRATION))
         # With no dimension to spare, or with echoes as sources, only an exact fit is convincing.
         close = verdict.echo <= jnp.where(echoed | full, 0, CALIBRATION)
+        # Diffuse sound at two sensors is a wave from broadside, whose power is negative at times.
+        close &= ~(full & (slots < count) & (deficits < LOG_MISFIT)).any()
         holds = ~more & ~idle & (verdict.white | full) & close
         polish = ~add & ~state.final & (verdict.white | full) & (~done | (holds & (count < wanted)))
         sources = sources._replace(

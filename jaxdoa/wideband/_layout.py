@@ -14,7 +14,7 @@ FRAME_RANGE = (256, 2048)  # samples, for rates far from those of audio
 CROSSINGS = 16  # a frame should last this many times as long as a wave takes to cross the array
 LEAST_CROSSINGS = 4
 LEAST_FRAME = 32
-LOWEST_BIN = 2  # the window spreads a constant over bins 0 and 1
+LOWEST_BIN = 2  # the window spreads a constant over bins 0 and 1, and blurs the last bins likewise
 FRAMES_A_CLIP = 4  # end to end; fewer leave nothing to average
 AUTOMATIC_DELAYS = 2**20  # scan points times sensors; an automatic band ends where it takes more
 MOST_DELAYS = 2**26
@@ -55,7 +55,9 @@ def _frame_length(
     if band is not None:
         low, high = band
         # Two bins fall in the band, however it lies. A band from near 0 Hz loses its lowest part.
-        bins_a_hertz = max(2 / (high - low), 2 * LOWEST_BIN / high)
+        bins_a_hertz = max(
+            2 / (high - low), 2 * LOWEST_BIN / high, 2 * LOWEST_BIN / (sample_rate / 2 - low)
+        )
         needs[f"for the band {low:g} to {high:g} Hz"] = bins_a_hertz * sample_rate
         wanted = max(wanted, 4 * bins_a_hertz * sample_rate)
     reason = max(needs, key=needs.__getitem__)
@@ -93,7 +95,7 @@ def lay_out(
     crossing = 2 * np.linalg.norm(positions - positions.mean(0), axis=1).max()
     frame = _frame_length(samples, sample_rate, crossing, band)
     low, high = np.multiply(band or (0, sample_rate / 2), frame / sample_rate)
-    lowest, highest = max(math.ceil(low), LOWEST_BIN), min(int(high), frame // 2 - 1)
+    lowest, highest = max(math.ceil(low), LOWEST_BIN), min(int(high), frame // 2 - 1 - LOWEST_BIN)
     plan, delays = _scan_plan(positions * highest / frame, near_field)
     while band is None and delays > AUTOMATIC_DELAYS and highest > frame // 16:
         highest = int(0.8 * highest)

@@ -20,8 +20,9 @@ from jaxdoa.wideband._sources import LOG_FALSE_ALARM, MISSES, Sources, sum_chanc
 from jaxdoa.wideband._spectra import Spectra
 from jaxdoa.wideband._stacks import dagger, product, trace
 
+SEARCH_STEPS, FINAL_STEPS = 3, 20
 CANDIDATES = 8
-DECOYS = 11  # directions all over the sky, whose median shows what votes are worth
+DECOYS = 11  # directions all over the sky, whose lower quartile shows what votes are worth
 # These were set on simulated rooms. Reverberation is this much stronger in some directions.
 UNEVEN = 1.25
 # An echo seldom wins more than this share of its source's votes over a clip, or in one span.
@@ -78,11 +79,13 @@ def _peel(sky: Sky, cells: Cells, wanted: Array) -> tuple[_Tally, Array]:
     decoys = cells.odds(sky.atoms(sky.leads(_decoys(sky))))
 
     def advance(state: _Search) -> _Search:
-        cluster = climb(sky, cells, _propose(sky, cells, state.claimed), state.claimed)
+        cluster = climb(
+            sky, cells, _propose(sky, cells, state.claimed), state.claimed, SEARCH_STEPS
+        )
         atom = sky.atoms(sky.leads(cluster.place[None]))
         odds, diffuse_odds = cells.odds(atom), diffuse.odds(atom)[0]
         votes = _votes(cells, odds, state.claimed)[0]
-        elsewhere = jnp.median(_votes(cells, decoys, state.claimed).sum(1).sum(1))
+        elsewhere = jnp.sort(_votes(cells, decoys, state.claimed).sum(1).sum(1))[DECOYS // 4]
         won = jax.nn.sigmoid(diffuse_odds - state.claimed_diffuse).mean(0)
         usual = jnp.maximum(elsewhere, (won * cells.weights.sum(0)).sum() * _left(cells, state))
         total = votes.sum()
@@ -158,7 +161,7 @@ def room_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Sources:
         others = jnp.where(((slots != slot) & (slots < count))[:, None, None], odds, -jnp.inf)
         top = jnp.maximum(others.max(0), 0)
         rivals = top + jnp.log(jnp.exp(others - top[None]).sum(0) + jnp.exp(-top))
-        one = climb(sky, cells, clusters.place[slot], rivals)
+        one = climb(sky, cells, clusters.place[slot], rivals, FINAL_STEPS)
         own = cells.odds(sky.atoms(sky.leads(one.place[None])))[0]
         return jax.tree.map(lambda old, new: old.at[slot].set(new), state, (one, own))
 

@@ -77,6 +77,7 @@ def estimate_trial(
     """The stages are compiled apart: only the first knows the clip's length, and a free field
     never needs the third."""
     spectra = analyse(signals, sky.layout, request.band, request.automatic)
+    sky = dataclasses.replace(sky, bins=spectra.bins)
     waves, holds = free_field_sources(sky, spectra, request.wanted)
     unsettled = _unsettled(spectra.used, waves, holds)
     search = functools.partial(room_sources, sky, spectra, request.wanted)

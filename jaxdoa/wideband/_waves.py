@@ -22,7 +22,7 @@ from jaxdoa.wideband._stacks import (
     trace,
 )
 
-RIDGE = 1e-5  # at low frequencies all atoms are alike, and float32 cannot part them
+RIDGE = 1e-6  # at low frequencies all atoms are alike, and float32 cannot part them
 GROUPS = 16  # of bins, whose scatter widens the error bars if the model fails to explain it
 
 
