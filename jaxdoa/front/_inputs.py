@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxdoa.model._array import ULA, check_angles
+from jaxdoa.model._array import ULA
 from jaxdoa.model._checks import is_traced, whole_number
 from jaxdoa.model._sensors import Sensors, live_sensors
 
@@ -113,16 +113,20 @@ def slot_count(array: Sensors, num_sources: int | None, max_sources: int | None)
     return slots
 
 
-def labelled_angles(angles: Any, recordings: tuple[int, ...]) -> Float[np.ndarray, "n sources"]:
+def labelled_angles(
+    angles: Any, recordings: tuple[int, ...], array: Sensors
+) -> Float[np.ndarray, "n sources *pair"]:
     """Known angles as one row a recording, with NaN where there are fewer sources."""
     labels = np.asarray(as_numbers(angles, "angles"), float)
-    if labels.shape == recordings:
-        labels = labels[..., None]
-    if labels.shape[:-1] != recordings or labels.size == 0:
-        wanted = ", ".join([*map(str, recordings), "sources"])
+    pair = () if isinstance(array, ULA) else (2,)
+    if labels.shape == (*recordings, *pair):
+        labels = np.expand_dims(labels, len(recordings))
+    each = labels.shape[len(recordings) :]
+    if labels.shape != (*recordings, *each[:1], *pair) or not each or labels.size == 0:
+        wanted = ", ".join(map(str, [*recordings, "sources", *pair]))
         raise ValueError(f"angles has shape {labels.shape}; these recordings need ({wanted}).")
-    check_angles(labels[~np.isnan(labels)])
-    return labels.reshape(-1, labels.shape[-1])
+    array._checked_angles(np.where(np.isnan(labels), 0, labels))
+    return labels.reshape(-1, *each)
 
 
 def is_hermitian(matrices: np.ndarray, tolerance: float) -> bool:
@@ -180,3 +184,31 @@ def _undeclared_dead(trials: np.ndarray, array: Sensors) -> Iterator[str]:
             f"All samples are zero at sensors {listed} (counted from 0). If they are dead, declare "
             "them with ULA(dead=) (--dead), or the gaps can show up as phantom sources."
         )
+
+
+def transposed_advice(data: np.ndarray, slots_full: bool) -> str | None:
+    """Plane waves make the sensors' covariance Toeplitz. Here the other axis has that instead."""
+    rows, columns = data.shape[-2:]
+    block = data[(0,) * (data.ndim - 2)][:512, :512].astype(complex)  # enough to tell
+    if columns < MIN_SENSORS or not np.isfinite(block).all() or not block.any():
+        return None
+    block /= abs(block).max()
+    (row_share, row_gain), (column_share, column_gain) = map(_toeplitz_fit, (block, block.T))
+    # Noise alone gives a gain of about 1, and plane waves a share near 1.
+    rows_are_no_array = row_share < 0.5 and (row_gain < 3 or (slots_full and rows > columns))
+    if not rows_are_no_array or not (column_share > 0.7 or column_gain > 10):
+        return None
+    return (
+        f"The data look transposed: plane waves run along their {columns} columns, not their "
+        f"{rows} rows. If the array has {columns} sensors, give --sensors {columns}, or transpose."
+    )
+
+
+def _toeplitz_fit(block: np.ndarray) -> tuple[float, float]:
+    """How much of the rows' correlation depends on distance alone, and its ratio to chance."""
+    size, gram = len(block), block @ block.conj().T
+    by_distance = sum(abs(np.trace(gram, lag)) ** 2 / (size - lag) for lag in range(1, size))
+    total = (abs(np.triu(gram, 1)) ** 2).sum()
+    chance = size * (size - 1) / 2 * abs(np.trace(gram) / size) ** 2 / block.shape[1]
+    share = by_distance / (total + chance)
+    return share, share * size / 2

@@ -29,6 +29,27 @@ def checked_spacing(spacing: Any) -> Any:
     return spacing
 
 
+def live_spacings(numbers: np.ndarray, layout: tuple[int, ...], spacings: Any) -> list[float]:
+    """Along each axis, the step of the coarsest lattice that holds the sensors of these numbers."""
+    indices = np.unravel_index(numbers, layout)
+    return [d * max(np.gcd.reduce(n - n[0]), 1) for d, n in zip(spacings, indices, strict=True)]
+
+
+def warn_of_coarser_lattice(array: Sensors, spacings: tuple[Any, ...]) -> None:
+    """If only every second sensor works, say, the array aliases as one of twice the spacing."""
+    if array.gains is None or is_traced((array.gains, spacings)):
+        return
+    steps = live_spacings(np.flatnonzero(array.gains), array._layout, spacings)
+    step = max((new for new, old in zip(steps, spacings, strict=True) if new > old), default=0)
+    if step > 0.5 * (1 + 1e-6):
+        warnings.warn(
+            f"The live sensors lie at multiples of {step:g} wavelengths, a spacing above "
+            "half a wavelength, so directions are unambiguous only in the sector within "
+            f"+-{math.degrees(math.asin(0.5 / step)):.1f} degrees of broadside. A source may be reported at its alias.",
+            stacklevel=3,
+        )
+
+
 def check_angles(angles: Any) -> Float[Array, "*batch sources"]:
     if not is_traced(angles):
         values = np.asarray(angles)
@@ -72,6 +93,7 @@ class ULA(Sensors):
     ) -> None:
         num_sensors = whole_number("num_sensors", num_sensors, MIN_SENSORS)
         self._set(num_sensors, phase_sign, gains, dead, spacing=checked_spacing(spacing))
+        warn_of_coarser_lattice(self, (self.spacing,))
 
     @classmethod
     def from_physical(
