@@ -1,7 +1,8 @@
 """Pictures. Each function returns a matplotlib `Figure`; none touches pyplot's global state."""
 
+from jaxdoa.plot._bearings import bearing_time
 from jaxdoa.plot._canvas import save
 from jaxdoa.plot._estimates import frames, spectrum
 from jaxdoa.plot._experiments import study, tuning
 
-__all__ = ["frames", "save", "spectrum", "study", "tuning"]
+__all__ = ["bearing_time", "frames", "save", "spectrum", "study", "tuning"]

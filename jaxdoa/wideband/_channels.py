@@ -10,6 +10,10 @@ from jaxdoa.front._inputs import on_host
 GLANCE = 64  # samples that clear an ordinary recording, at no cost to a long one
 
 
+class UnusableChannels(ValueError):
+    """The values of the channels can show no direction."""
+
+
 def check_shape(shape: tuple[int, ...], sensors: int) -> None:
     if len(shape) < 2:
         raise ValueError(
@@ -44,7 +48,7 @@ def working_channels(data: Any) -> tuple[Bool[np.ndarray, " sensors"], list[str]
     working = ~np.array(constant)
     silent = ",".join(map(str, np.flatnonzero(constant)))
     if working.sum() < 2:
-        raise ValueError(
+        raise UnusableChannels(
             f"Channels {silent} (counted from 0) are silent, and a direction takes two that are "
             "not; check the recording."
         )
@@ -55,7 +59,7 @@ def working_channels(data: Any) -> tuple[Bool[np.ndarray, " sensors"], list[str]
         if first != index and np.array_equal(channels[first], channels[index]):
             copies.append(f"{first} and {index}")
     if len(copies) == working.sum() - 1:
-        raise ValueError(
+        raise UnusableChannels(
             "All channels are identical, as when a mono signal is copied, so they show no "
             "direction. Record the sensors' raw channels; in a simulation, add some noise."
         )

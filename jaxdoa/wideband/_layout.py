@@ -73,12 +73,12 @@ def _frame_length(
 
 def _scan_plan(wavelengths: Float[np.ndarray, "sensors 3"], near_field: bool) -> tuple[Plan, int]:
     """A plan that similar arrays share, and how many delays its scan holds."""
-    rank, beamwidths, depth = plan_for(wavelengths)
+    plan = plan_for(wavelengths)
     least = int((LEAST_POINTS - 1) / OVERSAMPLING)
     rounded = [
-        round(least * 1.25 ** math.ceil(math.log(max(n / least, 1), 1.25))) for n in beamwidths
+        round(least * 1.25 ** math.ceil(math.log(max(n / least, 1), 1.25))) for n in plan.beamwidths
     ]
-    plan = Plan(rank, tuple(rounded), depth * near_field)
+    plan = plan._replace(beamwidths=tuple(rounded), depth=plan.depth * near_field)
     points = math.prod(OVERSAMPLING * n + 1 for n in (*plan.beamwidths, plan.depth))
     return plan, int(points * len(wavelengths))
 
