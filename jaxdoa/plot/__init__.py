@@ -4,5 +4,6 @@ from jaxdoa.plot._bearings import bearing_time
 from jaxdoa.plot._canvas import save
 from jaxdoa.plot._estimates import frames, spectrum
 from jaxdoa.plot._experiments import study, tuning
+from jaxdoa.plot._maps import focus, sky
 
-__all__ = ["bearing_time", "frames", "save", "spectrum", "study", "tuning"]
+__all__ = ["bearing_time", "focus", "frames", "save", "sky", "spectrum", "study", "tuning"]
