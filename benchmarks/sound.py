@@ -1,4 +1,4 @@
-"""The tables of docs/sound.md: the bound, simulated rooms and recordings beside pyroomacoustics, speed.
+"""The tables of docs/sound.md: the bound, and rooms, recordings and speed beside pyroomacoustics.
 
 `python benchmarks/sound.py [free] [rooms] [measured] [speed]`; all by default. Talkers are speech
 from espeak-ng in every other room if it is installed. JAXDOA_MEASURED names the recordings' folder.

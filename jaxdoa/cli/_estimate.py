@@ -12,13 +12,23 @@ from jaxdoa.cli._terminal import one_line, print_json
 _FILES = "NumPy, MATLAB, Octave, HDF5, SigMF, raw I/Q, WAV or text; or one file a channel."
 
 
+def _refuse_narrow_band_flags(**given: bool) -> None:
+    if flags := [f"--{name.replace('_', '-')}" for name, is_given in given.items() if is_given]:
+        raise ValueError(
+            f"Wideband sound takes no {' or '.join(flags)}; leave that out and give --pitch or "
+            "--positions, or give --frequency for narrow-band snapshots."
+        )
+
+
 @with_groups
 def estimate(
     context: typer.Context,
     files: Annotated[list[Path], typer.Argument(help=_FILES, metavar="FILE")],
     *,
     sources: Annotated[int | None, option("Estimator", "Their number, if known.")] = None,
-    max_sources: Annotated[int | None, option("Estimator", "The most to report; 16.")] = None,
+    max_sources: Annotated[
+        int | None, option("Estimator", "The most to report; 16, in sound 8.")
+    ] = None,
     method: Annotated[str, option("Estimator", "A name, or a file from tune; mp.")] = "mp",
     false_alarm: Annotated[float, option("Estimator", "Chance of a false source; 0.01.")] = 0.01,
     noise: Annotated[str, option("Estimator", "learned or white; learned.")] = "learned",
@@ -31,16 +41,48 @@ def estimate(
         int | None,
         option("File", "It is a covariance of this many snapshots.", metavar="SNAPSHOTS"),
     ] = None,
+    frame: Annotated[
+        float | None, option("Sound", "A result for each stretch this long.", metavar="SECONDS")
+    ] = None,
     json: _shared.Json = False,
     csv: Annotated[Path | None, typer.Option(help="Write the sources as CSV.")] = None,
     plot: _shared.Plot = None,
 ) -> None:
-    """Estimate the directions in a recording. A 3-D file gives a result a frame."""
-    from jaxdoa.cli._reading import read_files
+    """Estimate the directions in a recording. A 3-D file gives a result a frame.
+
+    A WAV file with no --frequency is taken as wideband sound, given --pitch or --positions.
+    """
+    from jaxdoa.cli._reading import load_arguments, read_files
+    from jaxdoa.io._load import read_series
 
     _shared.check_outputs(
         csv, plot=plot, inputs=(*files, geometry.gains, geometry.positions, method)
     )
+    if geometry.frequency is None and (heard := read_series(files, **load_arguments(reading))):
+        _refuse_narrow_band_flags(
+            method=method != "mp",
+            false_alarm=false_alarm != 0.01,
+            noise=noise != "learned",
+            covariance=covariance is not None,
+            spacing=geometry.spacing is not None,
+            gains=geometry.gains is not None,
+            segment_length=reading.segment_length is not None,
+        )
+        from jaxdoa.cli import _sound, _sound_report
+
+        _shared.use_compilation_cache()
+        wanted = {"num_sources": sources, "max_sources": max_sources, "near_field": near_field}
+        outputs = _sound_report.Outputs(json, csv, plot, lambda: _shared.warnings_so_far(context))
+        try:
+            listener = _sound.Listener(*heard, geometry, band=reading.band, **wanted)
+            _sound_report.report(listener, frame, files, outputs)
+        except ValueError as error:
+            raise ValueError(f"{files[0]}: {error}") from None
+        return
+    if frame is not None:
+        raise ValueError(
+            "--frame is for real wideband signals: a WAV file or --sample-rate, and no --frequency."
+        )
     recording, gains = read_files(files, reading, geometry)
     data, name, file = recording.data, recording.key, files[0]
 
@@ -69,7 +111,7 @@ def estimate(
         title = one_line(file.name if name is None else f"{file.name}: {name}")
         save(_recording.picture(data, found, array, covariance, near_field, title), plot)
     if csv is not None:
-        write_text(csv, _report.as_csv(results, _report.fields_of(found)))
+        write_text(csv, "".join(_report.csv_lines(results, _report.fields_of(found))))
     read_as = {
         "file": str(file),
         "files": list(map(str, files)),

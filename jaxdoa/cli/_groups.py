@@ -47,6 +47,14 @@ class FileOptions(NamedTuple):
         option("File", "Or --format: cf32, ci16, dca1000.", "--sample-format", "--format"),
     ] = None
     segment_length: Annotated[int | None, option("File", "WAV samples a snapshot.")] = None
+    channels: Annotated[
+        str | None, option("File", "Picks and orders the channels from 0, as 1,2,3,4.")
+    ] = None
+    sample_rate: Annotated[float | None, option("Sound", "In Hz, if it is no WAV file.")] = None
+    band: Annotated[
+        tuple[float, float] | None,
+        option("Sound", "In Hz; for I/Q, from the centre frequency.", metavar="LOW HIGH"),
+    ] = None
     axes: Annotated[
         str | None, option("Radar", "Names the array's axes, as frame,chirp,sensor,sample.")
     ] = None

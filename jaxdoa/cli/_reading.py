@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
@@ -30,16 +31,19 @@ def read_files(
             return np.ones(sensors, complex)
         return read_gains(array.gains, sensors, notes)
 
-    if reading.sensors is None and array.positions is not None:
+    unstated = reading.sensors is None and reading.channels is None
+    if unstated and array.positions is not None:
         reading = reading._replace(sensors=len(read_positions(array.positions)))
-    if reading.sensors is None and array.shape is not None:
+    if unstated and array.shape is not None:
         reading = reading._replace(sensors=math.prod(rows_and_columns(array.shape)))
     recording = read_recording(
         files,
-        **reading._asdict() | {"range_cells": _cells(reading.range_cells)},
+        **load_arguments(reading),
         frequency=array.frequency,
         dead=lambda sensors: [*listed, *np.flatnonzero(gains_for(sensors) == 0)],
     )
+    for message in recording.cautions:
+        warnings.warn(message, stacklevel=1)
     if (
         array.frequency is not None
         and (array.spacing, array.pitch, array.wave_speed) == (None,) * 3
@@ -56,6 +60,11 @@ def read_files(
     gains = gains_for(recording.data.shape[-2])
     gains[listed] = 0
     return recording._replace(notes=(*recording.notes, *notes)), gains
+
+
+def load_arguments(reading: FileOptions) -> dict[str, Any]:
+    listed = None if reading.channels is None else number_list("--channels", reading.channels, int)
+    return reading._asdict() | {"range_cells": _cells(reading.range_cells), "channels": listed}
 
 
 def rows_and_columns(text: str) -> tuple[int, int]:

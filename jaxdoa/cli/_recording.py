@@ -30,6 +30,7 @@ def array_from_flags(recording: Recording, gains: np.ndarray | None, flags: Arra
     if flags.phase_sign is not None:
         common["phase_sign"] = flags.phase_sign
     frequency = recording.frequency if flags.frequency is None else flags.frequency
+    frequency = None if frequency is None else frequency + recording.offset
     physical: dict[str, Any] = {"frequency": frequency, "wave_speed": flags.wave_speed}
     kind: Any
     layout: Any

@@ -2,6 +2,7 @@
 
 import collections
 import math
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from jaxdoa.cli._terminal import one_line, print_table
@@ -66,7 +67,7 @@ def source_cells(
     return [*cells, f"{power:.4g}", snr]
 
 
-def _header(fields: Fields) -> tuple[str, ...]:
+def header_of(fields: Fields) -> tuple[str, ...]:
     names = (
         "std_deg" if name.endswith("std_deg") else name.removeprefix("distance_") for name in fields
     )
@@ -86,18 +87,20 @@ def print_single(result: dict[str, Any], fields: Fields) -> None:
             [str(rank), *source_cells(source, result["noise_variance"], fields)]
             for rank, source in enumerate(strongest_first, 1)
         ]
-        print_table(("strongest", *_header(fields)), rows)
+        print_table(("strongest", *header_of(fields)), rows)
     print(summary(result))
 
 
+def frame_rows(result: dict[str, Any], fields: Fields) -> list[list[str]]:
+    """A row a source, ending in the status. A frame with none keeps a row."""
+    rows = [source_cells(source, result["noise_variance"], fields) for source in result["sources"]]
+    status = result["status"].replace("_", " ")
+    return [[*cells, status] for cells in rows or [["-"] * (len(fields) + 1)]]
+
+
 def print_frames(results: list[dict[str, Any]], fields: Fields) -> None:
-    rows = [
-        [str(frame), *cells, result["status"].replace("_", " ")]
-        for frame, result in enumerate(results)
-        for cells in [source_cells(s, result["noise_variance"], fields) for s in result["sources"]]
-        or [["-"] * (len(fields) + 1)]
-    ]
-    print_table(("frame", *_header(fields), "status"), rows)
+    rows = [[str(n), *row] for n, each in enumerate(results) for row in frame_rows(each, fields)]
+    print_table(("frame", *header_of(fields), "status"), rows)
 
 
 def first_findings(results: list[dict[str, Any]]) -> list[dict[str, str]]:
@@ -109,21 +112,23 @@ def first_findings(results: list[dict[str, Any]]) -> list[dict[str, str]]:
     return [
         {
             "kind": kind,
-            "message": f"In {len(dict(seen))} of {len(results)} frames; in frame {seen[0][0]}: {seen[0][1]}",
+            "message": f"In {len(dict(seen))} of {len(results)} frames; "
+            f"in frame {seen[0][0]}: {seen[0][1]}",
         }
         for kind, seen in by_kind.items()
     ]
 
 
-def as_csv(results: list[dict[str, Any]], fields: Fields) -> str:
+def csv_lines(
+    results: Iterable[dict[str, Any]], fields: Fields, of_frame: Fields = ()
+) -> Iterator[str]:
     """One line a source. A frame with none keeps a line, with empty cells."""
-    lines = [",".join(("frame", *fields, "noise_variance", "status"))]
+    yield ",".join(("frame", *of_frame, *fields, "noise_variance", "status")) + "\n"
     for frame, result in enumerate(results):
         for source in result["sources"] or [dict.fromkeys(fields, math.nan)]:
-            numbers = (*(source[name] for name in fields), result["noise_variance"])
+            numbers = ((result | source)[name] for name in (*of_frame, *fields, "noise_variance"))
             cells = (f"{number:.10g}" if math.isfinite(number) else "" for number in numbers)
-            lines.append(",".join((str(frame), *cells, result["status"])))
-    return "\n".join(lines) + "\n"
+            yield ",".join((str(frame), *cells, result["status"])) + "\n"
 
 
 def geometry_words(spacing: Any) -> str:

@@ -64,18 +64,22 @@ class Listener:
     """A series with its array and the estimator's options."""
 
     def __init__(
-        self, series: Series, flags: ArrayOptions, notes: Sequence[str], **options: Any
+        self, series: Series, notes: Sequence[str], flags: ArrayOptions, **options: Any
     ) -> None:
         self.series, self.notes = series, list(notes)
         positions = _placed(flags, series.channels, self.notes)
         self.dead = [] if flags.dead is None else number_list("--dead", flags.dead, int)
         if not set(self.dead) <= set(range(series.channels)):
-            raise ValueError(f"--dead is {flags.dead}; list sensors from 0 to {series.channels - 1}.")
+            raise ValueError(
+                f"--dead is {flags.dead}; list sensors from 0 to {series.channels - 1}."
+            )
         self._live = np.setdiff1d(np.arange(series.channels), self.dead)
         self._positions = positions[self._live]
         self.wave_speed = AIR if flags.wave_speed is None else flags.wave_speed
         if flags.wave_speed is None:
-            self.notes.append(f"The wave speed is that of sound in air, {AIR:g} m/s (--wave-speed).")
+            self.notes.append(
+                f"The wave speed is that of sound in air, {AIR:g} m/s (--wave-speed)."
+            )
         self._options = {"sample_rate": series.rate, "wave_speed": self.wave_speed, **options}
 
     def hear(self, first: int, count: int) -> Frame:

@@ -54,7 +54,7 @@ def _write_csv(lines: Iterable[str], path: Path) -> None:
         file.writelines(lines)
 
 
-def report_whole(listener: Listener, files: Sequence[Path], outputs: Outputs) -> None:
+def _report_whole(listener: Listener, files: Sequence[Path], outputs: Outputs) -> None:
     series, read_as = listener.series, listener.described(files)
     frame = listener.hear(0, series.length)
     if outputs.plot is not None:
@@ -73,7 +73,9 @@ def _stored(spool: IO[str]) -> Iterable[dict[str, Any]]:
     return map(json.loads, spool)
 
 
-def report_frames(listener: Listener, seconds: float, files: Sequence[Path], outputs: Outputs) -> None:
+def _report_frames(
+    listener: Listener, seconds: float, files: Sequence[Path], outputs: Outputs
+) -> None:
     """Results wait in a scratch file, so that a refusal or an interrupt leaves no half output."""
     starts, length, latest = listener.starts(seconds)
     stride, drawn = -(-len(starts) // MOST_DRAWN), list[Frame]()
@@ -81,7 +83,11 @@ def report_frames(listener: Listener, seconds: float, files: Sequence[Path], out
         with progress_bar("frames") as progress:
             for index, frame in enumerate(listener.frames(starts, length, latest)):
                 print(json.dumps(frame.result), file=spool)
-                if outputs.plot is not None and frame.found is not None and index >= stride * len(drawn):
+                if (
+                    outputs.plot is not None
+                    and frame.found is not None
+                    and index >= stride * len(drawn)
+                ):
                     drawn.append(frame)
                 progress(index + 1, len(starts))
         read_as = listener.described(files) | {"frame_s": length / listener.series.rate}
@@ -96,6 +102,15 @@ def report_frames(listener: Listener, seconds: float, files: Sequence[Path], out
         else:
             _print_heading(read_as, f"{len(starts)} frames of {read_as['frame_s']:.4g} s")
             _print_rows(_stored(spool), _shown(read_as))
+
+
+def report(
+    listener: Listener, seconds: float | None, files: Sequence[Path], outputs: Outputs
+) -> None:
+    if seconds is None:
+        _report_whole(listener, files, outputs)
+    else:
+        _report_frames(listener, seconds, files, outputs)
 
 
 def _print_rows(results: Iterable[dict[str, Any]], fields: _report.Fields) -> None:

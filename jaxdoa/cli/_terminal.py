@@ -35,8 +35,12 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def as_json(content: dict[str, Any]) -> str:
+    return json.dumps(_finite(content), allow_nan=False)
+
+
 def print_json(content: dict[str, Any]) -> None:
-    print(json.dumps(_finite(content), allow_nan=False))
+    print(as_json(content))
 
 
 @contextmanager

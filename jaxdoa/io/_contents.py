@@ -40,6 +40,8 @@ class Contents(NamedTuple):
     axes: tuple[str, ...] | None = None  # of a cube, if the file says
     explain: Callable[[int, int], str] | None = None  # why a matrix entry is not finite
     has_channels: bool = False  # so the user has no rows and columns in mind
+    rate: float | None = None  # of the samples, if the file says
+    cautions: tuple[str, ...] = ()  # where narrow-band snapshots do the recording no justice
 
 
 class SearchBudget:

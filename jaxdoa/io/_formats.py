@@ -84,7 +84,7 @@ def text_encoding(path: Path) -> str:
 def open_contents(paths: Sequence[Path], file_format: str, options: Options) -> Contents:
     """Only SigMF and WAV, which state their channels, come several at a time."""
     path, sensors = paths[0], options.sensors
-    if options.segment_length is not None and file_format != "wav":
+    if options.segment_length is not None and file_format != "wav" and not options.sample_rate:
         raise Refusal("this is not a WAV file; leave out segment_length (--segment-length)")
     if options.chirp_samples is not None and file_format != "dca1000":
         raise Refusal("chirp_samples (--chirp-samples) is for --format dca1000; leave it out")
@@ -111,6 +111,6 @@ def open_contents(paths: Sequence[Path], file_format: str, options: Options) -> 
             lanes = LANES[str(options.sample_format).lower()]
             return open_dca1000(path, lanes, sensors, options.chirp_samples)
         case "wav":
-            return open_wav(paths, sensors, options.frequency, options.segment_length)
+            return open_wav(paths, options)
         case _:
             return open_text(path, text_encoding(path), options)

@@ -12,11 +12,22 @@ from jaxtyping import Bool, Inexact
 from jaxdoa.io._axes import plan_layout
 from jaxdoa.io._contents import Contents
 from jaxdoa.io._cube import read_cube
+from jaxdoa.io._formats import detect_format
 from jaxdoa.io._gains import read_gains
+from jaxdoa.io._narrowband import narrow_band, wav_series
+from jaxdoa.io._offset_band import band_snapshots
 from jaxdoa.io._options import Options
-from jaxdoa.io._refusal import MAX_SAMPLES, MAX_SENSORS, Refusal, naming_files, plain
+from jaxdoa.io._refusal import (
+    MAX_SAMPLES,
+    MAX_SENSORS,
+    Refusal,
+    describe_shape,
+    naming_files,
+    plain,
+)
 from jaxdoa.io._samples import as_inexact
-from jaxdoa.io._sources import open_source
+from jaxdoa.io._series import Series, checked_channels
+from jaxdoa.io._sources import in_channel_order, open_source
 
 __all__ = ["MAX_SAMPLES", "MAX_SENSORS", "Recording", "load", "read_gains", "read_recording"]
 
@@ -36,6 +47,10 @@ class Recording(NamedTuple):
     """In Hz: where a WAV file was analysed, or the SigMF capture frequency."""
     axes_assumed: bool
     """Neither the file nor the caller said which axis holds the sensors."""
+    offset: float = 0
+    """In Hz, from the centre frequency to the middle of the band that was kept."""
+    cautions: tuple[str, ...] = ()
+    """Where the snapshots do a time series no justice."""
 
 
 def load(
@@ -51,6 +66,9 @@ def load(
     range_cells: slice | None = None,
     chirp_samples: int | None = None,
     dead: Dead | None = None,
+    channels: Sequence[int] | None = None,
+    sample_rate: float | None = None,
+    band: Sequence[float] | None = None,
 ) -> Inexact[np.ndarray, "*frames sensors snapshots"]:
     """Read snapshots from a NumPy, MATLAB, Octave, HDF5, SigMF, raw I/Q, WAV or text file.
 
@@ -70,6 +88,9 @@ def load(
         range_cells: Makes these range cells of a radar cube the frames; slice(None) takes all.
         chirp_samples: How many samples each chirp of a DCA1000 capture has.
         dead: Sensors that may hold NaN or empty cells, which become 0; indices or a mask.
+        channels: The file's channels that are the sensors, in their order, counted from 0.
+        sample_rate: In Hz. With `frequency`, a real matrix is then analysed as a WAV file is.
+        band: Keeps (low, high) of complex I/Q samples, in Hz from the centre frequency.
 
     Returns:
         (sensors, snapshots) or (frames, sensors, snapshots), in the file's precision.
@@ -90,6 +111,9 @@ def load(
         range_cells=range_cells,
         chirp_samples=chirp_samples,
         dead=dead,
+        channels=channels,
+        sample_rate=sample_rate,
+        band=band,
     ).data
 
 
@@ -104,18 +128,89 @@ def read_recording(
     with naming_files(*paths):
         options.check()
         contents = open_source(paths, options)
-        data, notes, explain = _arrange(contents, options)
+        data, notes, explain = _arrange(contents, _for_time_series(contents, options))
+        if not contents.format_name.startswith("WAV"):
+            data, contents = _narrowed(data, contents._replace(explain=explain), options)
+            explain = contents.explain
     marked = dead(data.shape[-2]) if callable(dead) else dead
     with naming_files(*paths):
         _settle_non_finite(data, _dead_mask(marked, data.shape[-2]), explain)
-    stated = (options.sensors, options.axes, contents.sensor_axis, contents.axes)
+    stated = (
+        options.sensors,
+        options.sample_rate,
+        options.axes,
+        contents.sensor_axis,
+        contents.axes,
+    )
     return Recording(
         data,
         contents.variables[0].name,
         (f"Read as {contents.format_name}.", *contents.notes, *notes),
         contents.frequency,
         all(each is None for each in stated),
+        0 if options.band is None else sum(options.band) / 2,
+        contents.cautions,
     )
+
+
+def read_series(paths: Sequence[Path], **given: Any) -> tuple[Series, list[str]] | None:
+    """A real time series and notes on it, if the files hold one whose sample rate is known."""
+    options = Options(**given)
+    with naming_files(*paths):
+        options.check()
+        if all(detect_format(path, options.sample_format) == "wav" for path in paths):
+            ordered, notes = in_channel_order(paths)
+            series, more = wav_series(ordered, options)
+            return series, [f"Read as WAV at {series.rate} Hz.", *more, *notes]
+        if options.sample_rate is None:
+            return None
+        contents = open_source(paths, options)
+        if contents.variables[0].kind == "c":
+            return None
+        data, notes, _ = _arrange(contents, _for_time_series(contents, options))
+        series = _as_series(data, options.sample_rate, options.channels)
+    return series, [f"Read as {contents.format_name}.", *contents.notes, *notes]
+
+
+def _for_time_series(contents: Contents, options: Options) -> Options:
+    """A time series has more samples than channels, whichever way it is stored."""
+    shape = contents.variables[0].shape
+    if options.sample_rate and len(shape) == 2 and min(shape) > 1 and not contents.has_channels:
+        return options._replace(sensors=options.sensors or min(shape))
+    return options
+
+
+def _as_series(data: np.ndarray, rate: float, channels: Sequence[int] | None) -> Series:
+    if data.ndim != 2 or data.shape[1] == 1:
+        raise Refusal(
+            f"the data are {describe_shape(data.shape)}; a time series is channels x samples"
+        )
+    return Series(data.T, rate, channels)
+
+
+def _narrowed(
+    data: np.ndarray, contents: Contents, options: Options
+) -> tuple[np.ndarray, Contents]:
+    """The chosen channels, and the chosen frequency or band. The WAV reader does this itself."""
+    rate = options.sample_rate or contents.rate
+    if options.sample_rate and data.dtype.kind != "c":
+        narrow = narrow_band(_as_series(data, options.sample_rate, options.channels), options)
+        notes = (*contents.notes, *narrow.notes)
+        whole = narrow._replace(format_name=contents.format_name, variables=contents.variables)
+        return narrow.variables[0].read().T, whole._replace(notes=notes, explain=None)
+    if options.channels is not None:
+        data = data[..., checked_channels(options.channels, data.shape[-2]), :]
+        contents = contents._replace(explain=None)
+    if options.band is None:
+        if options.sample_rate:
+            raise Refusal("complex samples use sample_rate (--sample-rate) only with band (--band)")
+        return data, contents
+    if rate is None or data.dtype.kind != "c":
+        raise Refusal("band (--band) is in Hz, so give sample_rate (--sample-rate) too")
+    low, high = options.band
+    note = f"Snapshots are the band from {low:g} to {high:g} Hz off the centre frequency."
+    contents = contents._replace(notes=(*contents.notes, note), explain=None)
+    return band_snapshots(data, (low, high), rate), contents
 
 
 def _arrange(

@@ -1,4 +1,4 @@
-"""Narrow-band snapshots from the channels of WAV files."""
+"""Narrow-band snapshots from real time series."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,10 @@ from jaxtyping import Complex
 
 from jaxdoa.io._axes import check_channels
 from jaxdoa.io._contents import Contents, in_memory
+from jaxdoa.io._mismatch import Survey
+from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import Refusal, check_sample_count
+from jaxdoa.io._series import Series
 from jaxdoa.io._wav import Sound
 
 _DEFAULT_CYCLES = 32
@@ -18,24 +21,38 @@ _LEAST_CYCLES = 2
 _BLOCK_SAMPLES = 2**20
 
 
-def open_wav(
-    paths: Sequence[Path], sensors: int | None, frequency: float | None, segment_length: int | None
-) -> Contents:
+def wav_series(paths: Sequence[Path], options: Options) -> tuple[Series, tuple[str, ...]]:
     sound = Sound(paths)
+    check_channels(sound.channels, options.sensors)
+    if options.sample_rate not in (None, sound.rate):
+        raise Refusal(f"the file says {sound.rate} Hz; leave out sample_rate (--sample-rate)")
+    return Series(sound, sound.rate, options.channels), sound.notes
+
+
+def open_wav(paths: Sequence[Path], options: Options) -> Contents:
+    sound, notes = wav_series(paths, options)
     check_sample_count((sound.length, sound.channels))
-    check_channels(sound.channels, sensors)
+    contents = narrow_band(sound, options)
+    return contents._replace(format_name=f"WAV at {sound.rate} Hz", notes=(*notes, *contents.notes))
+
+
+def narrow_band(sound: Series, options: Options) -> Contents:
+    """(snapshots, channels) at the options' frequency."""
+    frequency, segment_length = options.frequency, options.segment_length
     if frequency is None:
         raise Refusal(
-            "a WAV file holds real wide-band signals; give frequency (--frequency) in Hz "
+            "the file holds real wide-band signals; give frequency (--frequency) in Hz "
             "to take narrow-band snapshots there"
         )
+    if options.band is not None:
+        raise Refusal("give frequency (--frequency) or band (--band) for real signals, not both")
     if not 0 < frequency < sound.rate / 2:
         raise Refusal(
             f"{frequency:g} Hz is not between 0 and half the sample rate, {sound.rate / 2:g} Hz; "
             "check frequency (--frequency)"
         )
     length = _choose_length(segment_length, frequency / sound.rate, sound.length, sound.channels)
-    snapshots = _short_time_coefficients(sound, frequency / sound.rate, length)
+    snapshots, survey = _short_time_coefficients(sound, frequency / sound.rate, length)
 
     def explain(snapshot: int, channel: int) -> str:
         samples = sound.read(snapshot * length, length)[:, channel]
@@ -44,8 +61,9 @@ def open_wav(
         return f"{place} is {samples[at]}; remove or replace it"
 
     note = f"Snapshots are the STFT at {frequency:g} Hz of Hann segments of {length} samples."
-    name, notes = f"WAV at {sound.rate} Hz", (*sound.notes, note)
-    return Contents(name, [in_memory(snapshots)], notes, 1, float(frequency), explain=explain)
+    cautions = survey.cautions(frequency, sound.rate)
+    variables, at = [in_memory(snapshots)], float(frequency)
+    return Contents("samples", variables, (note,), 1, at, explain=explain, cautions=cautions)
 
 
 def _choose_length(asked: int | None, cycles_per_sample: float, total: int, channels: int) -> int:
@@ -70,8 +88,8 @@ def _choose_length(asked: int | None, cycles_per_sample: float, total: int, chan
 
 
 def _short_time_coefficients(
-    sound: Sound, cycles_per_sample: float, length: int
-) -> Complex[np.ndarray, "snapshots channels"]:
+    sound: Series, cycles_per_sample: float, length: int
+) -> tuple[Complex[np.ndarray, "snapshots channels"], Survey]:
     """One STFT row at any frequency, scaled so that Re(y exp(2j pi f t)) gives y."""
     from scipy.signal import get_window
 
@@ -79,11 +97,12 @@ def _short_time_coefficients(
     kernel = window * np.exp(-2j * np.pi * cycles_per_sample * np.arange(length))
     kernel *= 2 / window.sum()
 
-    rows = []
+    rows, survey = [], Survey(window, sound.channels)
     for block in sound.blocks(length * max(1, _BLOCK_SAMPLES // (length * sound.channels))):
+        survey.add(block)
         segments = block[: len(block) // length * length].reshape(-1, length, sound.channels)
         rows.append(kernel.real @ segments + 1j * (kernel.imag @ segments))
     snapshots = np.concatenate(rows)
     starts = np.arange(len(snapshots))
     snapshots *= np.exp(-2j * np.pi * cycles_per_sample * length * starts)[:, None]
-    return snapshots.astype(np.complex64 if sound.fits_single else np.complex128)
+    return snapshots.astype(np.complex64 if sound.fits_single else np.complex128), survey

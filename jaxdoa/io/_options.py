@@ -1,8 +1,11 @@
 """What the caller may say about a recording."""
 
+import math
 import numbers
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
+
+import numpy as np
 
 from jaxdoa.io._refusal import MAX_SAMPLES, MAX_SENSORS, MIN_SENSORS, Refusal, plain
 
@@ -19,6 +22,9 @@ class Options(NamedTuple):
     axes: str | Sequence[str] | None = None
     range_cells: slice | None = None
     chirp_samples: int | None = None
+    channels: Sequence[int] | None = None
+    sample_rate: float | None = None
+    band: Sequence[float] | None = None
     # What the file is to hold: the whole array, a channel of it, or values such as gains.
     holds: Literal["recording", "channel", "values"] = "recording"
 
@@ -32,6 +38,11 @@ class Options(NamedTuple):
         def is_whole(value: object, least: int, most: int) -> bool:
             return isinstance(value, numbers.Integral) and least <= int(value) <= most
 
+        def is_list(value: object, kind: type) -> bool:
+            listed = isinstance(value, Sequence | np.ndarray)
+            return listed and all(isinstance(each, kind) for each in cast(Sequence, value))
+
+        rate, band = self.sample_rate, self.band
         samples = "a positive whole number of samples"
         checks = {
             "key": (isinstance(self.key, str), "a name"),
@@ -44,6 +55,12 @@ class Options(NamedTuple):
             ),
             "segment_length": (is_whole(self.segment_length, 1, MAX_SAMPLES), samples),
             "chirp_samples": (is_whole(self.chirp_samples, 1, MAX_SAMPLES), samples),
+            "channels": (is_list(self.channels, numbers.Integral), "a list of channels from 0"),
+            "sample_rate": (
+                isinstance(rate, numbers.Real) and 0 < float(rate) < math.inf,
+                "above 0 Hz",
+            ),
+            "band": (is_list(band, numbers.Real) and np.size(band) == 2, "(low, high) in Hz"),
             "axes": (isinstance(self.axes, Sequence), "names, such as chirp,sensor,sample"),
             "range_cells": (
                 isinstance(self.range_cells, slice) and self.range_cells.step is None,

@@ -28,10 +28,12 @@ def open_sigmf(paths: Sequence[Path], sensors: int | None) -> Contents:
     if len(frequencies) > 1:
         notes.append("The captures are at different frequencies, so none was taken.")
     frequency = frequencies.pop() if len(frequencies) == 1 else None
+    rate = streams[0].rate
     if len(streams) == 1:
-        return Contents(f"SigMF {streams[0].datatype}", parts, tuple(notes), 1, frequency)
+        name = f"SigMF {streams[0].datatype}"
+        return Contents(name, parts, tuple(notes), 1, frequency, rate=rate)
     stacked = Variable(None, shape, parts[0].kind, lambda: np.hstack([p.read() for p in parts]))
-    return Contents("a SigMF collection", [stacked], tuple(notes), 1, frequency)
+    return Contents("a SigMF collection", [stacked], tuple(notes), 1, frequency, rate=rate)
 
 
 def _open_streams(path: Path) -> list[Stream]:

@@ -5,7 +5,7 @@ soundfile is not used: it stops at 1,024 channels and 32-bit integers, and misre
 """
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -62,10 +62,6 @@ class Sound:
         """Up to `count` samples from `first` on, in double precision with a full scale of 1."""
         parts = [file.read(first, min(count, self.length - first)) for file in self._files]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
-
-    def blocks(self, count: int) -> Iterator[Float[np.ndarray, "time channels"]]:
-        """All the samples, `count` at a time; the last block may be shorter."""
-        return (self.read(first, count) for first in range(0, self.length, count))
 
 
 def _read_headers(paths: Sequence[Path]) -> list[_File]:

@@ -25,7 +25,9 @@ def bearing_time(found: Directions, times: ArrayLike, *, title: str | None = Non
     top = levels.max() if len(levels) else 0
 
     figure, axes = canvas("time (s)", "azimuth (degrees)", title, width=7.2)
-    axes.errorbar(when, degrees, 1.96 * np.minimum(std, 180), fmt="none", color=COLOURS[-1], linewidth=0.6)
+    axes.errorbar(
+        when, degrees, 1.96 * np.minimum(std, 180), fmt="none", color=COLOURS[-1], linewidth=0.6
+    )
     dots = axes.scatter(when, degrees, c=levels, s=14, vmin=top - RANGE_DB, vmax=top, zorder=3)
     figure.colorbar(dots, label="power per sensor (dB)")
     reach = 90 if len(degrees) and abs(degrees).max() <= 90 else 180

@@ -51,10 +51,12 @@ def estimate_wideband(
     Returns:
         `Directions`, with the `band` that was used.
 
-    >>> noise = np.random.default_rng(0).normal(size=16004)
-    >>> signals = np.stack([noise[:-4], noise[4:]])  # the second sensor hears it 4 samples sooner
-    >>> positions = [[0, 0, 0], [0, 0.1715, 0]]  # 8 samples apart
-    >>> found = estimate_wideband(signals, positions, sample_rate=16000, wave_speed=343)
+    >>> turns = np.arange(8) * np.pi / 4
+    >>> ring = 0.1 * np.stack([np.cos(turns), np.sin(turns), 0 * turns], 1)
+    >>> leads = ring @ [np.cos(np.pi / 6), np.sin(np.pi / 6), 0] / 343  # from an azimuth of 30
+    >>> spectrum = np.fft.rfft(np.random.default_rng(0).normal(size=16000))
+    >>> signals = np.fft.irfft(spectrum * np.exp(2j * np.pi * np.outer(leads, np.arange(8001))))
+    >>> found = estimate_wideband(signals, ring, sample_rate=16000, wave_speed=343)
     >>> int(found.num_sources), round(float(found.azimuth_deg[0]))
     (1, 30)
     """

@@ -25,7 +25,6 @@ BIN_REDUNDANCY = 1 + 2 * (4 / 9 + 1 / 36)
 FADE = 16  # a clip's ends fade over a frame divided by this
 SPANS = 32  # of time, each of which gives one onset a bin
 DECAY = 0.35  # of an echo's power from frame to frame: a reverberation time of 0.2 s
-LEAK_REACH = 160  # bins
 LEAK_MARGIN = 10  # a bin is used if it holds this many times what may have leaked into it
 TONAL = 0.9  # the coherence of successive frames in a bin that holds a tone; noise has 1/6
 ROUNDING = 1e-10  # of the strongest bin's power or the signal's peak, in a float32 transform
@@ -113,12 +112,11 @@ def _read_spans(
 
 def _above_leakage(powers: Float[Array, "sides bins"], frames: float) -> Bool[Array, "sides bins"]:
     """What leaks from a strong neighbour has that neighbour's phases, and so a false direction."""
-    away = np.maximum(abs(np.arange(-LEAK_REACH, LEAK_REACH + 1)) - 0.5, 1.5)
-    window = (np.pi * away * (away**2 - 1)) ** -2.0
-    ends = (np.pi * away * (1 + (2 * away / FADE) ** 2)) ** -2.0 / frames
-    kernel = np.where(away > 2, window + ends, 0).astype(powers.dtype)
-    padded = jnp.pad(powers.sum(0), LEAK_REACH)
-    leaked = jnp.convolve(padded, kernel, "valid", precision="highest")
+    index = jnp.arange(powers.shape[1], dtype=powers.dtype)
+    away = abs(index[:, None] - index[None, :]) - 0.5
+    window = 1 / (jnp.pi * away * (away**2 - 1)) ** 2
+    ends = 1 / (jnp.pi * away * (1 + (2 * away / FADE) ** 2)) ** 2 / frames
+    leaked = (jnp.where(away > 2, window + ends, 0) * powers.sum(0)[None, :]).sum(1)
     return powers > (LEAK_MARGIN * leaked + ROUNDING * jnp.maximum(powers.max(), 0.01))[None, :]
 
 

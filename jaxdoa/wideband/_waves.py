@@ -23,6 +23,7 @@ from jaxdoa.wideband._stacks import (
 )
 
 RIDGE = 1e-6  # at low frequencies all atoms are alike, and float32 cannot part them
+STRONGER = 10  # times in power; between more equal sources, the correction would cost accuracy
 GROUPS = 16  # of bins, whose scatter widens the error bars if the model fails to explain it
 
 
@@ -72,13 +73,19 @@ def scoring_step(sky: Sky, spectra: Spectra, fit: Fit, count: Array) -> tuple[Ar
 
     A source's bins count by their Wiener gain, so those where it is silent add no noise.
     """
-    sources, parameters, sensors = fit.slopes.shape
+    sources, parameters, _ = fit.slopes.shape
     size = sources * parameters
     signal = fit.waves - fit.noise[None, None, :] * fit.gains
     wiener = jnp.maximum(diagonal(signal), 0) / jnp.maximum(diagonal(fit.waves), 1e-30)
     scale = jnp.where(spectra.used, 2 * spectra.looks / BIN_REDUNDANCY / fit.noise, 0)[None, :]
     radians = 2 * jnp.pi * sky.bins[None, :]
-    pulls = -(fit.cross * fit.atoms).imag * (scale * wiener * radians)[:, None]
+    # Through gain errors, a far stronger source leaks into a weak one's waveform and pulls it.
+    levels = diagonal(fit.waves)
+    leaks = jnp.where(
+        levels[None] > STRONGER * levels[:, None], fit.waves / (levels[None] + 1e-30), 0
+    )
+    cross = fit.cross - product(leaks, fit.cross, count)
+    pulls = -(cross * fit.atoms).imag * (scale * wiener * radians)[:, None]
     scores = matmul(fit.slopes, pulls)
     weights = jnp.sqrt(scale * wiener) * radians
 

@@ -7,6 +7,7 @@ from scipy.io import wavfile
 from scipy.signal import stft
 
 from jaxdoa.io._load import load, read_recording
+from jaxdoa.io._series import Series
 from jaxdoa.io._wav import Sound
 
 RATE, TONE = 16000, 1234.5
@@ -92,7 +93,7 @@ def test_written_to_a_pipe(tmp_path, size, tail):
     path.write_bytes(
         b"RIFF" + riff_size + whole[8:40] + struct.pack("<I", size) + whole[44:] + tail
     )
-    np.testing.assert_array_equal(np.vstack(list(Sound([path]).blocks(1500))), expected)
+    np.testing.assert_array_equal(np.vstack(list(Series(Sound([path]), 1, None).blocks(1500))), expected)
 
 
 @pytest.mark.parametrize("order", "<>")
