@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -15,7 +16,7 @@ from jaxdoa.model._batching import chunk_size, map_in_chunks
 from jaxdoa.model._checks import is_traced, one_of, real_number, whole_number
 from jaxdoa.model._sensor_array import checked_positions
 from jaxdoa.wideband._channels import check_shape, working_channels
-from jaxdoa.wideband._layout import checked_band, lay_out
+from jaxdoa.wideband._layout import Layout, checked_band, lay_out
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._trial import Request, WidebandDirections, estimate_trial
 
@@ -94,9 +95,9 @@ def estimate_wideband(
     request = Request(np.array(bins, np.int32), np.bool_(band is None), *numbers)  # type: ignore[arg-type]
     # Real and complex values mix throughout, which a caller's strict mode would refuse.
     with jax.numpy_dtype_promotion("standard"):
-        sky = Sky.of(travel.astype(real), request.band[1], layout, 1 + (data.dtype.kind == "c"))
+        sky = _sky(travel.astype(real).tobytes(), real, bins[1], layout, data.dtype.kind == "c")
         by_turns = _inputs.on_host(data) and jax.default_backend() == "cpu" and data.size
-        found = (_by_turns if by_turns and not is_traced(sky) else _at_once)(data, sky, request)
+        found = (_by_turns if by_turns else _at_once)(data, sky, request)
     return found if slots == capacity else _first_slots(found, slots)
 
 
@@ -119,13 +120,22 @@ def _as_inexact(data: Any) -> Any:
     return data if data.dtype == dtype else data.astype(dtype)
 
 
+@functools.lru_cache(maxsize=4)
+def _sky(travel: bytes, real: Any, highest: int, layout: Layout, is_complex: bool) -> Sky:
+    """Kept between calls, since the frames of a recording all have the same."""
+    with jax.ensure_compile_time_eval():
+        positions = np.frombuffer(travel, real).reshape(-1, 3)
+        return Sky.of(positions, np.int32(highest), layout, 1 + is_complex)
+
+
 def _by_turns(data: Any, sky: Sky, request: Request) -> WidebandDirections:
     """A CPU gains nothing from a batch, so batches of all sizes share one trial's programs."""
     if data.ndim == 2:
         return estimate_trial(data, sky, request)
     batch, values = data.shape[:-2], np.asarray(data)
     trials = [estimate_trial(values[index], sky, request) for index in np.ndindex(batch)]
-    stacked = jax.tree.map(lambda *each: np.stack(each).reshape(batch + each[0].shape), *trials)
+    xp = jnp if is_traced(trials) else np  # inside a caller's jit, even constants are traced
+    stacked = jax.tree.map(lambda *each: xp.stack(each).reshape(batch + each[0].shape), *trials)
     return jax.device_put(stacked)
 
 

@@ -105,7 +105,9 @@ def _peel(sky: Sky, cells: Cells, wanted: Array) -> tuple[_Tally, Array]:
     def going(state: _Search) -> Array:
         excess = state.tallies.excess
         hits = (state.tallies.clear & (excess > ECHO_SHARE / 4 * excess.max())).sum()
-        return (state.count < capacity) & (state.count < jnp.maximum(hits + MISSES, wanted + 1))
+        # After a cluster that chance explains, a later one is no better.
+        misses = jnp.where(state.tallies.clear[state.count - 1], MISSES, 1)
+        return state.count < jnp.minimum(jnp.maximum(hits + misses, wanted + 1), capacity)
 
     numbers, flags = jnp.zeros(capacity, decoys.dtype), jnp.zeros(capacity, bool)
     spreads = jnp.zeros((capacity, *(sky.steering.parameters,) * 2), decoys.dtype)

@@ -74,25 +74,27 @@ def _transform(samples: Inexact[Array, "sensors samples"], frame: int) -> Array:
 
 
 def _read_spans(
-    signals: Inexact[Array, "sensors samples"], scale: Array, layout: Layout
+    signals: Inexact[Array, "sensors samples"], mean: Array, scale: Array, layout: Layout
 ) -> tuple[Complex[Array, "sensors sensors bins"], _Span]:
     """Sums of outer products, and each span's onsets. A span at a time stays in a CPU's cache."""
     (sensors, samples), hop = signals.shape, layout.frame // 2
     frames = -(-samples // hop) + 1
     length = max(2, -(-frames // SPANS))
-    starts = np.arange(0, frames, length, dtype=np.int32) * hop
-    # With half a frame of padding, all but the faded samples count alike.
-    padded = jnp.pad(signals, ((0, 0), (hop, len(starts) * length * hop - samples)))
-    mean, kept = signals.mean(1, keepdims=True), slice(layout.first, layout.stop)
+    starts = np.arange(0, frames, length, dtype=np.int32) * hop - hop
+    size, kept = (length + 1) * hop, slice(layout.first, layout.stop)
 
     def rise(before: Array, now: Array) -> tuple[Array, Array]:
         return jnp.maximum(DECAY * before, now), now / (before + ROUNDING / layout.frame)
 
     def read(state: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], _Span]:
-        index = start + jnp.arange(-hop, length * hop, dtype=jnp.int32)
+        # The frames reach past both ends, so that all but the faded samples count alike.
+        index = start + jnp.arange(size, dtype=jnp.int32)
         inside = jnp.minimum(index + 1, samples - index).astype(scale.dtype)
         ramp = jnp.clip(inside * FADE / layout.frame, 0, 1)
-        piece = lax.dynamic_slice_in_dim(padded, start, len(index), 1) - mean
+        within = jnp.clip(start, 0, samples - size)
+        piece = lax.dynamic_slice_in_dim(signals, within, size, 1)
+        piece = jnp.pad(piece, ((0, 0), (hop, size)))
+        piece = lax.dynamic_slice_in_dim(piece, hop + start - within, size, 1) - mean
         piece = jnp.where(scale > 0, piece * (scale * ramp**2 * (3 - 2 * ramp))[None, :], 0)
         whole = _transform(piece, layout.frame)
         energies = summed(abs2(whole))
@@ -164,9 +166,9 @@ def analyse(
     band: Int[Array, " 2"],
     automatic: Bool[Array, ""],
 ) -> Spectra:
-    size = jnp.maximum(abs(signals.real), abs(signals.imag))
-    peak = jnp.where(jnp.isfinite(signals), size, jnp.inf).max()
-    sums, spans = _read_spans(signals, jnp.where(peak > 0, 1 / peak, 0), layout)
+    mean = signals.mean(1, keepdims=True)
+    peak = jnp.where(jnp.isfinite(mean).all(), abs(signals).max(), jnp.inf)
+    sums, spans = _read_spans(signals, mean, jnp.where(peak > 0, 1 / peak, 0), layout)
     hops, kept = 2 * signals.shape[1] / layout.frame, slice(layout.first, layout.stop)
     powers = summed(spans.powers) / (len(signals) * hops)
     sides, levels = len(powers), powers[:, kept].ravel()

@@ -93,7 +93,9 @@ def test_written_to_a_pipe(tmp_path, size, tail):
     path.write_bytes(
         b"RIFF" + riff_size + whole[8:40] + struct.pack("<I", size) + whole[44:] + tail
     )
-    np.testing.assert_array_equal(np.vstack(list(Series(Sound([path]), 1, None).blocks(1500))), expected)
+    np.testing.assert_array_equal(
+        np.vstack(list(Series(Sound([path]), 1, None).blocks(1500))), expected
+    )
 
 
 @pytest.mark.parametrize("order", "<>")
