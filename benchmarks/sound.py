@@ -9,6 +9,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -74,7 +75,8 @@ def speech(rng: np.random.Generator, samples: int) -> np.ndarray:
     voice = rng.choice(["en-us", "en-gb", "en+f3", "en-us+f2", "en+m3", "de", "fr+f4"])
     words = " ".join(rng.permutation(TEXT.split()))
     command = ["espeak-ng", "--stdout", "-v", voice, "-p", str(rng.integers(25, 75)), words]
-    rate, said = wavfile.read(io.BytesIO(subprocess.check_output(command)))
+    with warnings.catch_warnings(action="ignore"):  # a WAV file in a pipe states no length
+        rate, said = wavfile.read(io.BytesIO(subprocess.check_output(command)))
     said = np.resize(signal.resample_poly(said.astype(float), RATE, rate), samples)
     return said / said.std()
 

@@ -71,10 +71,11 @@ def estimate(
         from jaxdoa.cli import _sound, _sound_report
 
         _shared.use_compilation_cache()
+        series, notes = heard
         wanted = {"num_sources": sources, "max_sources": max_sources, "near_field": near_field}
         outputs = _sound_report.Outputs(json, csv, plot, lambda: _shared.warnings_so_far(context))
         try:
-            listener = _sound.Listener(*heard, geometry, band=reading.band, **wanted)
+            listener = _sound.Listener(series, notes, geometry, band=reading.band, **wanted)
             _sound_report.report(listener, frame, files, outputs)
         except ValueError as error:
             raise ValueError(f"{files[0]}: {error}") from None

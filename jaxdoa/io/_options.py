@@ -60,7 +60,10 @@ class Options(NamedTuple):
                 isinstance(rate, numbers.Real) and 0 < float(rate) < math.inf,
                 "above 0 Hz",
             ),
-            "band": (is_list(band, numbers.Real) and np.size(band) == 2, "(low, high) in Hz"),
+            "band": (
+                is_list(band, numbers.Real) and len(cast(Sequence, band)) == 2,
+                "(low, high) in Hz",
+            ),
             "axes": (isinstance(self.axes, Sequence), "names, such as chirp,sensor,sample"),
             "range_cells": (
                 isinstance(self.range_cells, slice) and self.range_cells.step is None,

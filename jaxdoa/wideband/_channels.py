@@ -54,7 +54,7 @@ def working_channels(data: Any) -> tuple[Bool[np.ndarray, " sensors"], list[str]
         )
     seen: dict[bytes, int] = {}
     copies = []
-    for index in np.flatnonzero(working):
+    for index in np.flatnonzero(working).tolist():
         first = seen.setdefault(glances[index].tobytes(), index)
         if first != index and np.array_equal(channels[first], channels[index]):
             copies.append(f"{first} and {index}")

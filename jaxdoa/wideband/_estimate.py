@@ -85,7 +85,7 @@ def estimate_wideband(
         warnings.warn(message, stacklevel=2)
 
     data = _as_inexact(data)
-    real = np.finfo(data.dtype).dtype.type
+    real: Any = np.finfo(data.dtype).dtype.type
     numbers = (
         np.int32(wanted),
         np.int32(slots),
@@ -132,7 +132,8 @@ def _by_turns(data: Any, sky: Sky, request: Request) -> WidebandDirections:
     """A CPU gains nothing from a batch, so batches of all sizes share one trial's programs."""
     if data.ndim == 2:
         return estimate_trial(data, sky, request)
-    batch, values = data.shape[:-2], np.asarray(data)
+    batch = data.shape[:-2]
+    values: Any = np.asarray(data)
     trials = [estimate_trial(values[index], sky, request) for index in np.ndindex(batch)]
     xp = jnp if is_traced(trials) else np  # inside a caller's jit, even constants are traced
     stacked = jax.tree.map(lambda *each: xp.stack(each).reshape(batch + each[0].shape), *trials)

@@ -155,10 +155,10 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> tu
 
     def step(state: tuple[Sources, Fit]) -> tuple[Sources, Fit]:
         now = state[0]
-        fit = fit_waves(sky, spectra.covariances, now.places, now.count)
-        move, spread = scoring_step(sky, spectra, fit, now.count)
+        fit = fit_waves(sky, spectra.covariances, now.places, now.filled)
+        move, spread = scoring_step(sky, spectra, fit, now.filled)
         places, settled = sky.stepped(now.places, move, spread)
-        return Sources(places, spread, now.sure, now.count, now.iterations + 1, settled), fit
+        return Sources(places, spread, now.sure, now.filled, now.iterations + 1, settled), fit
 
     def advance(state: _Search) -> _Search:
         limit = state.sources.iterations + jnp.where(state.final, FINAL_STEPS, SEARCH_STEPS)
@@ -166,7 +166,7 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> tu
         sources, fit = loop(
             lambda s: ~s[0].converged & (s[0].iterations < limit), step, first, spectra.powers
         )
-        count = sources.count
+        count = sources.filled
         forced = state.final & (count < wanted)
         verdict = _examine(sky, spectra, fit, count, forced)
         ratios = diagonal(fit.waves) / (fit.noise[None, :] * diagonal(fit.gains) + 1e-30)
@@ -196,7 +196,7 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> tu
             ),
             covariances=sources.covariances[order],
             sure=sure,
-            count=count + add - idle,
+            filled=count + add - idle,
         )
         going = (add | idle | polish) & (state.rounds < 3 * capacity + 2)
         return _Search(sources, polish, echoed, holds & (count >= wanted), going, state.rounds + 1)

@@ -21,8 +21,8 @@ from jaxdoa.wideband._spectra import Spectra
 from jaxdoa.wideband._stacks import dagger, product, trace
 
 SEARCH_STEPS, FINAL_STEPS = 3, 20
-CANDIDATES = 8
-DECOYS = 11  # directions all over the sky, whose lower quartile shows what votes are worth
+CANDIDATES = 6
+DECOYS = 9  # directions all over the sky, whose lower quartile shows what votes are worth
 # These were set on simulated rooms. Reverberation is this much stronger in some directions.
 UNEVEN = 1.25
 # An echo seldom wins more than this share of its source's votes over a clip, or in one span.
@@ -70,7 +70,7 @@ class _Search(NamedTuple):
     tallies: _Tally
     claimed: Odds
     claimed_diffuse: Odds
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
 
 
 def _peel(sky: Sky, cells: Cells, wanted: Array) -> tuple[_Tally, Array]:
@@ -96,26 +96,26 @@ def _peel(sky: Sky, cells: Cells, wanted: Array) -> tuple[_Tally, Array]:
         clear = chances[0] + sky.log_places < LOG_FALSE_ALARM
         tally = _Tally(cluster, votes.sum(1), total - usual, clear, chances[1] < LOG_FALSE_ALARM)
         return _Search(
-            jax.tree.map(lambda old, new: old.at[state.count].set(new), state.tallies, tally),
+            jax.tree.map(lambda old, new: old.at[state.filled].set(new), state.tallies, tally),
             jnp.logaddexp(state.claimed, odds[0] + doubt),
             jnp.logaddexp(state.claimed_diffuse, diffuse_odds + doubt),
-            state.count + 1,
+            state.filled + 1,
         )
 
     def going(state: _Search) -> Array:
         excess = state.tallies.excess
         hits = (state.tallies.clear & (excess > ECHO_SHARE / 4 * excess.max())).sum()
         # After a cluster that chance explains, a later one is no better.
-        misses = jnp.where(state.tallies.clear[state.count - 1], MISSES, 1)
-        return state.count < jnp.minimum(jnp.maximum(hits + misses, wanted + 1), capacity)
+        misses = jnp.where(state.tallies.clear[state.filled - 1], MISSES, 1)
+        return state.filled < jnp.minimum(jnp.maximum(hits + misses, wanted + 1), capacity)
 
     numbers, flags = jnp.zeros(capacity, decoys.dtype), jnp.zeros(capacity, bool)
     spreads = jnp.zeros((capacity, *(sky.steering.parameters,) * 2), decoys.dtype)
     clusters = Cluster(sky.steering.blank(capacity), spreads, numbers.astype(jnp.int32), flags)
     votes = jnp.zeros((capacity, len(cells.weights)), decoys.dtype)
     tallies = _Tally(clusters, votes, numbers - jnp.inf, flags, flags)
-    unclaimed = (jnp.zeros_like(each.values[0].real) for each in (cells, diffuse))
-    first = _Search(tallies, *unclaimed, jnp.zeros((), jnp.int32))
+    none, no_diffuse = (jnp.zeros_like(each.values[0].real) for each in (cells, diffuse))
+    first = _Search(tallies, none, no_diffuse, jnp.zeros((), jnp.int32))
     last = loop(going, advance, first, decoys)
     return last.tallies, last.tallies.cluster.steps.sum(dtype=jnp.int32)
 

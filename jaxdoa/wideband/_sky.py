@@ -114,7 +114,7 @@ class Sky:
             low, high = (values[(whole.astype(jnp.int32) + n) & (size - 1)] for n in (0, 1))
             return total + low + (lag - whole) * (high - low), None
 
-        pairs = (correlations, first.astype(np.int32), second.astype(np.int32))
+        pairs = (correlations, jnp.int32(first), jnp.int32(second))
         total = lax.scan(add, jnp.zeros_like(cross.real, shape=self.grid.shape[1:]), pairs)[0]
         power = jnp.where(self.visible, (total - total.min()).reshape(self.visible.shape), 0)
         power = power / jnp.maximum(power.max(), 1e-30)

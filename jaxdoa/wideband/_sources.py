@@ -16,12 +16,12 @@ KNOWN = 1e6  # degrees of freedom of a level that is not estimated
 
 
 class Sources(NamedTuple):
-    """The first `count` slots are filled, and the surest come first."""
+    """The first `filled` slots hold sources, the surest first."""
 
     places: Places
     covariances: Float[Array, "sources parameters parameters"]
     sure: Bool[Array, " sources"]  # not there merely because its number was given
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
 

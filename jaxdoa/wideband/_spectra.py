@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from jaxdoa.model._numerics import abs2
 from jaxdoa.wideband._layout import Layout
-from jaxdoa.wideband._stacks import dagger, diagonal, identity, product, summed
+from jaxdoa.wideband._stacks import LOOPED_SIZE, dagger, diagonal, identity, product, summed
 
 # Hann frames that overlap by half are not independent. These are the sums of their squared
 # correlations over time and over frequency.
@@ -80,7 +80,7 @@ def _read_spans(
     (sensors, samples), hop = signals.shape, layout.frame // 2
     frames = -(-samples // hop) + 1
     length = max(2, -(-frames // SPANS))
-    starts = np.arange(0, frames, length, dtype=np.int32) * hop - hop
+    starts = jnp.arange(0, frames, length, dtype=jnp.int32) * hop - hop
     size, kept = (length + 1) * hop, slice(layout.first, layout.stop)
 
     def rise(before: Array, now: Array) -> tuple[Array, Array]:
@@ -102,7 +102,7 @@ def _read_spans(
         before, rises = lax.scan(rise, state[1], energies[..., kept].reshape(length, -1)[:, ::2])
         chosen = lax.argmax(rises, 0, jnp.int32)[None, None, :]
         onset = jnp.take_along_axis(cells[..., ::2], chosen, 1, mode="clip")[:, 0]
-        sums = state[0] + product(cells, dagger(cells))
+        sums = state[0] + product(cells, dagger(cells), length if sensors <= LOOPED_SIZE else None)
         advance = summed(cells[:, 1:] * cells[:, :-1].conj()).sum(0) * length / (length - 1)
         return (sums, before), _Span(onset, rises.max(0), energies.sum(0), advance)
 

@@ -30,7 +30,7 @@ def summed(values: Inexact[Array, "n *rest"]) -> Inexact[Array, "*rest"]:
 
 
 def product(
-    a: Inexact[Array, "i j bins"], b: Inexact[Array, "j k bins"], inner: Array | None = None
+    a: Inexact[Array, "i j bins"], b: Inexact[Array, "j k bins"], inner: Any = None
 ) -> Inexact[Array, "i k bins"]:
     """Past `inner`, the columns of `a` or the rows of `b` must be zero."""
     if inner is None and len(b) > LOOPED_SIZE:

@@ -102,7 +102,7 @@ def _report(
     holds &= waves.sure[0] | ~onsets.sure[0]
     sources = choose(holds, waves, onsets)
     index = jnp.arange(len(sources.places))
-    found = jnp.where(heard, sources.count, 0)
+    found = jnp.where(heard, sources.filled, 0)
     blur = jnp.where(holds, FREE_FIELD_BLUR, ROOM_BLUR).astype(peak.dtype)
     powers, noise = _powers(sky, spectra, sources.places, index < found, blur)
     # A free field's sources are all real, so its strongest are kept. A room's surest are.
