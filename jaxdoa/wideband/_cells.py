@@ -2,8 +2,7 @@
 
 A cell holds one source's wave or else reverberation, which comes from everywhere. Only its
 direction in sensor space counts, and that follows a complex angular Gaussian law. So a quiet talker
-counts as much as a loud one. The constants were set on simulated rooms, where halving or doubling
-any of them changes little.
+counts as much as a loud one. The constants were set on simulated rooms.
 """
 
 import math
