@@ -1,8 +1,9 @@
 """Pictures. Each function returns a matplotlib `Figure`; none touches pyplot's global state."""
 
+from jaxdoa.plot._bearings import bearing_time
 from jaxdoa.plot._canvas import save
 from jaxdoa.plot._estimates import frames, spectrum
 from jaxdoa.plot._experiments import study, tuning
 from jaxdoa.plot._maps import focus, sky
 
-__all__ = ["focus", "frames", "save", "sky", "spectrum", "study", "tuning"]
+__all__ = ["bearing_time", "focus", "frames", "save", "sky", "spectrum", "study", "tuning"]

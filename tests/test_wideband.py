@@ -1,0 +1,145 @@
+"""`estimate_wideband` on one geometry, since each takes a compilation."""
+
+import jax
+import numpy as np
+import pytest
+import sounds
+from sounds import RATE, SPEED, matched, scene, talker, white_scene
+from test_lowering import check_lowering
+
+import jaxdoa
+from jaxdoa import Status
+
+RING = sounds.ring(8, 0.1)  # aliases above 2.2 kHz
+TWO = [(40, 30), (-100, 20)]
+
+
+def estimate(signals, positions=RING, **options):
+    options = {"sample_rate": RATE, "wave_speed": SPEED, **options}
+    return jax.device_get(jaxdoa.estimate_wideband(signals, positions, **options))
+
+
+def errors(found, places):
+    return matched(found.azimuth_deg, [place[0] for place in places])[1]
+
+
+@pytest.mark.parametrize("places", [TWO[:1], TWO])
+def test_white_sources_reach_the_bound_with_honest_bars(rng, places):
+    found = estimate(np.stack([white_scene(rng, RING, places, RATE) for _ in range(100)]))
+    count, truth = len(places), np.array(places)
+    order = np.argsort(-found.azimuth[:, :count])
+    angles, bars = (
+        np.degrees([np.take_along_axis(each, order, 1) for each in pair]).transpose(1, 2, 0)
+        for pair in ((found.azimuth, found.elevation), (found.azimuth_std, found.elevation_std))
+    )
+    excess = np.mean(((angles - truth) / sounds.bound(RING, places, RATE, 10)) ** 2)
+    assert 10 * np.log10(excess) < 1
+    assert np.mean(found.num_sources == count) >= 0.95
+    assert 0.9 <= np.mean(abs(angles - truth) < 1.96 * bars) <= 0.98
+    assert found.free_field.all() and np.isinf(found.distance[:, 0]).all()
+    np.testing.assert_allclose(found.powers[:, :count].mean(), 1, rtol=0.05)
+    np.testing.assert_allclose(found.noise_variance.mean(), 0.1, rtol=0.05)
+
+
+def test_each_source_has_its_own_spectrum_and_the_band_is_found(rng):
+    waveforms = [sounds.band_noise(rng, RATE, *band) for band in ((600, 1500), (3000, 5000))]
+    signals = scene(rng, RING, TWO, waveforms)
+    found = estimate(signals)
+    assert found.num_sources == 2 and abs(errors(found, TWO)).max() < 0.3
+    np.testing.assert_allclose(found.band, [600, 5000], atol=300)
+
+
+def test_a_tone_between_bins_keeps_its_direction(rng):
+    tone = np.sin(2 * np.pi * 1012 * np.arange(RATE) / RATE)
+    found = estimate(scene(rng, RING, TWO[:1], [tone], snr_db=60))
+    assert found.num_sources == 1
+    np.testing.assert_allclose([found.azimuth_deg[0], found.elevation_deg[0]], TWO[0], atol=0.1)
+
+
+def test_a_click_is_found_wherever_it_falls(rng):
+    for at in (100, 8192, 8192 + 128, RATE - 100):
+        found = estimate(scene(rng, RING, TWO[:1], [10 * (np.arange(RATE) == at)], snr_db=30))
+        assert found.num_sources == 1 and abs(errors(found, TWO[:1])) < 0.5
+
+
+def test_gain_errors_and_a_weak_source_are_told_apart(rng):
+    waveforms = rng.normal(size=(2, RATE)) * [[1], [0.05]]
+    found = estimate(scene(rng, RING, TWO, waveforms, 30) * rng.uniform(0.85, 1.15, (8, 1)))
+    assert found.num_sources == 2 and abs(errors(found, TWO)).max() < 1
+
+
+def test_a_source_that_is_asked_for_but_absent_does_not_look_sure(rng):
+    found = estimate(white_scene(rng, RING, TWO[:1], RATE), num_sources=2)
+    assert found.azimuth.shape == (2,) and found.status == Status.TOO_FEW_SOURCES
+    assert found.azimuth_std[0] < 1e-3 and found.azimuth_std[1] > 1
+
+
+def test_too_few_slots_keep_the_strongest(rng):
+    found = estimate(scene(rng, RING, TWO, rng.normal(size=(2, RATE)) * [[1], [2]]), max_sources=1)
+    assert found.status == Status.SLOTS_FULL and abs(errors(found, TWO[1:])) < 0.1
+
+
+def test_silence_noise_and_faults_give_no_source_and_spoil_no_other_trial(rng, compilations):
+    good = white_scene(rng, RING, TWO, RATE)
+    spoiled = np.where(np.arange(RATE) == 7, np.nan, good)
+    found = estimate(np.stack([0 * good, rng.normal(size=good.shape), spoiled, 1e-20 * good]))
+    assert found.num_sources.tolist() == [0, 0, 0, 2]
+    assert found.status.tolist() == [0, 0, Status.NON_FINITE_INPUT, 0]
+    assert np.isnan(found.azimuth[:3]).all()
+    compilations.clear()
+    estimate(good, RING * 1.01, wave_speed=345.0)
+    assert not compilations
+
+
+def test_talkers_in_reverberation_with_bars_that_hold(rng):
+    gaps, bars, counts = [], [], []
+    for _ in range(20):
+        truth = rng.uniform(0, 360) + np.array([0, rng.uniform(50, 180)])
+        signals = sum(sounds.reverberant(rng, talker(rng, RATE), RING, at) for at in truth)
+        found = estimate(signals + 0.1 * rng.normal(size=signals.shape))
+        slots, error = matched(found.azimuth_deg, truth)
+        gaps.extend(abs(error))
+        bars.extend(np.degrees(found.azimuth_std[slots]))
+        counts.append(found.num_sources == 2 and not found.free_field)
+    assert np.mean(counts) >= 0.9 and np.median(gaps) < 0.5 and np.median(bars) < 1
+    assert np.mean(np.array(gaps) < 1.96 * np.array(bars)) >= 0.9
+
+
+NOISE = np.random.default_rng(0).normal(size=(8, RATE)).astype("f")
+
+
+@pytest.mark.parametrize(
+    ("signals", "options", "words"),
+    [
+        (NOISE[[0] * 8], {}, "identical"),
+        (NOISE * (np.arange(8) == 2)[:, None], {}, "0,1,3,4,5,6,7 .* silent"),
+        (NOISE[:, :900], {"band": (40, 100)}, "too short for the band 40 to 100 Hz"),
+        (NOISE[:, :60], {}, "too short for this array"),
+        (NOISE, {"band": (300, 9000)}, "above half the sample rate"),
+        (NOISE, {"band": (900, 300)}, "low < high"),
+        (NOISE[:6], {}, "6 channels .* 8 positions"),
+        (NOISE.T, {}, "transpose"),
+        (NOISE[0], {}, "two channels"),
+        (NOISE, {"sample_rate": 0}, "sample_rate must be"),
+        (NOISE, {"num_sources": 3, "max_sources": 2}, "above max_sources"),
+    ],
+)
+def test_bad_input_names_its_cause(signals, options, words):
+    with pytest.raises(ValueError, match=words):
+        estimate(signals, **options)
+
+
+def test_a_silent_channel_is_left_out_and_a_copy_is_named(rng):
+    signals = white_scene(rng, RING, TWO, RATE)
+    with pytest.warns(UserWarning, match="Channels 0 .* silent"):
+        found = estimate(np.vstack([0 * signals[:1], signals]), np.vstack([[1, 1, 1], RING]))
+    np.testing.assert_allclose(found.azimuth, estimate(signals).azimuth, atol=1e-6)
+    with pytest.warns(UserWarning, match="0 and 7 .* identical"):
+        estimate(signals[[0, 1, 2, 3, 4, 5, 6, 0]])
+
+
+def test_it_lowers_for_accelerators():
+    def function(signals):
+        return jaxdoa.estimate_wideband(signals, RING, sample_rate=RATE, wave_speed=SPEED)
+
+    check_lowering(function, jax.ShapeDtypeStruct((2, 8, RATE), np.float32))
