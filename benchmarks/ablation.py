@@ -29,7 +29,9 @@ class Peaks(jaxdoa.Method):
     def _solve(self, problem: Problem) -> Solution:
         graph, alpha, _, noise = warm_start(problem, taps=3)
         power = (graph.spectrum**2).sum(1)
-        energies = jnp.where(is_peak(power), power, 0)[graph.bins[:, 0]] / jnp.sinc(alpha[:, 0]) ** 2
+        energies = (
+            jnp.where(is_peak(power), power, 0)[graph.bins[:, 0]] / jnp.sinc(alpha[:, 0]) ** 2
+        )
         noise_energy = noise * graph.spectrum.shape[1]
         frequencies = Frequencies(graph.bins, alpha)
         blocks = Blocks(frequencies, graph.spectrum[graph.bins[:, 0]], energies, noise_energy)

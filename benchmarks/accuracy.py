@@ -34,7 +34,10 @@ def clusters() -> Iterator[list[str]]:
         angles = scenes.cluster_angles(rng, TRIALS, 128, 3, gap, gap)
         trials = scenes.draw(rng, angles, 128, 10, snr_db, coherent=coherent)
         excess = scenes.excess_db(jaxdoa.estimate(trials.snapshots, num_sources=3).angles, trials)
-        yield [f"{'coherent ' * coherent}triple {gap} bins apart, {snr_db} dB", f"{excess:.2f} dB over the bound"]
+        yield [
+            f"{'coherent ' * coherent}triple {gap} bins apart, {snr_db} dB",
+            f"{excess:.2f} dB over the bound",
+        ]
     for sensors, snapshots, coherent in ((128, 10, False), (32, 1, False), (128, 10, True)):
         shares = []
         for count in (4, 5, 6):
@@ -44,7 +47,10 @@ def clusters() -> Iterator[list[str]]:
             starts = zip(data.astype(complex), np.pi * np.sin(angles), strict=True)
             best = np.array([numpy_nomp._polish(*start, steps=40).cost for start in starts])
             shares.append(f"{np.mean(ours > best + 3):.1%}")
-        yield [f"{'coherent ' * coherent}clusters of 4, 5 and 6, M={sensors}, T={snapshots}", f"{', '.join(shares)} clearly worse"]
+        yield [
+            f"{'coherent ' * coherent}clusters of 4, 5 and 6, M={sensors}, T={snapshots}",
+            f"{', '.join(shares)} clearly worse",
+        ]
 
 
 def count_unknown() -> Iterator[list[str]]:

@@ -84,7 +84,12 @@ def race(title: str, trials: scenes.Trials, rivals: dict[str, Rival], floor: boo
 
 def long_recording(rng: np.random.Generator) -> None:
     data = scenes.paper_scene(rng, 1, 100_000, sensors=32).snapshots[0]
-    seconds = medians({"mp": lambda: jaxdoa.estimate(data), "NumPy's covariance and `eigh`": lambda: np.linalg.eigh(data @ data.conj().T)})
+    seconds = medians(
+        {
+            "mp": lambda: jaxdoa.estimate(data),
+            "NumPy's covariance and `eigh`": lambda: np.linalg.eigh(data @ data.conj().T),
+        }
+    )
     table(("M=32, T=100,000", "ms"), ([name, f"{1e3 * t:.3g}"] for name, t in seconds.items()))
 
 
@@ -94,7 +99,11 @@ if __name__ == "__main__":
     baselines = {name: ours(name, 3, 1024) for name in ("nomp", "dft", "music", "esprit")}
     baselines |= {name: ours(name, 3, 128) for name in ("root_music", "ml")}
     one_thread = Rival(lambda y: jaxdoa.estimate(y, num_sources=3, threads=1).angles, 1024)
-    given = {"mp": ours("mp", 3, 1024), "mp, `threads=1`": one_thread, "numpy_nomp.py": yardstick(3, 1024)}
+    given = {
+        "mp": ours("mp", 3, 1024),
+        "mp, `threads=1`": one_thread,
+        "numpy_nomp.py": yardstick(3, 1024),
+    }
     race("K=3 given", paper, given | doa_py_rivals() | baselines, floor=True)
     unknown = {"numpy_nomp.py": yardstick(None, 1024), "nomp": ours("nomp", None, 1024)}
     race("K unknown", paper, {"mp": ours("mp", None, 1024)} | unknown)

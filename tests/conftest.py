@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 import tempfile
 
@@ -10,6 +11,13 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _cache.name)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# What a plain call asks for, for the tests' own traces too. XLA aborts on a flag it does not know.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_disable_hlo_passes="
+        "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking",
+    )
 
 
 @pytest.fixture

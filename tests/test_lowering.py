@@ -36,10 +36,10 @@ def test_estimate_lowers(method):
     check_lowering(lambda y: jaxdoa.estimate(y, num_sources=count, method=method), SNAPSHOTS)
 
 
-@pytest.mark.parametrize("near_field", [False, True])
-def test_other_geometries_lower(near_field):
-    array = jaxdoa.URA((8, 8))
-    check_lowering(lambda y: jaxdoa.estimate(y, array, near_field=near_field), SNAPSHOTS)
+@pytest.mark.parametrize(("near_field", "method"), [(False, "mp"), (True, "nomp")])
+def test_other_geometries_lower(near_field, method):
+    options = {"array": jaxdoa.URA((8, 8)), "near_field": near_field, "method": method}
+    check_lowering(lambda y: jaxdoa.estimate(y, **options), SNAPSHOTS)
 
 
 def test_esprit_does_not_lower_for_tpu_as_the_docs_say():

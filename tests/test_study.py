@@ -164,7 +164,9 @@ def test_the_sample_of_each_version_opens_whole(version):
         assert {name: getattr(row, name) for name in expected} == pytest.approx(expected)
 
 
-def test_a_version_1_study_resumes_with_a_warning_and_remembers_the_mix(arguments, result, tmp_path):
+def test_a_version_1_study_resumes_with_a_warning_and_remembers_the_mix(
+    arguments, result, tmp_path
+):
     stored, out = json.loads((SAMPLES / "study_v1.json").read_text()), tmp_path / "old.json"
     stored["sums"][1]["dft"] = dict.fromkeys(stored["sums"][1]["dft"], 0)
     out.write_text(json.dumps(stored))

@@ -81,7 +81,7 @@ class Lattice(Steering):
         # Whole, the padded spectrum of many long rows would be far larger than any cache.
         step = max(8, BLOCK_POINTS // math.prod(points))
         whole = len(rows) // step if len(rows) > 2 * step else 0
-        total = power(rows[whole * step :]) if whole * step < len(rows) else 0
+        total: Any = power(rows[whole * step :]) if whole * step < len(rows) else 0
         if whole:
             total += jax.lax.map(power, rows[: whole * step].reshape(whole, step, -1)).sum(0)
         return total * (math.prod(points) ** 2 / math.prod(self.shape))

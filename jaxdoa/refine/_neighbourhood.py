@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.model._numerics import abs2, energy, matmul
+from jaxdoa.model._numerics import abs2, choose, energy, matmul
 from jaxdoa.model._problem import Problem
 from jaxdoa.refine._chance import ratio_chance, share_chance
 from jaxdoa.refine._fit import Fit, noise_energy
@@ -108,7 +108,6 @@ def neighbourhood(problem: Problem, fit: Fit, noise: Noise) -> Neighbourhood:
     over_rest = ratio * rest / jnp.maximum(spare - ratio * cells, 1e-3)
     uneven = (ratio_chance(over_rest, cells, rest) < RAISED) | _coloured(problem, along)
     raised = fit.active & (2 * cells < spare) & uneven
-    chance = share_chance(problem, fit.losses / (ratio * everywhere * cells + 1e-30), 1.0, cells)
 
     # A source's error comes from the beams as its slope weighs them: by 1 / offset^2.
     weights = free / energy(offsets, 1)[:, None] + 1e-6
@@ -122,6 +121,12 @@ def neighbourhood(problem: Problem, fit: Fit, noise: Noise) -> Neighbourhood:
     slight = fit.losses[:, None] < DISTORTION * strengths[None, :]
     weaker = strengths[:, None] < strengths[None, :]
     tiling = (noise.reflections != 0).any()  # a row of sources can stand in for a hump of noise
+    # A distortion falls off with distance, so only the nearest beams speak for a coherent neighbour.
+    follows = (near & weaker & coherent).any(1)
+    level, counted = choose(follows, (jnp.maximum(ratio, nearest), nearest_cells), (ratio, cells))
+    chance = share_chance(
+        problem, fit.losses / (level * everywhere * counted + 1e-30), 1.0, counted
+    )
     # A wave that outweighs the whole residual is no noise, however much it is distorted.
     dominant = (fit.losses > fit.cost) & ~(near & weaker).any(1)
     return Neighbourhood(
