@@ -27,7 +27,7 @@ def impair(
     burst_db=0,
     dc_offset=0,
 ):
-    """Snapshots from (trials, sensors, sources) atoms; the noise is `snr_db` below a unit source."""
+    """Snapshots from batched atoms, in noise `snr_db` below a unit source."""
     trials, sensors, snapshots = *atoms.shape[:2], signals.shape[-1]
     atoms = atoms * np.exp(np.radians(gain_error_deg) * 2**0.5 * noise(rng, trials, sensors, 1))
     padded = np.pad(atoms, ((0, 0), (1, 1), (0, 0)))

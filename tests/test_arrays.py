@@ -132,7 +132,7 @@ def test_the_gradient_in_traced_positions_matches_finite_differences(float64, rn
     value, gradient = elevation(positions)
     assert value == pytest.approx(0.6, abs=0.02)
     change = elevation(positions + step)[0] - elevation(positions - step)[0]
-    assert np.sum(gradient * step) == pytest.approx(change / 2, rel=1e-4)
+    assert np.sum(gradient * step) == pytest.approx(float(change) / 2, rel=1e-4)
 
 
 def test_a_study_scores_directions_in_space():

@@ -1,4 +1,4 @@
-"""Counts, error bars and findings on receivers with flaws. Small versions of benchmarks/flaws.py."""
+"""Counts, error bars and findings on flawed receivers. Small versions of benchmarks/flaws.py."""
 
 import flawed_scenes
 import jax
@@ -18,6 +18,16 @@ FLAWED = {
     for name, scene in (flawed_scenes.SCENES | flawed_scenes.MIXTURES).items()
     if (scene.sensors, scene.snapshots) in ((128, 10), (16, 256))
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def optimised():
+    """These few programs run long enough to repay optimising them."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    jax.clear_caches()
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.mark.parametrize("name", FLAWED)

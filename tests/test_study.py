@@ -71,7 +71,7 @@ def test_misses_and_ghosts_are_counted_after_matching():
     truth = np.array([[[0.1, 0, np.inf], [0.3, 0, np.inf]]] * 2)
     row = to_row("x", 0, score(found, truth, np.ones((2, 2)), np.diag([0, 8.0, 0]), 1.0))
     assert row.coverage is None and len(row) == 18
-    both = found._replace(angles=angles[:, 1:], num_sources=np.array([2, 0]))
+    both = found._replace(angles=angles[:, 1:], std=bars[:, 1:], num_sources=np.array([2, 0]))
     assert to_row("x", 0, score(both, truth, np.ones((2, 2)), np.eye(3), 1.0)).coverage == 0.5
     assert row.mse == pytest.approx((2e-4 + (np.pi / 2) ** 2) / 4)
     assert (row.miss_rate, row.outlier_rate, row.spurious_per_trial) == (0.25, 0.25, 0.5)

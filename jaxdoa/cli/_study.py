@@ -24,8 +24,8 @@ def study(
     config: Annotated[
         str,
         typer.Argument(
-            help="A TOML file, or a preset: quick, all-methods, gain-errors, paper-snr-t3, paper-snr-t10, "
-            "paper-snr-t20 or paper-snapshots."
+            help="A TOML file, or a preset: quick, all-methods, gain-errors, paper-snr-t3, "
+            "paper-snr-t10, paper-snr-t20 or paper-snapshots."
         ),
     ],
     out: Annotated[

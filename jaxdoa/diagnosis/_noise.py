@@ -97,8 +97,9 @@ def _unequal_sensors(fit: _Fitted) -> Iterator[_Fault]:
         powers >= max(powers.max() / 2, min(2 * np.median(powers), powers.max()))
     ]
     message = (
-        f"The sensors' noise is unequal: up to {decibels(powers.max() / np.median(powers))} above the "
-        f"median, at sensor {listed(loud)} (counted from 0). {LEARNED}check the wiring and the gain there."
+        f"The sensors' noise is unequal: up to {decibels(powers.max() / np.median(powers))} above "
+        f"the median, at sensor {listed(loud)} (counted from 0). {LEARNED}check the wiring and the "
+        "gain there."
     )
     scales = np.sqrt(np.median(powers) / (powers + 1e-300))[:, None]
     yield _Fault(
@@ -109,8 +110,9 @@ def _unequal_sensors(fit: _Fitted) -> Iterator[_Fault]:
 def _bursts(fit: _Fitted) -> Iterator[_Fault]:
     evidence, powers = _unequal(power(fit.residual, 0), fit.spare, fit.level)
     message = (
-        f"Snapshot {powers.argmax()} (counted from 0) has {decibels(powers.max() / np.median(powers))} "
-        f"more noise than the median one. {LEARNED}for other methods, leave it out."
+        f"Snapshot {powers.argmax()} (counted from 0) has "
+        f"{decibels(powers.max() / np.median(powers))} more noise than the median one. "
+        f"{LEARNED}for other methods, leave it out."
     )
     scales = np.sqrt(np.median(powers) / (powers + 1e-300))
     yield _Fault(evidence, [Finding("unequal_noise", message)], fit.data * scales, fit.atoms)
@@ -137,9 +139,9 @@ def _neighbours(fit: _Fitted) -> Iterator[_Fault]:
             and abs(rho) > LEAST_CORRELATION
         ):
             message = (
-                f"What the sources leave has a correlation of {abs(rho):.2f} between sensors {lag + 1} "
-                "apart: noise from some directions, an extended source, or a smooth error of the "
-                f"array. {LEARNED}for other methods, whiten the data first."
+                f"What the sources leave has a correlation of {abs(rho):.2f} between sensors "
+                f"{lag + 1} apart: noise from some directions, an extended source, or a smooth "
+                f"error of the array. {LEARNED}for other methods, whiten the data first."
             )
             gain = np.where(paired, kept**-0.5, 1)[:, None]
             data, atoms = (
@@ -222,9 +224,10 @@ def _gain_errors(fit: _Fitted) -> Iterator[_Fault]:
                 )
     size = np.sqrt(max(own.mean() - noise, 0) * len(own) / fit.spare / expected.mean())
     message = (
-        f"The residual follows the sources' own signals, as errors of {size:.1%} RMS in the sensors' "
-        f"gains would ({np.degrees(size) / 2**0.5:.2g} degrees of phase); so do wrong positions and "
-        "coupling. The error bars allow for it. Calibrate (jaxdoa calibrate) to narrow them."
+        f"The residual follows the sources' own signals, as errors of {size:.1%} RMS in the "
+        f"sensors' gains would ({np.degrees(size) / 2**0.5:.2g} degrees of phase); so do wrong "
+        "positions and coupling. The error bars allow for it. Calibrate (jaxdoa calibrate) to "
+        "narrow them."
     )
     findings = [Finding("gain_errors", message)]
     missed = power(fit.residual, 1)
@@ -233,8 +236,8 @@ def _gain_errors(fit: _Fitted) -> Iterator[_Fault]:
     )
     if gross.any():
         message = (
-            f"Sensors {listed(fit.recording.numbers[gross])} (counted from 0) hear the sources, but not "
-            "as their positions predict. Check the order and the polarity of the channels."
+            f"Sensors {listed(fit.recording.numbers[gross])} (counted from 0) hear the sources, "
+            "but not as their positions predict. Check the order and the polarity of the channels."
         )
         findings.append(Finding("poor_fit", message))
     yield _Fault(evidence, findings, *undone)
@@ -266,8 +269,8 @@ def _stray_signal(fit: _Fitted) -> Iterator[_Fault]:
     else:
         return
     message = (
-        f"What the sources leave {seen}, but it fits no direction that was reported. Check the order "
-        "of the channels, the spacing or positions, and the number of sources."
+        f"What the sources leave {seen}, but it fits no direction that was reported. Check the "
+        "order of the channels, the spacing or positions, and the number of sources."
     )
     yield _Fault(evidence, [Finding("poor_fit", message)], 0 * fit.data, fit.atoms)
 

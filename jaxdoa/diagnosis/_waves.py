@@ -208,7 +208,8 @@ def aliasing(recording: Recording) -> Iterator[Finding]:
             apart = np.degrees(2 * np.arcsin(lobe / 2))
             yield Finding(
                 "aliasing",
-                f"Directions {apart:.3g} degrees or more apart can look alike to these sensors. {remedy}",
+                f"Directions {apart:.3g} degrees or more apart can look alike to these sensors. "
+                f"{remedy}",
             )
         return
     steps = live_spacings(recording.numbers, recording.layout, recording.spacings)
@@ -224,7 +225,7 @@ def aliasing(recording: Recording) -> Iterator[Finding]:
             )
             yield Finding(
                 "aliasing",
-                f"With working sensors {max(steps):g} wavelengths apart, the source at {here} degrees "
-                f"from broadside could as well be at {there}. {remedy}",
+                f"With working sensors {max(steps):g} wavelengths apart, the source at {here} "
+                f"degrees from broadside could as well be at {there}. {remedy}",
             )
             return

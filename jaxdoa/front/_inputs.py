@@ -62,7 +62,8 @@ def matching_array(shape: tuple[int, ...], array: Sensors | None) -> Any:
     sensors, columns = shape[-2:]
     if array is not None and not isinstance(array, Sensors):
         raise TypeError(
-            f"array must be a jaxdoa.ULA, URA or SensorArray, such as ULA({sensors}), not {array!r}."
+            f"array must be a jaxdoa.ULA, URA or SensorArray, such as ULA({sensors}), not "
+            f"{array!r}."
         )
     if columns == 0:
         raise ValueError(f"The data have shape {shape}, with no snapshots; give at least one.")

@@ -31,8 +31,11 @@ def _flat(settings: Settings, dtype: Any) -> tuple[list[Any], Any]:
 
 
 @functools.lru_cache(maxsize=64)
-def _flat_on_device(settings: Settings, dtype: Any, x64: bool) -> tuple[list[Array], Any]:
-    """Copying a dozen small values anew would take as long as estimating one trial."""
+def _flat_on_device(settings: Settings, dtype: Any, *also: Any) -> tuple[list[Array], Any]:
+    """Copying a dozen small values anew would take as long as estimating one trial.
+
+    `also` is what else the result depends on: arrays compare equal whatever their wavelength.
+    """
     leaves, structure = _flat(settings, dtype)
     with jax.ensure_compile_time_eval():
         return jax.device_put(leaves), structure
@@ -41,7 +44,9 @@ def _flat_on_device(settings: Settings, dtype: Any, x64: bool) -> tuple[list[Arr
 def _flattened(settings: Settings, data: Any) -> tuple[list[Any], Any]:
     dtype = np.finfo(data.dtype).dtype
     try:
-        return _flat_on_device(settings, dtype, jax.config.read("jax_enable_x64"))
+        return _flat_on_device(
+            settings, dtype, jax.config.read("jax_enable_x64"), settings[0].wavelength
+        )
     except TypeError:  # traced values have no hash
         return _flat(settings, dtype)
 

@@ -45,7 +45,8 @@ def warn_of_coarser_lattice(array: Sensors, spacings: tuple[Any, ...]) -> None:
         warnings.warn(
             f"The live sensors lie at multiples of {step:g} wavelengths, a spacing above "
             "half a wavelength, so directions are unambiguous only in the sector within "
-            f"+-{math.degrees(math.asin(0.5 / step)):.1f} degrees of broadside. A source may be reported at its alias.",
+            f"+-{math.degrees(math.asin(0.5 / step)):.1f} degrees of broadside. A source may be "
+            "reported at its alias.",
             stacklevel=3,
         )
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 Tree = TypeVar("Tree")
-TINY_PRODUCT = 1024  # multiplications; up to here a fused loop beats a library call
+TINY_PRODUCT = 512  # multiplications; up to here a fused loop beats a library call
 
 
 def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -50,9 +50,13 @@ def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
 def loop(
     going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, data: Array
 ) -> Tree:
-    """`lax.while_loop` from a start that varies over devices as `data` do, as `shard_map` asks."""
+    """`lax.while_loop` whose carry varies over devices as `data` do, as `shard_map` asks."""
     varying = jnp.zeros_like(data, bool, shape=())
-    return lax.while_loop(going, body, choose(varying, first, first))
+
+    def varied(tree: Tree) -> Tree:
+        return choose(varying, tree, tree)
+
+    return lax.while_loop(going, lambda carry: varied(body(carry)), varied(first))
 
 
 def zeros_as(function: Callable[..., Tree], *arguments: Any) -> Tree:

@@ -71,7 +71,7 @@ class Directions:
         azimuth, elevation: radians.
         distance: from the sensors' centroid; in metres if the array was given in metres, else in
             wavelengths. Infinite in the far field.
-        azimuth_std, elevation_std, distance_std: the truth lies within 1.96 of them 95% of the time.
+        azimuth_std, elevation_std, distance_std: error bars, like `Estimate.std`.
 
     The other attributes are those of `Estimate`.
     """

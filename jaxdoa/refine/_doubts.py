@@ -3,21 +3,33 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.model._numerics import only_if, positive_inverse
+from jaxdoa.model._numerics import abs2, only_if, positive_inverse
 from jaxdoa.model._problem import Problem
 from jaxdoa.refine._fit import Fit, noise_energy
-from jaxdoa.refine._neighbourhood import cancelling, unresolved
+from jaxdoa.refine._neighbourhood import DISTORTION, cancelling, unresolved
 from jaxdoa.refine._whiteness import LEVEL, testable, whiteness
 
 # A fit that fills over half of the sensors leaves too little to test. It is believed if its
 # weakest independent signal is this many times the noise, a gap that coloured noise seldom has.
 GAP = 3.0
+COLLAPSED = 30.0  # energies over what they explain; a pair in antiphase has it at 0.2 beamwidths
+DECISIVE = 100  # noise variances; about five times what detection asks of a source
 
 
-def slight(problem: Problem, fit: Fit) -> Bool[Array, " slots"]:
-    """Sources under half the noise in their beam. A slight tilt of its spectrum yields such."""
-    noise = noise_energy(problem, fit) * problem.num_snapshots
-    return fit.active & (fit.losses < 1.5 * noise) & (not problem.count_known)
+def suspect(problem: Problem, fit: Fit) -> Bool[Array, " slots"]:
+    """Sources of the kinds that a white fit makes of a flaw, leaving no trace of it.
+
+    A slight tilt of the noise's spectrum yields ones under half the noise in their beam. Gain
+    errors on a small array yield faint ones that follow the waveforms of far stronger ones.
+    """
+    level, count = noise_energy(problem, fit), problem.num_snapshots
+    energies = fit.energies + 1e-30
+    strong = energies[:, None] < DISTORTION * energies[None, :]
+    followed = jnp.where(strong, abs2(fit.overlap / energies[None, :]) * energies[None, :], 0).sum(
+        1
+    )
+    echo = (followed > energies / 2) & (fit.losses < (count + DECISIVE) * level) & (count > 1)
+    return fit.active & (echo | (fit.losses < 1.5 * count * level)) & (not problem.count_known)
 
 
 def modest(problem: Problem, fit: Fit) -> Bool[Array, ""]:
@@ -46,6 +58,7 @@ def doubted(problem: Problem, fit: Fit) -> Bool[Array, ""]:
     distorted = coloured & cancelling(fit).any()
     if not problem.count_known:
         distorted |= unresolved(problem, fit).any()
-        soaked = _crowded(problem, fit) | (slight(problem, fit).sum() > 1)
+        distorted |= fit.energies.sum() > COLLAPSED * (fit.gram * fit.overlap).real.sum()
+        soaked = _crowded(problem, fit) | (suspect(problem, fit).sum() > 1)
         coloured |= soaked & (fit.cost > problem.floor)
     return distorted | (problem.learn_noise & coloured)

@@ -39,25 +39,28 @@ def highest_peak(problem: Problem, fit: Fit, noise: Noise | None) -> tuple[Place
     if noise is not None:
         return place, height[0]
     cross = (fit.atoms.conj() * problem.weighted(problem.steering.atoms(place))).sum(1)
-    taken = (cross.conj()[:, None] * fit.gram_inverse * cross[None, :]).real.sum() / problem.size**2
+    taken = (cross.conj()[:, None] * fit.gram_inverse * cross[None, :]).real.sum() / float(
+        problem.size**2
+    )
     return place, height[0] / jnp.clip(1 - taken, 0.05, 1)
 
 
 def surplus(problem: Problem, fit: Fit, weakness: Array, doubtful: Array) -> Bool[Array, " slots"]:
-    """The weakest source that is doubtful or one too many, and all doubtful ones that stand alone."""
+    """The weakest that is doubtful or one too many, and all doubtful ones that stand alone."""
     among = jnp.where(doubtful.any(), doubtful, fit.active & (fit.sources > problem.slots))
     alone = (fit.crowding < ALONE) & (4 * fit.sources < problem.live)
     return _first(weakness, among) | (doubtful & alone)
 
 
 def past_the_filter(problem: Problem, fit: Fit, noise: Noise) -> tuple[Trial, Bool[Array, ""]]:
-    """An autoregression can notch out a source that is not in the fit yet, and so hide it.
+    """The whitening can flatten or notch out a strong source that is not in the fit yet.
 
     This adds the plain residual's peak, with the noise to be learned afresh, and says whether the
     peak has a single wave's null beside it.
     """
     steering = problem.steering
     rows = problem.weighted(at_the_sensors(problem, fit, noise)[1] * noise.scales[None, :] ** 2)
+    rows /= jnp.sqrt(noise.loadings)[:, None]
     peak, height = highest_peaks(steering, steering.scan(rows), 1, problem.count_known)
     sides = jnp.zeros((2, steering.parameters), height.dtype).at[:, 0].set(jnp.array([-1, 1]))
     beside = steering.atoms(steering.moved(take(peak, jnp.zeros(2, jnp.int32)), sides))

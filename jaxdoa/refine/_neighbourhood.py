@@ -121,14 +121,16 @@ def neighbourhood(problem: Problem, fit: Fit, noise: Noise) -> Neighbourhood:
     slight = fit.losses[:, None] < DISTORTION * strengths[None, :]
     weaker = strengths[:, None] < strengths[None, :]
     tiling = (noise.reflections != 0).any()  # a row of sources can stand in for a hump of noise
-    # A distortion falls off with distance, so only the nearest beams speak for a coherent neighbour.
+    # A distortion falls off with distance, so the nearest beams judge a coherent neighbour.
     follows = (near & weaker & coherent).any(1)
     level, counted = choose(follows, (jnp.maximum(ratio, nearest), nearest_cells), (ratio, cells))
     chance = share_chance(
         problem, fit.losses / (level * everywhere * counted + 1e-30), 1.0, counted
     )
-    # A wave that outweighs the whole residual is no noise, however much it is distorted.
-    dominant = (fit.losses > fit.cost) & ~(near & weaker).any(1)
+    # Two waves that cancel can take the shape of any distortion, so they must leave none.
+    chance = jnp.where(follows & cancelling(fit), jnp.inf, chance)
+    # A wave that outweighs the residual along it is no noise, however much it is distorted.
+    dominant = (fit.losses > everywhere * spare) & ~(near & weaker).any(1)
     return Neighbourhood(
         ratio=jnp.where(raised, nearest, 1),
         cells=jnp.where(raised, nearest_cells, known),

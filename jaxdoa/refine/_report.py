@@ -42,7 +42,8 @@ def _own_level(
         leverage = energy(problem.steering.with_slopes(problem.steering.blank(1))[1:, 0], 0)
         at_rim = matmul(turning, leverage / leverage.mean())
         turned = jnp.maximum(turned, jnp.where(noise.over_sensors, at_rim, 0))
-    weight = energy(fit.amplitudes, 1) * jnp.diagonal(fit.gram).real + 1e-30
+    weight = energy(fit.amplitudes, 1) * jnp.diagonal(fit.gram).real
+    weight = jnp.where(weight > 1e-15, weight, 1)
     # What the last step of the polish removed is still in the residual.
     stale = (fit.descent * matmul(fit.spread, fit.descent[:, None])[:, 0]).reshape(-1, len(weight))
     count = jnp.maximum(spare - fit.parameters, 1)

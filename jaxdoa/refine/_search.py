@@ -16,7 +16,7 @@ from jaxdoa.model._result import Status
 from jaxdoa.model._steering import Places
 from jaxdoa.refine import _moves as moves
 from jaxdoa.refine._chance import allowed, coloured_chance, white_chance
-from jaxdoa.refine._doubts import modest, slight
+from jaxdoa.refine._doubts import modest, suspect
 from jaxdoa.refine._fit import Fit, noise_energy
 from jaxdoa.refine._moves import Trial
 from jaxdoa.refine._neighbourhood import unresolved
@@ -86,7 +86,12 @@ def _judge(problem: Problem, now: Settled, best: Fit, gain: Array, height: Array
     )
     chances, weakness = white[:-2], -fit.least_losses
     if now.learned is not None:
-        chances = weakness = _in_learned_noise(problem, now, losses, chances)
+        chances = _in_learned_noise(problem, now, losses, chances)
+        # Whitening evens the sources out, but among significant ones the strongest are wanted.
+        strengths = (abs2(fit.amplitudes) / now.learned[0].loadings[None, :]).sum(1) / fit.crowding
+        weakness = jnp.where(
+            chances >= allowed(problem), 1 + chances - allowed(problem), -strengths
+        )
     faint = fit.active & (chances >= allowed(problem))
 
     if problem.count_known:
@@ -96,7 +101,7 @@ def _judge(problem: Problem, now: Settled, best: Fit, gain: Array, height: Array
         doubtful = faint
     if now.learned is not None:
         # What the white pass found beside a source, or barely, has to come back by its own test.
-        doubtful |= opening & (now.learned[1].companion | slight(problem, fit))
+        doubtful |= opening & (now.learned[1].companion | suspect(problem, fit))
     surplus = moves.surplus(problem, fit, weakness, doubtful) & ~failed
 
     lower = gain > 0.1 * level + 1e-6 * fit.cost + problem.floor  # a tenth of a unit of likelihood
@@ -135,7 +140,10 @@ def _round(problem: Problem, search: _Search) -> _Search:
     best, seed = choose(kept, now, search.best), search.seed
 
     if noise is not None:
-        wanted, allowance = kept, (noise.reflections != 0).any().astype(jnp.int32)
+        hides = (noise.reflections != 0).any() | (
+            noise.over_snapshots & (fit.sources == problem.slots)
+        )
+        wanted, allowance = kept, hides.astype(jnp.int32)
     elif problem.count_known:
         weakest = jnp.where(fit.active, fit.least_losses, jnp.inf).min()
         wanted = kept & ((fit.sources < problem.slots) | stands_out | (height > RIVAL * weakest))
