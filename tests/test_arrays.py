@@ -38,7 +38,7 @@ def test_the_count_the_errors_and_the_bars_are_right(rng, name):
 
 
 def test_gain_errors_on_a_circle_make_no_sources_and_can_be_calibrated(rng):
-    data, places, _ = AROUND.draw(rng, 60, gain_error_deg=5)
+    data, places, _ = AROUND.draw(rng, 150, gain_error_deg=5)
     found = estimate_all(data, **AROUND.options)
     errors, bars = AROUND.errors_and_bars(found, places)
     assert np.mean(found.num_sources == 2) >= 0.9 and np.mean(abs(errors) <= 1.96 * bars) >= 0.88

@@ -35,8 +35,8 @@ def test_the_count_and_the_bars_hold(rng, name):
     data, truth = FLAWED[name].draw(rng, TRIALS)
     right, covered = flawed_scenes.count_and_coverage(estimate_all(data), truth)
     # Each would fail once in a thousand if the true share were 95%.
-    assert right >= stats.binom.ppf(1e-3, TRIALS, 0.95) / TRIALS
-    assert covered >= stats.binom.ppf(1e-3, truth.size, 0.95) / truth.size
+    # A trial's sources share its flaws, so only the trials are independent.
+    assert min(right, covered) >= stats.binom.ppf(1e-3, TRIALS, 0.95) / TRIALS
 
 
 def test_the_bars_are_no_wider_than_the_errors_ask_and_white_noise_is_fooled(rng):

@@ -275,6 +275,7 @@ def _stray_signal(fit: _Fitted) -> Iterator[_Fault]:
     yield _Fault(evidence, [Finding("poor_fit", message)], 0 * fit.data, fit.atoms)
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # identical snapshots leave some levels at 0
 def residual_findings(recording: Recording) -> list[Finding]:
     data, atoms = recording.data, recording.atoms
     tests = [_unequal_sensors, _neighbours, _stray_signal]

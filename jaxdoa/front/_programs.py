@@ -35,7 +35,7 @@ def _estimator(data: Array, leaves: list[Array], structure: Any, task: Task) -> 
     steering = standard(array._model)(data.real.dtype, task.plan, task.near_field)
 
     def estimate(trial: Array, doubt: Doubt | None = None) -> Any:
-        with jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             return estimate_trial(trial, array, steering, doubt or method, options, task)
 
     return estimate

@@ -41,7 +41,7 @@ def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution
     # energy, like an empty slot, has no curvature and is held still.
     moves = jnp.tile(active & (solution.powers > problem.resolution), parameters)
     still = jnp.zeros(moves.shape, solution.powers.dtype)
-    with jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         hessian = -jax.jacfwd(lambda step: fitted(problem, step).descent)(still)
         hessian = jnp.where(moves[:, None] & moves[None, :], hessian, jnp.diag(~moves))
         _, push = jax.jvp(lambda p: fitted(p, still).descent, (problem,), (tangents[0],))

@@ -17,6 +17,9 @@ from jaxdoa.refine._whitening import Noise
 
 Learned = tuple[Noise, Neighbourhood]
 OWN_LEVEL = math.log(0.05)  # a source's own scatter sets its bar where a test at this level says so
+# On a few sensors that test has little power, so it also does where it is this many times the mean
+# level: bars that ignored it would cover under 92%.
+TELLING = 1.25
 MAX_SHARE = 0.9  # of the curvature that is taken for noise; a source has at least the rest
 
 
@@ -59,6 +62,7 @@ def _covariances(problem: Problem, fit: Fit, learned: Learned | None, own_scatte
     if own_scatter:
         own, own_count = _own_level(problem, fit, learned and learned[0], spare)
         use_own = ratio_chance(own / (level + 1e-30), own_count / 2, count / 2) < OWN_LEVEL
+        use_own |= (own > TELLING * level) & (own_count >= 5)
         if learned is not None:
             use_own |= learned[0].over_snapshots | learned[0].over_sensors
         level, count = choose(use_own & problem.learn_noise, (own, own_count), (level, count))
