@@ -38,19 +38,14 @@ def clusters() -> Iterator[list[str]]:
             f"{'coherent ' * coherent}triple {gap} bins apart, {snr_db} dB",
             f"{excess:.2f} dB over the bound",
         ]
-    for sensors, snapshots, coherent in ((128, 10, False), (32, 1, False), (128, 10, True)):
-        shares = []
-        for count in (4, 5, 6):
-            angles = scenes.cluster_angles(rng, TRIALS // 2, sensors, count)
-            data = scenes.draw(rng, angles, sensors, snapshots, 20, coherent=coherent).snapshots
-            ours = scenes.misfit(data, jaxdoa.estimate(data, num_sources=count).angles)
-            starts = zip(data.astype(complex), np.pi * np.sin(angles), strict=True)
-            best = np.array([numpy_nomp._polish(*start, steps=40).cost for start in starts])
-            shares.append(f"{np.mean(ours > best + 3):.1%}")
-        yield [
-            f"{'coherent ' * coherent}clusters of 4, 5 and 6, M={sensors}, T={snapshots}",
-            f"{', '.join(shares)} clearly worse",
-        ]
+    for sensors, snapshots, coherent in ((128, 10, False), (128, 10, True), (32, 1, False)):
+        angles = scenes.cluster_angles(rng, TRIALS // 2, sensors, 6)
+        data = scenes.draw(rng, angles, sensors, snapshots, 20, coherent=coherent).snapshots
+        ours = scenes.misfit(data, jaxdoa.estimate(data, num_sources=6).angles)
+        starts = zip(data.astype(complex), np.pi * np.sin(angles), strict=True)
+        best = np.array([numpy_nomp._polish(*start, steps=40).cost for start in starts])
+        name = f"{'coherent ' * coherent}cluster of six, M={sensors}, T={snapshots}, 20 dB"
+        yield [name, f"{np.mean(ours > best + 3):.1%} clearly worse"]
 
 
 def count_unknown() -> Iterator[list[str]]:
@@ -122,8 +117,8 @@ def measured(folder: Path) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    table(("scene", "over the bound, dB"), count_given())
     table(("case", "result"), clusters())
+    table(("scene", "over the bound, dB"), count_given())
     table(("case", "share"), count_unknown())
     table(("case", "result"), imperfect_arrays())
     if len(sys.argv) > 1:

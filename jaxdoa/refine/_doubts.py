@@ -34,7 +34,7 @@ def suspect(problem: Problem, fit: Fit) -> Bool[Array, " slots"]:
 
 def modest(problem: Problem, fit: Fit) -> Bool[Array, ""]:
     """Whether a set leaves the noise in view, so that a second pass can start from it."""
-    return ~cancelling(fit).any() & ((3 * fit.sources <= problem.live + 2) | problem.count_known)
+    return (~cancelling(fit).any() & (3 * fit.sources <= problem.live + 2)) | problem.count_known
 
 
 def _crowded(problem: Problem, fit: Fit) -> Bool[Array, ""]:

@@ -101,7 +101,10 @@ def _judge(problem: Problem, now: Settled, best: Fit, gain: Array, height: Array
         doubtful = faint
     if now.learned is not None:
         # What the white pass found beside a source, or barely, has to come back by its own test.
-        doubtful |= opening & (now.learned[1].companion | suspect(problem, fit))
+        # With the count given, that takes a sign of distortion: a cluster is hard to find again.
+        around = now.learned[1]
+        beside = around.companion & ((around.ratio > 1) | (not problem.count_known))
+        doubtful |= opening & (beside | suspect(problem, fit))
     surplus = moves.surplus(problem, fit, weakness, doubtful) & ~failed
 
     lower = gain > 0.1 * level + 1e-6 * fit.cost + problem.floor  # a tenth of a unit of likelihood
