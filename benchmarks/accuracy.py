@@ -89,10 +89,11 @@ def imperfect_arrays() -> Iterator[list[str]]:
     )
     for name, data, used in (
         ("perfect array", perfect, None),
-        ("gain errors, uncalibrated", faulty, None),
+        ("gain errors, uncalibrated, in white noise", faulty, None),
         ("gain errors, calibrated", faulty, jaxdoa.calibrate(known.snapshots, known.angles)),
     ):
-        found = jaxdoa.estimate(data.snapshots, used, num_sources=3)
+        noise = "white" if "white" in name else "learned"
+        found = jaxdoa.estimate(data.snapshots, used, num_sources=3, noise=noise)
         yield [f"M=64, {name}", f"{scenes.excess_db(found.angles, perfect):.2f} dB"]
 
 

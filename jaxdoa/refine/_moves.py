@@ -72,9 +72,10 @@ def split(problem: Problem, fit: Fit, rank: Int[Array, ""]) -> tuple[Trial, Bool
     """A cluster can hold a source that leaves no peak, as its neighbours have closed over it.
 
     This moves the weakest source to halve the `rank`th most crowded one, and says whether there
-    is a cluster at all.
+    is a cluster at all. A second lap over the sources takes the weakest with the others held still.
     """
-    weakest = _first(-fit.least_losses, fit.active)
+    lap, rank = jnp.divmod(rank, jnp.maximum(fit.sources - 1, 1))
+    weakest = _first(-jnp.where(lap == 0, fit.least_losses, fit.losses), fit.active)
     crowding = fit.crowding * fit.losses / (fit.least_losses + 1e-30)
     crowding = jnp.where(fit.active & ~weakest, crowding, 0)
     chosen = jnp.argsort(-crowding)[rank]

@@ -150,7 +150,7 @@ def _round(problem: Problem, search: _Search) -> _Search:
     elif problem.count_known:
         weakest = jnp.where(fit.active, fit.least_losses, jnp.inf).min()
         wanted = kept & ((fit.sources < problem.slots) | stands_out | (height > RIVAL * weakest))
-        allowance = (faint | stands_out) * jnp.minimum(fit.sources - 1, PATIENCE)
+        allowance = (faint | stands_out) * jnp.minimum(2 * fit.sources - 2, PATIENCE)
     else:
         ahead = (kept | (failed & (search.patience > 0))) & _may_be_masked(
             problem, fit, height, failed
@@ -167,7 +167,7 @@ def _round(problem: Problem, search: _Search) -> _Search:
             if best.learned is not None:
                 return moves.past_the_filter(problem, best.fit, best.learned[0])
             return moves.split(
-                problem, best.fit, jnp.minimum(best.fit.sources - 1, PATIENCE) - patience
+                problem, best.fit, jnp.minimum(2 * best.fit.sources - 2, PATIENCE) - patience
             )
 
         stuck = ~going & (patience > 0)
