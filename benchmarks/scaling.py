@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _common import ROOT, medians, scenes, table
+from _common import medians, scenes, table
 from matplotlib.figure import Figure
 
 import jaxdoa
@@ -65,7 +65,7 @@ def draw(curves: dict[str, np.ndarray]) -> None:
     axes.loglog(sensors, times[0] * growth / growth[0], "k:", label="M log M")
     axes.grid(alpha=0.3)
     axes.legend(frameon=False)
-    jaxdoa.plot.save(figure, ROOT / "docs" / "figures" / "scaling.png")
+    jaxdoa.plot.save(figure, "scaling.png")
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def bound(positions, places, signals, free):
         change = response(positions, places + step) - response(positions, places - step)
         slopes.append(change / (2 * np.broadcast_to(step, places.shape)[:, None, :, column]))
     slopes = np.concatenate(slopes, -1)
-    slopes -= atoms @ np.linalg.pinv(atoms) @ slopes
+    slopes -= atoms @ (np.linalg.pinv(atoms) @ slopes)
     powers = np.tile(signals.conj() @ signals.mT, (len(free), len(free)))
     variances = np.linalg.inv(2 * (slopes.conj().mT @ slopes * powers).real).diagonal(0, 1, 2)
     return variances.reshape(-1, len(free), count).mT
