@@ -113,7 +113,7 @@ def rivals(path: str | None) -> Iterator[list[Any]]:
 
 def scaling() -> Iterator[list[Any]]:
     rng = np.random.default_rng(0)
-    for side in (16, 128):
+    for side in (16, 32, 64, 128):
         size, trials = side**2, max(16, 2**16 // side**2)
         scene = SQUARE._replace(positions=array_scenes.rectangle(side, side))
         square, line = scene.draw(rng, trials)[0], scenes.paper_scene(rng, trials, sensors=size)[0]
