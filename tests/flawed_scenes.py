@@ -6,10 +6,12 @@ import numpy as np
 from scenes import noise
 
 
-def _unit_autoregression(size, correlation):
-    """The matrix that gives white noise this correlation between neighbours."""
-    lags = abs(np.arange(size)[:, None] - np.arange(size))
-    return np.linalg.cholesky(correlation**lags)
+def _correlated(white, correlation, axis):
+    """Unit noise with this correlation between neighbours along an axis."""
+    rows = np.moveaxis(white, axis, 0).copy()
+    for n in range(1, len(rows) if correlation else 0):
+        rows[n] = correlation * rows[n - 1] + np.sqrt(1 - correlation**2) * rows[n]
+    return np.moveaxis(rows, 0, axis)
 
 
 def impair(
@@ -32,12 +34,10 @@ def impair(
     atoms = atoms * np.exp(np.radians(gain_error_deg) * 2**0.5 * noise(rng, trials, sensors, 1))
     padded = np.pad(atoms, ((0, 0), (1, 1), (0, 0)))
     atoms = atoms + coupling * np.exp(1j) * (padded[:, 2:] + padded[:, :-2])
-    hiss = _unit_autoregression(sensors, spatial_correlation) @ noise(
-        rng, trials, sensors, snapshots
-    )
-    hiss = hiss @ _unit_autoregression(snapshots, time_correlation).T
+    hiss = _correlated(noise(rng, trials, sensors, snapshots), spatial_correlation, 1)
+    hiss = _correlated(hiss, time_correlation, 2)
     levels = rng.normal(0, noise_spread_db, (trials, sensors, 1)) - snr_db
-    levels = levels + hot_channel_db * np.eye(sensors)[rng.integers(sensors, size=trials), :, None]
+    levels[np.arange(trials), rng.integers(sensors, size=trials)] += hot_channel_db
     levels = levels + burst_db * np.eye(snapshots)[rng.integers(snapshots, size=trials), None]
     offsets = dc_offset * noise(rng, trials, sensors, 1)
     return (atoms @ signals + 10 ** (levels / 20) * hiss + offsets).astype(np.complex64)
