@@ -16,11 +16,11 @@ from jaxdoa.front._programs import on_cpu, whole_batch
 from jaxdoa.front._trial import Options, Task
 from jaxdoa.model._checks import is_traced
 from jaxdoa.model._method import Method
+from jaxdoa.model._problem import Doubt, Start
 from jaxdoa.model._sensors import Sensors
 
-# A vmapped loop runs until its slowest trial ends, and a CPU is fastest within its cache.
-GROUP_SAMPLES, GROUP_TRIALS = 5120, 8
-CHUNK_SAMPLES, CHUNK_GROUPS = 2**16, 8  # enough to hide the cost of a dispatch
+SMALL_SAMPLES = 5120  # a trial; up to here its stages are fused
+CHUNK_SAMPLES, CHUNK_TRIALS = 2**18, 128  # enough to hide the cost of a dispatch
 Settings = tuple[Sensors, Method | None, Options]
 _compiled: set[tuple[Any, ...]] = set()
 
@@ -82,51 +82,56 @@ def _in_threads(work: Callable[[Any], Any], items: Sequence[Any], threads: int |
 
 
 class _Call:
-    """A plain call. The second pass is a program of its own, which most trials never need."""
+    """A plain call. What most trials never need is left to programs of their own."""
 
     def __init__(self, data: np.ndarray, settings: Settings, task: Task) -> None:
         self.shape, self.dtype, samples = data.shape[-2:], data.dtype, math.prod(data.shape[-2:])
-        self.lanes = max(1, min(GROUP_TRIALS, GROUP_SAMPLES // samples))
-        self.groups = max(1, min(CHUNK_GROUPS, CHUNK_SAMPLES // samples))
-        self.programs, self.task = on_cpu(samples <= GROUP_SAMPLES), task._replace(put_off=True)
+        self.capacity = max(1, min(CHUNK_TRIALS, CHUNK_SAMPLES // samples))
+        self.programs, self.task = on_cpu(samples <= SMALL_SAMPLES), task._replace(put_off=True)
         self.settings, self.first = settings, _flattened(settings, data)
 
-    def second_pass(self, trial: np.ndarray, doubt: Any) -> Any:
+    def _resumed(self, trial: np.ndarray, start: Start, second_pass: bool) -> Any:
         array, _, options = self.settings
+        task = self.task._replace(second_pass=second_pass)
         return self.programs.one_trial(
-            trial, doubt, *_flattened((array, None, options), trial), self.task
-        )[0]
+            trial, start, *_flattened((array, None, options), trial), task
+        )
+
+    def _concluded(self, trial: np.ndarray, found: Any, doubt: Doubt | None) -> Any:
+        if doubt and np.asarray(doubt.cramped):
+            found, doubt = self._resumed(trial, doubt.start, False)
+        if doubt and np.asarray(doubt.raised):
+            found, _ = self._resumed(trial, doubt.start, True)
+        return found
 
     def one(self, trial: np.ndarray) -> Any:
-        found, doubt = self.programs.one_trial(trial, None, *self.first, self.task)
-        return self.second_pass(trial, doubt) if doubt and np.asarray(doubt.raised) else found
+        return self._concluded(trial, *self.programs.one_trial(trial, None, *self.first, self.task))
 
     def _arguments(self, trials: np.ndarray) -> tuple[Any, ...]:
-        chunk = np.zeros((self.groups * self.lanes, *self.shape), self.dtype)
-        chunk[: len(trials)] = trials
-        count = np.int32(-(-len(trials) // self.lanes))
-        return chunk.reshape(self.groups, self.lanes, *self.shape), count, *self.first, self.task
+        chunk = trials
+        if len(trials) < self.capacity:
+            chunk = np.zeros((self.capacity, *self.shape), self.dtype)
+            chunk[: len(trials)] = trials
+        return chunk, np.int32(len(trials)), *self.first, self.task
 
     def chunk(self, trials: np.ndarray) -> Any:
-        found, doubts = jax.tree.map(
-            lambda x: np.array(x).reshape(-1, *x.shape[2:])[: len(trials)],
-            self.programs.first_groups(*self._arguments(trials)),
-        )
-        for n in np.flatnonzero(doubts.raised) if doubts else ():
-            better = self.second_pass(trials[n], jax.tree.map(lambda x, n=n: x[n], doubts))
+        results = self.programs.first_trials(*self._arguments(trials))
+        found, doubts = jax.tree.map(lambda x: np.array(x)[: len(trials)], results)
+        for n in np.flatnonzero(doubts.cramped | doubts.raised) if doubts else ():
+            better = self._concluded(trials[n], None, jax.tree.map(lambda x, n=n: x[n], doubts))
             for rows, row in zip(jax.tree.leaves(found), jax.tree.leaves(better), strict=True):
                 rows[n] = row
         return found
 
     def compile_once(self, threads: int | None) -> None:
-        """Both programs, side by side: a batch will need the second sooner or later."""
+        """The second pass beside the first: even white noise needs it in a few trials of 1000."""
         key = (self.shape, self.dtype, self.first[1], self.task)
         if key in _compiled:
             return
         silence = np.zeros((1, *self.shape), self.dtype)
-        doubts = self.programs.first_groups.eval_shape(*self._arguments(silence))[1]
-        doubt = jax.tree.map(lambda x: np.zeros(x.shape[2:], x.dtype), doubts)
-        jobs = [lambda: self.chunk(silence), lambda: self.second_pass(silence[0], doubt)]
+        doubts = self.programs.first_trials.eval_shape(*self._arguments(silence))[1]
+        doubt = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), doubts)
+        jobs = [lambda: self.chunk(silence), lambda: self._resumed(silence[0], doubt.start, True)]
         _in_threads(lambda job: job(), jobs[: 1 + bool(doubts)], threads)
         _compiled.add(key)
 
@@ -138,7 +143,7 @@ def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
     if data.ndim == 2:
         return call.one(data)
     call.compile_once(threads)
-    trials, size = np.asarray(data).reshape(-1, *call.shape), call.groups * call.lanes
+    trials, size = np.asarray(data).reshape(-1, *call.shape), call.capacity
     parts = _in_threads(call.chunk, np.split(trials, range(size, len(trials), size)), threads)
     batch = data.shape[:-2]
     return jax.device_put(

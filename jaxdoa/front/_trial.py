@@ -12,14 +12,15 @@ from jaxdoa.front._directions import bearings, exists, reach_std
 from jaxdoa.front._proposals import solve_by_proposal
 from jaxdoa.model._angles import to_angles
 from jaxdoa.model._array import ULA
+from jaxdoa.model._fusion import apart, fused
 from jaxdoa.model._method import Method
-from jaxdoa.model._numerics import abs2, energy, epsilon, safe_sqrt
-from jaxdoa.model._problem import Doubt, Problem, Solution
+from jaxdoa.model._numerics import abs2, energy, epsilon, largest, safe_sqrt
+from jaxdoa.model._problem import Doubt, Problem, Solution, Start
 from jaxdoa.model._result import Directions, Estimate, Status
 from jaxdoa.model._scatter import Plan
 from jaxdoa.model._sensors import Sensors
 from jaxdoa.model._steering import Steering
-from jaxdoa.refine._finish import reconsider
+from jaxdoa.refine._finish import second_pass, white_pass
 
 
 class Task(NamedTuple):
@@ -33,6 +34,7 @@ class Task(NamedTuple):
     near_field: bool = False
     plan: Plan | None = None  # None if the array has a faster model than the general one
     put_off: bool = False
+    second_pass: bool = False  # what a `Start` is for, if not the white pass with all slots
 
 
 class Options(NamedTuple):
@@ -68,16 +70,17 @@ def normalise(
         gains = jnp.asarray(array.gains, snapshots.dtype)
         snapshots = jnp.where(gains[:, None] != 0, snapshots, 0)
 
+    snapshots = apart(jnp.transpose)(snapshots)
     # Magnitudes come first, as the square of 1e25 or 1e-25 leaves float32.
     share = snapshots.size**-0.5
     magnitudes = lax.stop_gradient(share * abs(snapshots.real) + share * abs(snapshots.imag))
-    magnitude = share * magnitudes.sum()
+    magnitude = share * apart(lambda x: x.sum(0))(magnitudes).sum()
     finite = jnp.isfinite(magnitude)
     silent = ~finite | (magnitude == 0)
     magnitude = jnp.where(silent, 1, magnitude)
     # A trial with nothing to estimate runs on a constant, which ends at once and is discarded.
     data = jnp.where(silent, 1, lax.complex(snapshots.real / magnitude, snapshots.imag / magnitude))
-    level = jnp.sqrt(energy(data.ravel()) / data.size)
+    level = jnp.sqrt(energy(data) / data.size)
     data = scaled = data * (1 / level)
 
     weights, gain = None, jnp.ones((), real)
@@ -85,14 +88,14 @@ def normalise(
         largest = lax.stop_gradient(abs(gains).max())
         gains = lax.complex(gains.real / largest, gains.imag / largest)
         weights = safe_sqrt(abs2(gains))
-        data = data * (gains.conj() / jnp.where(weights > 0, weights, 1))[:, None]
+        data = data * (gains.conj() / jnp.where(weights > 0, weights, 1))[None, :]
         typical = jnp.sqrt((weights**2).mean())
         weights, gain = weights / typical, largest * typical
 
     # Float32 steering vectors, ours or the user's, carry phase errors that grow with the array.
     rounding = min(max(size, 32) * epsilon(data), 1e-4) ** 2
     problem = Problem(
-        data=data.T if array.phase_sign < 0 else data.T.conj(),
+        data=data if array.phase_sign < 0 else data.conj(),
         weights=weights,
         steering=steering or array._model(real, task.plan, task.near_field),
         learn_noise=jnp.asarray(options.learn_noise),
@@ -104,7 +107,7 @@ def normalise(
         has_dead=task.has_dead,
         put_off=task.put_off,
     )
-    return problem, Units(magnitude * level, gain, finite, silent, scaled)
+    return problem, Units(magnitude * level, gain, finite, silent, scaled.T)
 
 
 def _on_a_line(solution: Solution, steering: Any) -> tuple[dict[str, Array], Array]:
@@ -131,14 +134,18 @@ def _report(
     fields["powers"] = solution.powers * source_unit * source_unit
     present = solution.active & ~units.silent & (task.count_known | exists(steering, places, std))
     rank = fields["angles"] if is_line else -solution.powers
-    order = jnp.argsort(jnp.where(present, rank, jnp.inf))[: task.slots]
+    order = largest(jnp.where(present, -rank, -jnp.inf), min(task.slots, len(rank)))
+
+    def listed(values: Array) -> Array:
+        ordered = jnp.where(present, values, jnp.nan)[order]
+        return jnp.pad(ordered, (0, task.slots - len(order)), constant_values=jnp.nan)
 
     count = present.sum(dtype=jnp.int32)
     status = jnp.where(units.silent, Status.CONVERGED, solution.status)
     status = jnp.where(task.count_known & (count < task.slots), Status.TOO_FEW_SOURCES, status)
     noise = jnp.where(units.silent, 0, solution.noise_variance * units.amplitude * units.amplitude)
     return (Estimate if is_line else Directions)(
-        **{name: jnp.where(present, values, jnp.nan)[order] for name, values in fields.items()},
+        **{name: listed(values) for name, values in fields.items()},
         num_sources=count,
         noise_variance=jnp.where(units.finite, noise, jnp.nan),
         iterations=jnp.where(units.silent, 0, solution.iterations),
@@ -150,18 +157,22 @@ def estimate_trial(
     snapshots: Complex[Array, "sensors columns"],
     array: Sensors,
     steering: Steering,
-    method: Method | Doubt,
+    method: Method | Start,
     options: Options,
     task: Task,
 ) -> tuple[Estimate | Directions, Doubt | None]:
-    """With a `Doubt` in place of the method, it runs the second pass that was put off."""
-    problem, units = normalise(snapshots, array, task, options, steering)
-    if len(problem.data) > problem.size and (isinstance(method, Doubt) or not method._per_snapshot):
+    """With a `Start` in place of the method, it runs a pass that was put off."""
+    problem, units = fused(lambda: normalise(snapshots, array, task, options, steering))()
+    if len(problem.data) > problem.size and (isinstance(method, Start) or not method._per_snapshot):
         problem = dataclasses.replace(problem, data=compressed(problem.data))
-    if isinstance(method, Doubt):
-        solution = reconsider(problem, method)
+    if isinstance(method, Start):
+        solution = (
+            second_pass(problem, method)[0] if task.second_pass else white_pass(problem, method)
+        )
     else:
         solution = method._solve(problem) or solve_by_proposal(method, units.scaled, array, problem)
     doubt = solution.doubt
-    doubt = doubt and doubt._replace(raised=doubt.raised & ~units.silent)
-    return _report(solution, steering, array, units, task), doubt
+    doubt = doubt and Doubt(
+        doubt.cramped & ~units.silent, doubt.raised & ~units.silent, doubt.start
+    )
+    return fused(lambda: _report(solution, steering, array, units, task))(), doubt

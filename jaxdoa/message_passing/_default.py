@@ -5,11 +5,13 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from jaxdoa.message_passing import _lean as lean
-from jaxdoa.message_passing._drivers import Blocks, Variant, has_blocks, iterate
+from jaxdoa.message_passing._drivers import Blocks, Progress, Variant, has_blocks, iterate
 from jaxdoa.message_passing._prior import update_epsilon
 from jaxdoa.message_passing._readout import read_sources, unrefined_solution
+from jaxdoa.model._fusion import fused
 from jaxdoa.model._kernel import Frequencies
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
 from jaxdoa.model._problem import Problem, Solution
@@ -35,6 +37,7 @@ class MessagePassing(Variant):
     """
 
     name: ClassVar[str] = "mp"
+    _fusable: ClassVar[bool] = True
     taps: int = size_option(7, 3)
     max_iterations: int = size_option(8, 1)
     refine: bool = True
@@ -103,12 +106,19 @@ class MessagePassing(Variant):
         if self.refine and not has_blocks(problem):
             return finish(problem, None, 0)
         self._need_blocks(problem)
-        # With refinement, the answer is an optimum and does not depend on the way there.
-        method, given = lax.stop_gradient((self, problem)) if self.refine else (self, problem)
-        graph, state = method._init(given)
-        progress = iterate(method, graph, state)
-        blocks = method._blocks(graph, progress.state)
-        if not self.refine:
-            return unrefined_solution(problem, blocks, progress)
-        sources = read_sources(given, blocks, visible_only=problem.count_known)
-        return finish(problem, (sources.frequencies, sources.credible), progress.iterations)
+        if self.refine:
+            # The answer is an optimum and does not depend on the way there.
+            return finish(problem, *_proposals(*lax.stop_gradient((self, problem))))
+        return unrefined_solution(problem, *self._pass_messages(problem))
+
+    def _pass_messages(self, problem: Problem) -> tuple[Blocks, Progress]:
+        graph, state = self._init(problem)
+        progress = iterate(self, graph, state)
+        return self._blocks(graph, progress.state), progress
+
+
+@fused
+def _proposals(method: MessagePassing, problem: Problem) -> tuple[tuple[Frequencies, Array], Array]:
+    blocks, progress = method._pass_messages(problem)
+    sources = read_sources(problem, blocks, visible_only=problem.count_known)
+    return (sources.frequencies, sources.credible), progress.iterations

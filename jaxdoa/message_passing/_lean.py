@@ -11,12 +11,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from jaxdoa.message_passing._drivers import tap_lags
 from jaxdoa.message_passing._readout import noise_floor
+from jaxdoa.model._fourier import inverse_dft
+from jaxdoa.model._fusion import apart
 from jaxdoa.model._kernel import Frequencies, dirichlet, phasor, wrap_sign
 from jaxdoa.model._lattice import outer_rows
+from jaxdoa.model._numerics import energy, largest
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._steering import is_peak
 
@@ -58,23 +61,31 @@ class WarmStart(NamedTuple):
     noise: Float[Array, ""]
 
 
-def centred_spectrum(problem: Problem) -> Float[Array, "bins columns"]:
+def centred_spectrum(problem: Problem) -> Complex[Array, "rows *bins"]:
     """The unitary inverse DFT, turned so that a source leaves a real kernel."""
     shape, turns = problem.steering.layout, []
     for size in shape:
         index = jnp.arange(size, dtype=problem.resolution.dtype)[None, :]
         turns.append(phasor(index / (2 * size)) * (1 - 2 * (index % 2)) * size**0.5)
     grid = problem.weighted(problem.data).reshape(-1, *shape)
-    spectrum = jnp.fft.ifftn(grid, axes=range(1, grid.ndim)).reshape(problem.data.shape)
-    spectrum = (spectrum * outer_rows(turns)).T
-    return jnp.concatenate([spectrum.real, spectrum.imag], axis=1)
+    return inverse_dft(grid, shape) * outer_rows(turns).reshape(1, *shape)
 
 
-def _with_neighbours(grid: Float[Array, "*bins columns"], axis: int) -> tuple[Array, Array]:
+@apart
+def _real_columns(grid: Complex[Array, "rows *bins"]) -> Float[Array, "bins columns"]:
+    """Real parts, then imaginary ones."""
+    columns = grid.reshape(len(grid), 1, -1).T
+    return jnp.where(jnp.arange(2)[None, :, None] == 0, columns.real, columns.imag).reshape(
+        len(columns), -1
+    )
+
+
+def _with_neighbours(grid: Complex[Array, "rows *bins"], axis: int) -> tuple[Array, Array]:
     """Each bin's mean product with the one before it along an axis, and with the one after."""
-    size = grid.shape[axis]
-    signs = wrap_sign(lax.broadcasted_iota(jnp.int32, grid.shape[:-1], axis) + 1, size)
-    after = (grid * jnp.roll(grid, -1, axis)).mean(-1) * signs.astype(grid.dtype)
+    size = grid.shape[1 + axis]
+    signs = wrap_sign(lax.broadcasted_iota(jnp.int32, grid.shape[1:], axis) + 1, size)
+    after = (grid * apart(lambda x: jnp.roll(x, -1, 1 + axis))(grid).conj()).real.mean(0) / 2
+    after *= signs.astype(after.dtype)
     return jnp.roll(after, 1, axis), after
 
 
@@ -84,10 +95,9 @@ def warm_start(problem: Problem, taps: int) -> WarmStart:
     A peak counts whole. A bin on a slope counts only the part of its signal that differs from
     its strongest neighbour's, so a sidelobe gets no block and a second source does.
     """
-    steering, spectrum = problem.steering, centred_spectrum(problem)
+    steering, grid = problem.steering, apart(centred_spectrum)(problem)
     shape = steering.layout
-    grid = spectrum.reshape(*shape, -1)
-    power = (grid**2).mean(-1) + 1e-12
+    power = energy(grid, 0) / (2 * len(grid)) + 1e-12
     products = [_with_neighbours(grid, axis) for axis in range(len(shape))]
     strongest, explained = jnp.zeros_like(power), jnp.zeros_like(power)
     for axis, pair in enumerate(products):
@@ -102,7 +112,7 @@ def warm_start(problem: Problem, taps: int) -> WarmStart:
         centres = steering.moved(Frequencies(points, 0 * points.astype(power.dtype)), 0.0)
         visible = steering.reach(centres) <= 1 + steering.beamwidth
         novelty = jnp.where(visible, novelty, 1e-12)
-    variances, chosen = lax.top_k(novelty, min(problem.size, problem.slots * 3 // 2 + 3))
+    chosen = largest(novelty, min(problem.size, problem.slots * 3 // 2 + 3))
 
     # A lone source leaves alpha / (1 - alpha) of its peak in the nearer neighbour.
     before, after = (jnp.stack([pair[n].ravel()[chosen] for pair in products], 1) for n in (0, 1))
@@ -116,13 +126,15 @@ def warm_start(problem: Problem, taps: int) -> WarmStart:
         reach = bins[:, axis, None] + tap_lags(taps, size)[None, :]
         tap_bins = (size * tap_bins[:, :, None] + reach[:, None, :] % size).reshape(len(bins), -1)
         signs.append(wrap_sign(reach, size).astype(power.dtype))
-    graph = Graph(spectrum, bins, tap_bins, outer_rows(signs), shape, taps)
-    return WarmStart(graph, alpha, variances, noise_floor(power.ravel(), problem.num_snapshots))
+    graph = Graph(_real_columns(grid), bins, tap_bins, outer_rows(signs), shape, taps)
+    return WarmStart(
+        graph, alpha, novelty[chosen], noise_floor(power.ravel(), problem.num_snapshots)
+    )
 
 
 def kernel(graph: Graph, alpha: Float[Array, "blocks axes"]) -> Float[Array, "blocks taps"]:
     lines = [
-        dirichlet(tap_lags(graph.taps, size).astype(alpha.dtype)[None, :] - alpha[:, n, None], size)
+        dirichlet(tap_lags(graph.taps, size), alpha[:, n], size)
         for n, size in enumerate(graph.shape)
     ]
     return graph.tap_signs * outer_rows(lines)
@@ -150,8 +162,8 @@ def update_noise(
 ) -> Float[Array, ""]:
     """(5.62) to (5.66)."""
     unexplained = noise / (noise + variance)
-    expected = unexplained**2 * (residual**2).mean(1) + unexplained * variance
-    return jnp.maximum(expected.mean(), LEAST_NOISE)
+    left = energy((unexplained[:, None] * residual).ravel()) / residual.size
+    return jnp.maximum(left + (unexplained * variance).mean(), LEAST_NOISE)
 
 
 def forward_to_taps(

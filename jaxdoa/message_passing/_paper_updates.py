@@ -53,8 +53,9 @@ def _shift_taps(values: Inexact[Array, "taps snapshots blocks"], direction: int)
 def kernel(alpha: Float[Array, " blocks"], taps: int) -> Complex[Array, "taps blocks"]:
     """(g.4), at the taps on both sides of the bin."""
     size = len(alpha)
-    lag = tap_lags(taps, size).astype(alpha.dtype)[:, None] - alpha[None, :]
-    return size**0.5 * dirichlet(lag, size) * phasor(lag * (size - 1) / (2 * size))
+    lags = tap_lags(taps, size)
+    lag = lags.astype(alpha.dtype)[:, None] - alpha[None, :]
+    return size**0.5 * dirichlet(lags, alpha, size).T * phasor(lag * (size - 1) / (2 * size))
 
 
 def kernel_and_slope(alpha: Float[Array, " blocks"], taps: int) -> tuple[Array, Array]:

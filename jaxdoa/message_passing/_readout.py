@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdoa.message_passing._drivers import Blocks, Progress
-from jaxdoa.model._kernel import Frequencies, wrap_sign
-from jaxdoa.model._numerics import matmul
+from jaxdoa.model._fusion import flat
+from jaxdoa.model._kernel import Frequencies, phasor, wrap_sign
+from jaxdoa.model._numerics import largest, matmul
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
 from jaxdoa.model._steering import take
@@ -26,6 +26,9 @@ class Sources(NamedTuple):
     present: Bool[Array, " slots"]
     credible: Bool[Array, " slots"]  # above the noise, and above what stronger sources leak
     overflowed: Bool[Array, ""]
+
+
+_sine = flat(lambda turns: phasor(turns).imag)
 
 
 def noise_floor(power: Float[Array, " bins"], num_snapshots: int) -> Float[Array, ""]:
@@ -46,8 +49,8 @@ def read_sources(problem: Problem, blocks: Blocks, visible_only: bool) -> Source
     energies = blocks.energies
     if visible_only:
         energies = jnp.where(steering.sees(steering.moved(blocks.frequencies, 0.0)), energies, 0)
-    energies, order = lax.top_k(energies, min(len(energies), 3 * slots + 2))
-    frequencies = take(blocks.frequencies, order)
+    order = largest(energies, min(len(energies), 3 * slots + 2))
+    energies, frequencies = energies[order], take(blocks.frequencies, order)
     lines = [(frequencies.along(axis), size) for axis, size in enumerate(steering.layout)]
 
     # A source between two bins splits over their blocks: the stronger absorbs the weaker.
@@ -67,14 +70,14 @@ def read_sources(problem: Problem, blocks: Blocks, visible_only: bool) -> Source
     # The taps leave out a source's far sidelobes, and other blocks pick them up.
     sidelobes, in_line = merged[None, :], (abs(gaps) < 1) & (abs(gaps) >= 1).any(0)[None]
     for axis, size in enumerate(steering.layout):
-        off_grid = jnp.sin(jnp.pi * frequencies.offsets[None, :, axis])
-        away = size * jnp.sin(jnp.pi / size * jnp.maximum(abs(gaps[axis]), 2))
+        off_grid = _sine(frequencies.offsets[None, :, axis] / 2)
+        away = size * _sine(jnp.maximum(abs(gaps[axis]), 2) / (2 * size))
         sidelobes *= jnp.where(in_line[axis], 1, (off_grid / away) ** 2)
     leaked = jnp.where(stronger, sidelobes, 0).sum(1)
     credible = significant(
         problem, merged - LEAK_MARGIN * leaked, blocks.noise_energy * (problem.live - 1), rank[1]
     )
-    _, chosen = lax.top_k(jnp.where(credible, merged + merged.max(), merged), slots)
+    chosen = largest(jnp.where(credible, merged + merged.max(), merged), slots)
     return Sources(
         take(frequencies, chosen), merged[chosen] > 0, credible[chosen], credible.sum() > slots
     )

@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, DTypeLike, Float, Int
 
+from jaxdoa.model._fusion import flat
+
 Size = int | Int[np.ndarray, "1 axes"]
 
 
@@ -52,12 +54,15 @@ def from_bins(frequencies: Float[Array, "sources *axes"], size: Size) -> Frequen
 
 
 def _sinc_series(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """sin(pi x) / (pi x) to rounding error for |x| <= 1/2."""
+    """sin(pi x) / (pi x) to rounding error for |x| <= 3/4."""
     terms = 7 if x.dtype == jnp.float32 else 12
     square, total = x * x, jnp.zeros_like(x)
     for n in reversed(range(terms)):
         total = total * square + (-(math.pi**2)) ** n / math.factorial(2 * n + 1)
     return total
+
+
+_cosecant = flat(lambda x: 1 / _sinc_series(x))
 
 
 @jax.custom_jvp
@@ -74,18 +79,18 @@ def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
 phasor.defjvps(lambda tangent, value, _: 2j * jnp.pi * value * tangent)
 
 
-def _sinc(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    # The series keeps the derivatives right near 0, where the quotient's cancel.
-    near = abs(x) < 0.5
-    far = jnp.where(near, 1, x)
-    return jnp.where(
-        near, _sinc_series(jnp.where(near, x, 0)), jnp.sin(jnp.pi * far) / (jnp.pi * far)
+def dirichlet(
+    lags: Int[Array, " taps"], alpha: Float[Array, " blocks"], size: int
+) -> Float[Array, "blocks taps"]:
+    """sin(pi x) / (M sin(pi x / M)) at x = lag - alpha, for |alpha| <= 3/4 and |lag| < M / 2.
+
+    It is what a source leaves x bins away. All lags share one sine, and nothing is 0 / 0.
+    """
+    lag, alpha = lags.astype(alpha.dtype)[None, :], alpha[:, None]
+    decay = jnp.where(
+        lag == 0, 1, (2 * (lag % 2) - 1) * alpha / jnp.where(lag == 0, 1, lag - alpha)
     )
-
-
-def dirichlet(x: Float[Array, "*shape"], size: int) -> Float[Array, "*shape"]:
-    """sin(pi x) / (M sin(pi x / M)) for |x| < M: what a source leaves x bins away."""
-    return _sinc(x) / _sinc(x / size)
+    return _sinc_series(alpha) * decay * _cosecant((lag - alpha) / size)
 
 
 def wrap_sign(bins: Int[Array, "*shape"], size: int) -> Int[Array, "*shape"]:

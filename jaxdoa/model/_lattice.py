@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxdoa.model import _kernel
+from jaxdoa.model._fourier import inverse_dft
 from jaxdoa.model._kernel import Frequencies
 from jaxdoa.model._numerics import energy, safe_sqrt
 from jaxdoa.model._problem import Problem
@@ -73,10 +74,9 @@ class Lattice(Steering):
 
     def scan(self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None) -> Array:
         points = [(oversampling or OVERSAMPLING) * size for size in self.shape]
-        axes = range(1, len(points) + 1)
 
         def power(block: Array) -> Array:
-            return energy(jnp.fft.ifftn(block.reshape(-1, *self.shape), points, axes), 0)
+            return energy(inverse_dft(block.reshape(-1, *self.shape), points), 0)
 
         # Whole, the padded spectrum of many long rows would be far larger than any cache.
         step = max(8, BLOCK_POINTS // math.prod(points))

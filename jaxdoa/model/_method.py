@@ -73,6 +73,7 @@ class Method:
     name: ClassVar[str]
     finish: ClassVar[bool] = False
     _per_snapshot: ClassVar[bool] = False  # whether it reads more than the sample covariance
+    _fusable: ClassVar[bool] = False  # whether all its operations are known to model/_fusion.py
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)

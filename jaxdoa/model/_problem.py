@@ -27,7 +27,7 @@ class Problem:
         slots: how many sources to return at most.
         count_known: whether exactly `slots` sources are wanted.
         has_dead: whether some weight is known, before tracing, to be 0.
-        put_off: whether the finish hands its second pass back to the caller, as a `Doubt`.
+        put_off: whether the finish leaves what few trials need to the caller, in a `Doubt`.
     """
 
     data: Complex[Array, "rows sensors"]
@@ -61,13 +61,20 @@ class Problem:
         return self.resolution * self.data.size
 
 
-class Doubt(NamedTuple):
-    """Whether a fit needs a second pass, and the sources to start it from."""
+class Start(NamedTuple):
+    """What a pass of the finish starts from."""
 
-    raised: Bool[Array, ""]
     places: Places
     active: Bool[Array, " slots"]
     iterations: Int[Array, ""]
+
+
+class Doubt(NamedTuple):
+    """What a pass in white noise leaves to be done."""
+
+    cramped: Bool[Array, ""]  # it must run again with all slots
+    raised: Bool[Array, ""]  # else: it needs a second pass
+    start: Start
 
 
 class Solution(NamedTuple):

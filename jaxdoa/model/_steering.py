@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxdoa.model._fusion import apart
+
 # Where sources are, in a model's own terms: a pytree whose leaves have one row a source.
 Places = Any
 MARGIN = 0.5  # beamwidths by which noise may push a source past the horizon
@@ -89,7 +91,8 @@ class Steering:
         count = len(jax.tree.leaves(places)[0])
         still = jnp.zeros((count, self.parameters), self.beamwidth.dtype)
         atoms, slope = jax.linearize(lambda step: self.atoms(self.moved(places, step)), still)
-        return jnp.stack([atoms, *(slope(still.at[:, n].set(1)) for n in range(self.parameters))])
+        slopes = (slope(still.at[:, n].set(1)) for n in range(self.parameters))
+        return apart(jnp.stack)([atoms, *slopes])
 
 
 def take(places: Places, index: Int[Array, " chosen"]) -> Places:

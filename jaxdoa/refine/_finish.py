@@ -5,10 +5,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxdoa.model._numerics import only_if
-from jaxdoa.model._problem import Doubt, Problem, Solution
+from jaxdoa.model._fusion import fused
+from jaxdoa.model._numerics import choose, only_if
+from jaxdoa.model._problem import Doubt, Problem, Solution, Start
 from jaxdoa.model._steering import Places
 from jaxdoa.refine._doubts import doubted
+from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._moves import Trial
 from jaxdoa.refine._neighbourhood import plain_neighbourhood
@@ -16,33 +18,57 @@ from jaxdoa.refine._report import Learned, summarise
 from jaxdoa.refine._search import search
 from jaxdoa.refine._whitening import white_noise
 
-
-def _second_pass(problem: Problem, doubt: Doubt) -> tuple[Solution, Learned | None]:
-    best, status, _ = search(problem, Trial(doubt.places, doubt.active, white_noise(problem)))
-    return summarise(problem, best.fit, best.learned, doubt.iterations, status, True), best.learned
+# Empty slots change no result, but cost as much as full ones. Most scenes get by with this many.
+FEW_SLOTS = 5
 
 
-def reconsider(problem: Problem, doubt: Doubt) -> Solution:
-    """The second pass alone, for a caller that put it off."""
-    return _second_pass(problem, doubt)[0]
+def _resized(problem: Problem, places: Places, active: Array, slots: int) -> tuple[Places, Array]:
+    blank = problem.steering.blank(slots), jnp.zeros(slots, bool)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:slots], (places, active), blank)
+
+
+@fused
+def _judged(
+    problem: Problem, fit: Fit, iterations: Array, status: Array
+) -> tuple[Solution, Bool[Array, ""]]:
+    return summarise(problem, fit, None, iterations, status, True), doubted(problem, fit)
+
+
+def white_pass(problem: Problem, start: Start, slots: int | None = None) -> Solution:
+    """Its `doubt` says whether it needs more than `slots`, or a second pass."""
+    slots = slots or len(start.active)
+    end = search(problem, Trial(*_resized(problem, start.places, start.active, slots), None))
+    solution, raised = _judged(problem, end.best.fit, start.iterations, end.status)
+    cramped = end.cramped | start.active[slots:].any()
+    seed = _resized(problem, end.seed.places, end.seed.active, len(start.active))
+    again = choose(cramped, start, Start(*seed, start.iterations))
+    return solution._replace(doubt=Doubt(cramped, raised, again))
+
+
+def second_pass(problem: Problem, start: Start) -> tuple[Solution, Learned | None]:
+    end = search(problem, Trial(start.places, start.active, white_noise(problem)))
+    fit, learned, _ = end.best
+    return summarise(problem, fit, learned, start.iterations, end.status, True), learned
 
 
 def finish(
     problem: Problem,
-    start: tuple[Places, Bool[Array, " slots"]] | None,
+    proposals: tuple[Places, Bool[Array, " slots"]] | None,
     iterations: Int[Array, ""] | int,
 ) -> Solution:
     """The sources that the data support, from a method's proposals or from none."""
-    given, iterations = lax.stop_gradient(problem), jnp.asarray(iterations, jnp.int32)
-    first = given.steering.blank(given.slots + 1), jnp.zeros(given.slots + 1, bool)
-    if start is not None:
-        start = lax.stop_gradient(start)
-        first = jax.tree.map(lambda blank, own: jnp.concatenate([own, blank[-1:]]), first, start)
-    white, status, seed = search(given, Trial(*first, None))
-    solution = summarise(given, white.fit, None, iterations, status, True)
-    doubt = Doubt(doubted(given, white.fit), seed.places, seed.active, iterations)
+    given, proposals = lax.stop_gradient((problem, proposals))
+    # There is one slot more than asked for: it holds the source on trial.
+    sources = proposals or (given.steering.blank(1), jnp.zeros(1, bool))
+    start = Start(*_resized(given, *sources, given.slots + 1), jnp.asarray(iterations, jnp.int32))
     if problem.put_off:
-        return solution._replace(doubt=doubt)
-    plain: Learned | None = (white_noise(given), plain_neighbourhood(white.fit))
-    solution, learned = only_if(doubt.raised, lambda: _second_pass(given, doubt), (solution, plain))
-    return at_optimum(problem, solution, learned)
+        roomy = not problem.count_known and problem.slots >= 2 * FEW_SLOTS
+        return white_pass(given, start, FEW_SLOTS if roomy else None)
+    white = white_pass(given, start)
+    doubt = white.doubt
+    assert doubt is not None
+    plain: Learned | None = (white_noise(given), plain_neighbourhood(white.powers))
+    first = white._replace(doubt=None), plain
+    return at_optimum(
+        problem, *only_if(doubt.raised, lambda: second_pass(given, doubt.start), first)
+    )

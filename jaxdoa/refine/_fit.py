@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxdoa.model._fusion import fused, zeros_as
 from jaxdoa.model._numerics import (
     adjoint,
-    choose,
     energy,
     epsilon,
+    keep_if,
     loop,
     matmul,
     only_if,
     positive_inverse,
-    zeros_as,
 )
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._steering import Places
@@ -169,6 +169,7 @@ def _limited_step(problem: Problem, fit: Fit, radius: Array) -> Float[Array, "sl
     return problem.steering.confined(fit.places, step) if problem.count_known else step
 
 
+@fused
 def polish(
     problem: Problem, data: Rows, noise: Noise | None, places: Places, active: Bool[Array, " slots"]
 ) -> tuple[Fit, Bool[Array, ""]]:
@@ -192,7 +193,7 @@ def polish(
         fit, step, radius, steps, _ = carry
         trial = evaluate(problem, data, noise, problem.steering.moved(fit.places, step), active)
         better = trial.cost <= fit.cost * (1 + 8 * rounding)
-        fit = choose(better, trial, fit)
+        fit = keep_if(better, trial, fit)
         radius = jnp.where(better, jnp.minimum(2 * radius, MAX_STEP), abs(step).max() / 3 + 1e-12)
         step = _limited_step(problem, fit, radius)
         return fit, step, radius, steps + 1, settled(fit, step)

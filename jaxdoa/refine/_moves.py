@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._numerics import energy, matmul
+from jaxdoa.model._numerics import energy, largest, matmul
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._steering import Places, highest_peaks, take, with_slot
 from jaxdoa.refine import _whitening
@@ -78,7 +78,7 @@ def split(problem: Problem, fit: Fit, rank: Int[Array, ""]) -> tuple[Trial, Bool
     weakest = _first(-jnp.where(lap == 0, fit.least_losses, fit.losses), fit.active)
     crowding = fit.crowding * fit.losses / (fit.least_losses + 1e-30)
     crowding = jnp.where(fit.active & ~weakest, crowding, 0)
-    chosen = jnp.argsort(-crowding)[rank]
+    chosen = largest(crowding, len(crowding))[rank]
     apart = HALF_GAP * (1.0 * weakest - (jnp.arange(len(weakest)) == chosen))
     step = jnp.tile(apart[:, None], (1, fit.parameters)).astype(fit.cost.dtype)
     places = with_slot(fit.places, weakest, take(fit.places, chosen[None]))

@@ -36,8 +36,8 @@ class Neighbourhood(NamedTuple):
     ]  # could be a stronger neighbour's distortion, or noise beside it
 
 
-def plain_neighbourhood(fit: Fit) -> Neighbourhood:
-    one = jnp.ones_like(fit.energies)
+def plain_neighbourhood(like: Float[Array, " slots"]) -> Neighbourhood:
+    one = jnp.ones_like(like)
     return Neighbourhood(one, one * jnp.inf, -one * jnp.inf, one < 0)
 
 

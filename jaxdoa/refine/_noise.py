@@ -16,6 +16,7 @@ from jaxdoa.refine._whitening import Noise, Rows, lattice, live_row, white_noise
 # It keeps the directions that are learned to about a third of those that there is room for.
 LOADING = 3.0
 DEVIATIONS = 3.0  # the normal deviate of LEVEL
+COUNTED = 512  # values; up to here comparing all pairs is faster than sorting
 
 
 def independent_snapshots(problem: Problem, fit: Fit) -> Float[Array, ""]:
@@ -30,7 +31,10 @@ def independent_snapshots(problem: Problem, fit: Fit) -> Float[Array, ""]:
 def _quantile(values: Float[Array, " n"], count: Array, share: float) -> Float[Array, ""]:
     """Among the `count` largest values."""
     rank = len(values) - count + jnp.floor(share * (count - 1) + 0.25)
-    return jnp.sort(values)[rank.astype(jnp.int32)]
+    if len(values) > COUNTED:
+        return jnp.sort(values)[rank.astype(jnp.int32)]
+    below = (values[None, :] < values[:, None]).sum(1)
+    return jnp.where(below <= rank, values, -jnp.inf).max()
 
 
 def _spread(problem: Problem, powers: Array, snapshots: Array) -> tuple[Array, Array, Array]:

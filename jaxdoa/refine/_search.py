@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._numerics import abs2, adjoint, choose, energy, loop, matmul, only_if
+from jaxdoa.model._fusion import fused
+from jaxdoa.model._numerics import abs2, adjoint, choose, energy, keep_if, loop, matmul, only_if
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._result import Status
 from jaxdoa.model._steering import Places
@@ -37,8 +38,16 @@ class _Search(NamedTuple):
     seed: Trial  # the last modest set that was kept
     patience: Int[Array, ""]  # the fruitless trials that are left
     overflowed: Bool[Array, ""]
+    cramped: Bool[Array, ""]
     rounds: Int[Array, ""]
     done: Bool[Array, ""]
+
+
+class Outcome(NamedTuple):
+    best: Settled
+    status: Int[Array, ""]
+    seed: Trial  # for a search in learned noise
+    cramped: Bool[Array, ""]  # it stopped for want of the slots that it was not given
 
 
 class _Verdict(NamedTuple):
@@ -140,7 +149,7 @@ def _round(problem: Problem, search: _Search) -> _Search:
     fit, noise = now.fit, now.learned and now.learned[0]
     peak, height = _peak_if_it_can_matter(problem, fit, noise)
     surplus, failed, kept, faint, stands_out = _judge(problem, now, search.best.fit, gain, height)
-    best, seed = choose(kept, now, search.best), search.seed
+    best, seed = keep_if(kept, now, search.best), search.seed
 
     if noise is not None:
         hides = (noise.reflections != 0).any() | (
@@ -181,16 +190,15 @@ def _round(problem: Problem, search: _Search) -> _Search:
             kept & (modest(problem, fit) | ~jnp.isfinite(search.best.fit.cost)), pruned, seed
         )
     overflowed = search.overflowed | ((fit.sources > problem.slots) & ~failed & ~faint)
-    return _Search(trial, best, seed, patience, overflowed, search.rounds + 1, ~going)
+    cramped = wanted & fit.active.all() & (len(fit.active) <= problem.slots)
+    done = ~going | cramped
+    return _Search(trial, best, seed, patience, overflowed, cramped, search.rounds + 1, done)
 
 
-def search(problem: Problem, start: Trial) -> tuple[Settled, Int[Array, ""], Trial]:
-    """The best set, its status, and a seed for a search in learned noise.
-
-    There is one slot more than asked for: it holds the source on trial.
-    """
+@fused
+def search(problem: Problem, start: Trial) -> Outcome:
     no, zero = jnp.asarray(False), jnp.int32(0)
-    first = _Search(start, unsettled(problem, start), start, zero, no, zero, no)
+    first = _Search(start, unsettled(problem, start), start, zero, no, no, zero, no)
     most_rounds = 4 * (problem.slots + 2 * PATIENCE)
     end = loop(
         lambda search: ~search.done & (search.rounds < most_rounds),
@@ -200,4 +208,5 @@ def search(problem: Problem, start: Trial) -> tuple[Settled, Int[Array, ""], Tri
     )
     status = jnp.where(end.done & end.best.converged, Status.CONVERGED, Status.ITERATION_LIMIT)
     full = end.overflowed & (end.best.fit.sources == problem.slots) & (not problem.count_known)
-    return end.best, jnp.where(full, Status.SLOTS_FULL, status).astype(jnp.int32), end.seed
+    status = jnp.where(full, Status.SLOTS_FULL, status).astype(jnp.int32)
+    return Outcome(end.best, status, end.seed, end.cramped)

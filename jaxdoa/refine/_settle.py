@@ -37,7 +37,9 @@ class _Turn(NamedTuple):
 def unsettled(problem: Problem, trial: Trial) -> Settled:
     """A search's first best: no source, at an infinite cost."""
     fit = blank_fit(problem, trial.places, trial.active & False)
-    return Settled(fit, trial.noise and (trial.noise, plain_neighbourhood(fit)), jnp.asarray(False))
+    return Settled(
+        fit, trial.noise and (trial.noise, plain_neighbourhood(fit.energies)), jnp.asarray(False)
+    )
 
 
 def settle(problem: Problem, trial: Trial, rival: Fit) -> tuple[Settled, Float[Array, ""]]:

@@ -11,7 +11,7 @@ from jaxdoa.model._numerics import abs2, energy, matmul
 from jaxdoa.model._problem import Problem
 from jaxdoa.refine._chance import ratio_chance
 from jaxdoa.refine._fit import Fit
-from jaxdoa.refine._whitening import delayed, live_row, stages
+from jaxdoa.refine._whitening import lagged_products, live_row
 
 # Of each test. White data that fail one lose little accuracy, but take many times as long.
 LEVEL = math.log(1e-3)
@@ -55,7 +55,7 @@ def over_snapshots(problem: Problem, fit: Fit) -> tuple[Array, Array]:
 
 def sensor_chances(problem: Problem, fit: Fit) -> tuple[Array, Array, Array]:
     count, live, spare = problem.num_snapshots, problem.live, spare_sensors(problem, fit)
-    layout, alive = problem.steering.layout, live_row(problem)
+    alive = live_row(problem)
     level = energy(fit.residual) / spare + 1e-30
     # The residual has a hole at each source, which would pass for colour: fill it as white.
     duals = matmul(fit.gram_inverse.T, fit.atoms) / problem.size
@@ -68,13 +68,10 @@ def sensor_chances(problem: Problem, fit: Fit) -> tuple[Array, Array, Array]:
     deviance = 2 * count * (powers - 1 - jnp.log(powers)).sum() / (1 + 1 / (6 * count))
     unequal = ratio_chance(deviance / (live - 1), (live - 1) / 2, MANY * live)
 
-    shared = [jnp.zeros_like(level)]
-    for axis, lag in stages(layout):
-        product = (fit.residual * delayed(fit.residual, layout, axis, lag).conj()).sum() / level
-        product += (duals * delayed(fit.atoms, layout, axis, lag).conj()).sum()
-        pairs = (alive & delayed(alive, layout, axis, lag)).sum().astype(level.dtype)
-        shared.append(count * abs2(product) / jnp.maximum(pairs, 1))
-    return hot, unequal, math.log(len(shared)) - jnp.stack(shared).max()
+    products, pairs = lagged_products(problem, fit.residual, fit.residual)
+    products = products / level + lagged_products(problem, duals, fit.atoms)[0]
+    shared = jnp.append(count * abs2(products) / jnp.maximum(pairs, 1), 0)
+    return hot, unequal, math.log(len(shared)) - shared.max()
 
 
 def whiteness(problem: Problem, fit: Fit) -> Whiteness:

@@ -1,5 +1,6 @@
 """A noise model as the filter that whitens it: (over sensors) x (over snapshots)."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxdoa.model._fusion import apart
 from jaxdoa.model._numerics import abs2, matmul
 from jaxdoa.model._problem import Problem
 
@@ -54,6 +56,23 @@ def live_row(problem: Problem) -> Bool[Array, "1 sensors"]:
     return (
         jnp.ones((1, problem.size), bool) if problem.weights is None else problem.weights[None] > 0
     )
+
+
+def lagged_products(problem: Problem, first: Rows, second: Rows) -> tuple[Array, Array]:
+    """For each stage, the sum of `first` times the conjugate of `second` delayed, and how many
+    pairs of working sensors it is over."""
+    layout, alive = problem.steering.layout, live_row(problem)
+    # With the rows laid end to end, a delay is a shift, and one small loop serves all stages.
+    shifts = [lag * math.prod(layout[axis + 1 :]) for axis, lag in stages(layout)]
+    pairs = [alive & delayed(alive, layout, axis, -lag) for axis, lag in stages(layout)]
+    paired = jnp.asarray(pairs, problem.resolution.dtype).reshape(-1, problem.size)
+    line = apart(jnp.concatenate)([first.ravel(), jnp.zeros_like(first[0])])
+
+    def products(shift: Array) -> Complex[Array, " sensors"]:
+        later = lax.dynamic_slice_in_dim(line, shift, first.size).reshape(first.shape)
+        return (later * second.conj()).sum(0)
+
+    return (lax.map(products, jnp.asarray(shifts, jnp.int32)) * paired).sum(1), paired.sum(1)
 
 
 def lattice(problem: Problem, rows: Rows, reflection_of: object) -> tuple[Rows, Array]:
