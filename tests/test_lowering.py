@@ -30,7 +30,7 @@ def check_lowering(function, *arguments):
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-@pytest.mark.parametrize("method", sorted(set(METHODS) - {"esprit"}))
+@pytest.mark.parametrize("method", METHODS)
 def test_estimate_lowers(method):
     count = None if method == "mp" else 3
     check_lowering(lambda y: jaxdoa.estimate(y, num_sources=count, method=method), SNAPSHOTS)
@@ -40,12 +40,6 @@ def test_estimate_lowers(method):
 def test_other_geometries_lower(near_field, method):
     options = {"array": jaxdoa.URA((8, 8)), "near_field": near_field, "method": method}
     check_lowering(lambda y: jaxdoa.estimate(y, **options), SNAPSHOTS)
-
-
-def test_esprit_does_not_lower_for_tpu_as_the_docs_say():
-    function = jax.jit(lambda y: jaxdoa.estimate(y, num_sources=3, method="esprit"))
-    with pytest.raises(NotImplementedError, match="eig"):
-        export.export(function, platforms=("tpu",))(SNAPSHOTS)
 
 
 def test_a_study_chunk_lowers():

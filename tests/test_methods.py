@@ -11,6 +11,7 @@ import scenes
 
 import jaxdoa
 from jaxdoa import ULA, Status
+from jaxdoa.baselines._eigenvalues import by_qr_iteration
 from jaxdoa.front._methods import METHODS
 
 
@@ -87,6 +88,22 @@ def test_root_music_finds_the_roots_that_numpy_finds(rng):
         np.testing.assert_allclose(
             angles, np.sort(np.arcsin(-np.angle(nearest) / np.pi)), atol=1e-4
         )
+
+
+def test_the_eigenvalues_for_tpus_and_their_slopes_are_numpys(rng):
+    turn = np.roll(np.eye(8), 1, 0)  # plain shifts stall on it
+    empty_slots = np.pad(scenes.noise(rng, 3, 3), (0, 5))
+    matrices = np.array([turn, empty_slots, *scenes.noise(rng, 50, 8, 8)], np.complex64)
+    push = scenes.noise(rng, 8, 8).astype(np.complex64)
+    found = jax.jit(jax.vmap(lambda a: jax.jvp(by_qr_iteration, (a,), (push,))))(matrices)
+    for matrix, values, slopes in zip(
+        matrices.astype(complex), *jax.device_get(found), strict=True
+    ):
+        exact, vectors = np.linalg.eig(matrix)
+        nearest, simple = abs(exact[:, None] - values).argmin(1), abs(exact) > 1e-6
+        np.testing.assert_allclose(values[nearest], exact, atol=1e-4)
+        expected = np.diagonal(np.linalg.solve(vectors, push @ vectors))
+        np.testing.assert_allclose(slopes[nearest][simple], expected[simple], rtol=0.01, atol=0.01)
 
 
 @pytest.mark.parametrize("method", ["root_music", "esprit"])

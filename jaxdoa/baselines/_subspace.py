@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdoa.baselines._counting import Count, count_sources
+from jaxdoa.baselines._eigenvalues import eigenvalues
 from jaxdoa.baselines._peaks import affordable, climb
 from jaxdoa.baselines._roots import roots_inside
 from jaxdoa.model._kernel import from_bins
@@ -134,7 +135,7 @@ class ESPRIT(SubspaceMethod):
         tapered = first.conj() * (4 * pair * (1 - pair))[None, :]
         ridge = jnp.diag(jnp.where(count.active, epsilon(weights), 1).astype(basis.dtype))
         inverse = positive_inverse(matmul(tapered, first.T) + ridge)
-        poles = jnp.linalg.eigvals(matmul(inverse, matmul(tapered, second.T)))
+        poles = eigenvalues(matmul(inverse, matmul(tapered, second.T)))
         poles = poles[jnp.argsort(-abs(poles))]
         frequencies = -jnp.angle(jnp.where(count.active, poles, 1)) * (problem.size / (2 * jnp.pi))
         found = from_bins(frequencies, problem.size).column()

@@ -84,24 +84,24 @@ def estimate(
         raise ValueError(
             "--frame is for real wideband signals: a WAV file or --sample-rate, and no --frequency."
         )
-    recording, gains = read_files(files, reading, geometry)
-    data, name, file = recording.data, recording.key, files[0]
+    recording, gains = read_files(files, reading, geometry, in_blocks=covariance is None)
+    name, file = recording.key, files[0]
 
     from jaxdoa.cli import _recording
     from jaxdoa.front._atomic import write_text
 
     _shared.use_compilation_cache()
     array = _recording.array_from_flags(recording, gains, geometry)
+    data, averaged = _recording.gathered(recording, covariance, method)
     options = {"num_sources": sources, "max_sources": max_sources, "false_alarm": false_alarm}
     model = {"method": method, "noise": noise, "near_field": near_field}
     try:
-        found = _recording.estimate_recording(data, array, covariance, **model, **options)
+        found = _recording.estimate_recording(data, array, averaged, **model, **options)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
     results = _report.frame_results(found)
-    for result, findings in zip(
-        results, _recording.findings_by_frame(data, found, array, covariance), strict=True
-    ):
+    by_frame = _recording.findings_by_frame(recording.data, found, array, covariance)
+    for result, findings in zip(results, by_frame, strict=True):
         result["findings"] = findings
     if covariance is None and (geometry.gains, geometry.shape, geometry.positions) == (None,) * 3:
         _recording.advise_on_axes(recording, results)
@@ -110,7 +110,7 @@ def estimate(
         from jaxdoa.plot import save
 
         title = one_line(file.name if name is None else f"{file.name}: {name}")
-        save(_recording.picture(data, found, array, covariance, near_field, title), plot)
+        save(_recording.picture(data, found, array, averaged, near_field, title), plot)
     if csv is not None:
         write_text(csv, "".join(_report.csv_lines(results, _report.fields_of(found))))
     read_as = {
@@ -118,7 +118,7 @@ def estimate(
         "files": list(map(str, files)),
         "key": name,
         "sensors": array.num_sensors,
-        "snapshots": covariance or data.shape[-1],
+        "snapshots": averaged or data.shape[-1],
         "covariance": covariance is not None,
         "spacing": getattr(array, "spacing", None),
         "shape": getattr(array, "shape", None),

@@ -19,7 +19,7 @@ from jaxdoa.io._positions import read_positions
 
 
 def read_files(
-    files: Sequence[Path], reading: FileOptions, array: ArrayOptions
+    files: Sequence[Path], reading: FileOptions, array: ArrayOptions, in_blocks: bool = False
 ) -> tuple[Recording, Complex[np.ndarray, " sensors"] | None]:
     """A recording, and the gains that --gains and --dead give. A dead sensor may hold NaN."""
     listed = [] if array.dead is None else number_list("--dead", array.dead, int)
@@ -40,6 +40,7 @@ def read_files(
         files,
         **load_arguments(reading),
         frequency=array.frequency,
+        in_blocks=in_blocks,
         dead=lambda sensors: [*listed, *np.flatnonzero(gains_for(sensors) == 0)],
     )
     for message in recording.cautions:

@@ -1,6 +1,7 @@
 """From a recording and the flags that describe its array to an estimate."""
 
 import dataclasses
+import itertools
 import warnings
 from typing import Any
 
@@ -11,9 +12,10 @@ from jaxdoa.cli._groups import ArrayOptions
 from jaxdoa.cli._reading import rows_and_columns
 from jaxdoa.diagnosis._diagnose import findings_in
 from jaxdoa.front import _inputs
-from jaxdoa.front._compression import square_root
+from jaxdoa.front._compression import sample_covariance, square_root
 from jaxdoa.front._covariance import estimate_from_covariance
 from jaxdoa.front._estimate import estimate
+from jaxdoa.front._method_file import resolve_method
 from jaxdoa.io._load import Recording
 from jaxdoa.io._positions import read_positions
 from jaxdoa.model._array import ULA
@@ -57,6 +59,18 @@ def array_from_flags(recording: Recording, gains: np.ndarray | None, flags: Arra
             f"Physical units also need {' and '.join(missing)}; add, or give wavelengths."
         )
     return kind.from_physical(layout, **physical, **common)
+
+
+def gathered(
+    recording: Recording, covariance_snapshots: int | None, method: str
+) -> tuple[np.ndarray, int | None]:
+    """The data, and how many snapshots they average if they are a covariance."""
+    if recording.rest is None:
+        return recording.data, covariance_snapshots
+    blocks = itertools.chain([recording.data], recording.rest)
+    if resolve_method(method)._per_snapshot:
+        return np.hstack(list(blocks)), None
+    return sample_covariance(blocks)
 
 
 def estimate_recording(

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from jaxdoa.front import _inputs
 from jaxdoa.front._compression import compressed_on_host
 from jaxdoa.front._method_file import resolve_method
-from jaxdoa.front._running import is_plain, run
+from jaxdoa.front._running import run
 from jaxdoa.front._trial import Options, Task
 from jaxdoa.model._checks import one_of, real_number, whole_number
 from jaxdoa.model._method import Method
@@ -81,7 +81,7 @@ def run_task(
     method = resolve_method(method)
     sensors, columns = data.shape[-2:]
     long = columns > 2 * sensors and sensors * columns > LONG and not method._per_snapshot
-    if long and is_plain(data):
+    if long and _inputs.is_plain(data):
         data = compressed_on_host(np.asarray(data), array)
     data = _inputs.as_complex(data)
     one_of("near_field", task.near_field, (False, True))

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 from jaxtyping import Array, Float, Inexact
 
 from jaxdoa.model._array import ULA
@@ -146,6 +147,16 @@ def on_host(data: Data) -> bool:
     return not is_traced(data) and (
         isinstance(data, np.ndarray)
         or (data.is_fully_addressable and next(iter(data.devices())).platform == "cpu")
+    )
+
+
+def is_plain(data: Data) -> bool:
+    """Whether a call runs on this host's CPU, on one device and under no transformation."""
+    with core.take_current_trace() as trace:
+        if type(trace).__name__ != "EvalTrace" or not on_host(data):
+            return False
+    return (
+        jax.default_backend() == "cpu" if isinstance(data, np.ndarray) else len(data.devices()) == 1
     )
 
 

@@ -9,18 +9,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array
 
+from jaxdoa.front._inputs import is_plain
 from jaxdoa.front._programs import on_cpu, whole_batch
 from jaxdoa.front._trial import Options, Task
-from jaxdoa.model._checks import is_traced
 from jaxdoa.model._method import Method
 from jaxdoa.model._problem import Doubt, Start
 from jaxdoa.model._sensors import Sensors
 
 SMALL_SAMPLES = 5120  # a trial; up to here its stages are fused
-CHUNK_SAMPLES, CHUNK_TRIALS = 2**18, 128  # enough to hide the cost of a dispatch
+# Handing a chunk to XLA's threads and back takes as long as a dozen small trials.
+LEAST_SAMPLES, CHUNK_SAMPLES, CHUNK_TRIALS = 2**14, 2**20, 512
+SLOW_TRIALS = 32  # a chunk, for methods that take milliseconds: Ctrl-C waits for it
 Settings = tuple[Sensors, Method | None, Options]
 _compiled: set[tuple[Any, ...]] = set()
 
@@ -51,22 +52,12 @@ def _flattened(settings: Settings, data: Any) -> tuple[list[Any], Any]:
         return _flat(settings, dtype)
 
 
-def is_plain(data: Any) -> bool:
-    """Whether the call is under no transformation, with its data in this host's memory."""
-    with core.take_current_trace() as trace:
-        if type(trace).__name__ != "EvalTrace":
-            return False
-    if isinstance(data, np.ndarray):
-        return jax.default_backend() == "cpu"
-    return not is_traced(data) and [device.platform for device in data.devices()] == ["cpu"]
-
-
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _in_threads(work: Callable[[Any], Any], items: Sequence[Any], threads: int | None) -> list[Any]:
-    if len(items) < 2 or (workers := min(threads or _cores(), len(items))) < 2:
+def _in_threads(work: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
+    if (workers := min(threads, len(items))) < 2:
         return list(map(work, items))
     double = jax.config.read("jax_enable_x64")
 
@@ -86,7 +77,8 @@ class _Call:
 
     def __init__(self, data: np.ndarray, settings: Settings, task: Task) -> None:
         self.shape, self.dtype, samples = data.shape[-2:], data.dtype, math.prod(data.shape[-2:])
-        self.capacity = max(1, min(CHUNK_TRIALS, CHUNK_SAMPLES // samples))
+        most = CHUNK_TRIALS if settings[1] and settings[1]._fusable else SLOW_TRIALS
+        self.capacity = max(1, min(most, CHUNK_SAMPLES // samples))
         self.programs, self.task = on_cpu(samples <= SMALL_SAMPLES), task._replace(put_off=True)
         self.settings, self.first = settings, _flattened(settings, data)
 
@@ -114,16 +106,28 @@ class _Call:
             chunk[: len(trials)] = trials
         return chunk, np.int32(len(trials)), *self.first, self.task
 
-    def chunk(self, trials: np.ndarray) -> Any:
+    def _chunk(self, trials: np.ndarray) -> Any:
         results = self.programs.first_trials(*self._arguments(trials))
-        found, doubts = jax.tree.map(lambda x: np.array(x)[: len(trials)], results)
-        for n in np.flatnonzero(doubts.cramped | doubts.raised) if doubts else ():
-            better = self._concluded(trials[n], None, jax.tree.map(lambda x, n=n: x[n], doubts))
+        return jax.tree.map(lambda x: np.asarray(x)[: len(trials)], results)
+
+    def batch(self, trials: np.ndarray, threads: int) -> Any:
+        self._compile_once(threads)
+        threads = min(threads, -(-trials.size // LEAST_SAMPLES))
+        rounds = -(-len(trials) // (threads * self.capacity))
+        chunks = np.array_split(trials, min(threads * rounds, len(trials)))
+        parts = _in_threads(self._chunk, chunks, threads)
+        found, doubts = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+        def conclude(n: int) -> None:
+            better = self._concluded(trials[n], None, jax.tree.map(lambda x: x[n], doubts))
             for rows, row in zip(jax.tree.leaves(found), jax.tree.leaves(better), strict=True):
                 rows[n] = row
+
+        if doubts:
+            _in_threads(conclude, np.flatnonzero(doubts.cramped | doubts.raised).tolist(), threads)
         return found
 
-    def compile_once(self, threads: int | None) -> None:
+    def _compile_once(self, threads: int) -> None:
         """The second pass beside the first: even white noise needs it in a few trials of 1000."""
         key = (self.shape, self.dtype, self.first[1], self.task)
         if key in _compiled:
@@ -131,7 +135,7 @@ class _Call:
         silence = np.zeros((1, *self.shape), self.dtype)
         doubts = self.programs.first_trials.eval_shape(*self._arguments(silence))[1]
         doubt = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), doubts)
-        jobs = [lambda: self.chunk(silence), lambda: self._resumed(silence[0], doubt.start, True)]
+        jobs = [lambda: self._chunk(silence), lambda: self._resumed(silence[0], doubt.start, True)]
         _in_threads(lambda job: job(), jobs[: 1 + bool(doubts)], threads)
         _compiled.add(key)
 
@@ -142,10 +146,5 @@ def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
     call = _Call(data, settings, task)
     if data.ndim == 2:
         return call.one(data)
-    call.compile_once(threads)
-    trials, size = np.asarray(data).reshape(-1, *call.shape), call.capacity
-    parts = _in_threads(call.chunk, np.split(trials, range(size, len(trials), size)), threads)
-    batch = data.shape[:-2]
-    return jax.device_put(
-        jax.tree.map(lambda *x: np.concatenate(x).reshape(*batch, *x[0].shape[1:]), *parts)
-    )
+    found = call.batch(np.asarray(data).reshape(-1, *call.shape), threads or _cores())
+    return jax.device_put(jax.tree.map(lambda x: x.reshape(*data.shape[:-2], *x.shape[1:]), found))

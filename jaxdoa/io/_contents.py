@@ -1,7 +1,7 @@
 """What a reader finds in a file before it reads samples."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -20,6 +20,10 @@ _MATLAB_WITHOUT_SAMPLES = (
 )  # fmt: skip
 
 
+# A matrix in pieces, given the axis to cut and the pieces' length along it.
+ReadBlocks = Callable[[int, int], Iterator[Shaped[np.ndarray, "rows columns"]]]
+
+
 class Variable(NamedTuple):
     """A stored array. Nothing large is allocated until `read` is called."""
 
@@ -29,6 +33,7 @@ class Variable(NamedTuple):
     read: Callable[[], Shaped[np.ndarray, "..."]]
     hidden: float = 0  # for kind "O", how many samples it could hold
     is_link: bool = False  # a second name, which only a key selects
+    blocks: ReadBlocks | None = None
 
 
 class Contents(NamedTuple):
@@ -100,6 +105,14 @@ def from_parts(real: Variable, imaginary: Variable) -> Variable:
         return join_parts(real.read(), imaginary.read())
 
     return Variable(f"{real.name},{imaginary.name}", real.shape, "c", read)
+
+
+def side_by_side(variables: Sequence[Variable]) -> ReadBlocks | None:
+    """For channels that are stored apart, each as (snapshots, channels)."""
+    readers = [variable.blocks for variable in variables if variable.blocks]
+    if len(readers) < len(variables):
+        return None
+    return lambda *cut: map(np.hstack, zip(*(read(*cut) for read in readers), strict=True))
 
 
 def list_variables(variables: Sequence[Variable]) -> str:

@@ -20,7 +20,7 @@ from jaxdoa.io._contents import (
     not_searched,
     unusable,
 )
-from jaxdoa.io._hdf5_dataset import open_file, read_dataset
+from jaxdoa.io._hdf5_dataset import open_file, read_dataset, read_dataset_blocks
 from jaxdoa.io._samples import hidden_values, sample_kind
 
 _ELSEWHERE = "refers to data in other files, which are never opened; name that file instead"
@@ -60,6 +60,7 @@ class _Walker:
     def __init__(self, path: Path, file: Any, matlab: bool, check_filled: bool) -> None:
         self._file, self._matlab = file, matlab
         self._read = partial(read_dataset, path, transpose=matlab, check_filled=check_filled)
+        self._blocks = partial(read_dataset_blocks, path, transpose=matlab)
         self._seen: set[Any] = set()
         self._links: deque[tuple[Any, str, _Place]] = deque()
         self._cells = SearchBudget(_CELL_ENTRIES, path.stat().st_size)
@@ -148,6 +149,7 @@ class _Walker:
             dataset.shape[::-1] if self._matlab else dataset.shape,
             "b" if matlab_class == "logical" else kind,
             partial(self._read, dataset.ref, name),
+            blocks=partial(self._blocks, dataset.ref, name),
         )
 
 

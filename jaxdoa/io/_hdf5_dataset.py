@@ -1,6 +1,8 @@
 """Read one HDF5 dataset, unless it was hardly written or cannot be unpacked."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -35,23 +37,45 @@ def open_file(path: Path) -> Any:
 def read_dataset(
     path: Path, reference: Any, name: str, *, transpose: bool, check_filled: bool
 ) -> Shaped[np.ndarray, "..."]:
+    with _opened(path, reference, name) as dataset:
+        values = np.asarray(dataset[()])
+        if check_filled:
+            _check_filled(name, dataset, _filled_extent(values, _fill_value(dataset)))
+    values = join_fields(values)
+    return values.T if transpose else values
+
+
+def read_dataset_blocks(
+    path: Path, reference: Any, name: str, axis: int, length: int, *, transpose: bool
+) -> Iterator[Shaped[np.ndarray, "rows columns"]]:
+    axis, filled = 1 - axis if transpose else axis, 0
+    with _opened(path, reference, name) as dataset:
+        for first in range(0, dataset.shape[axis], length):
+            values = dataset[(slice(None),) * axis + (slice(first, first + length),)]
+            filled += _filled_extent(values, _fill_value(dataset))
+            yield join_fields(values).T if transpose else join_fields(values)
+        _check_filled(name, dataset, filled)
+
+
+@contextmanager
+def _opened(path: Path, reference: Any, name: str) -> Iterator[Any]:
     with open_file(path) as file:
         dataset = file[reference]
         _check_written(name, dataset.nbytes, _bytes_written(path, dataset))
         try:
-            values = np.asarray(dataset[()])
+            yield dataset
         except OSError:
             _check_filters(dataset, name)
             raise
-        if check_filled and (filled := _filled_extent(values, _fill_value(dataset))):
-            _check_written(name, values.nbytes, filled * values.itemsize)
-            if filled < _DOUBTFUL_SHARE_WRITTEN * values.size:
-                warn(
-                    f"Only {filled / values.size:.0%} of '{plain(name)}' seems to have been "
-                    "written, and the rest reads as fill values; save just the recorded part."
-                )
-    values = join_fields(values)
-    return values.T if transpose else values
+
+
+def _check_filled(name: str, dataset: Any, filled: int) -> None:
+    if 0 < filled < _DOUBTFUL_SHARE_WRITTEN * dataset.size:
+        _check_written(name, dataset.nbytes, filled * dataset.dtype.itemsize)
+        warn(
+            f"Only {filled / dataset.size:.0%} of '{plain(name)}' seems to have been "
+            "written, and the rest reads as fill values; save just the recorded part."
+        )
 
 
 def _check_written(name: str, declared: int, written: int) -> None:

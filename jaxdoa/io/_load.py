@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Inexact
 
 from jaxdoa.io._axes import plan_layout
+from jaxdoa.io._blocks import in_blocks
 from jaxdoa.io._contents import Contents
 from jaxdoa.io._cube import read_cube
 from jaxdoa.io._formats import detect_format
@@ -21,6 +22,7 @@ from jaxdoa.io._refusal import (
     MAX_SAMPLES,
     MAX_SENSORS,
     Refusal,
+    check_sample_count,
     describe_shape,
     naming_files,
     plain,
@@ -51,6 +53,8 @@ class Recording(NamedTuple):
     """In Hz, from the centre frequency to the middle of the band that was kept."""
     cautions: tuple[str, ...] = ()
     """Where the snapshots do a time series no justice."""
+    rest: Iterator[Inexact[np.ndarray, "sensors snapshots"]] | None = None
+    """With `in_blocks`, the blocks of a long recording that follow `data`."""
 
 
 def load(
@@ -128,13 +132,24 @@ def read_recording(
     with naming_files(*paths):
         options.check()
         contents = open_source(paths, options)
-        data, notes, explain = _arrange(contents, _for_time_series(contents, options))
-        if not contents.format_name.startswith("WAV"):
-            data, contents = _narrowed(data, contents._replace(explain=explain), options)
-            explain = contents.explain
+        if blocks := in_blocks(contents, options):
+            data, notes, explain = next(blocks.parts), [blocks.note], None
+        else:
+            data, notes, explain = _arrange(contents, _for_time_series(contents, options))
+            if not contents.format_name.startswith("WAV"):
+                data, contents = _narrowed(data, contents._replace(explain=explain), options)
+                explain = contents.explain
     marked = dead(data.shape[-2]) if callable(dead) else dead
     with naming_files(*paths):
-        _settle_non_finite(data, _dead_mask(marked, data.shape[-2]), explain)
+        mask = _dead_mask(marked, data.shape[-2])
+        _settle_non_finite(data, mask, explain)
+
+    def rest(parts: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        with naming_files(*paths):
+            for number, block in enumerate(parts, 1):
+                _settle_non_finite(block, mask, None, number * data.shape[1])
+                yield block
+
     stated = (
         options.sensors,
         options.sample_rate,
@@ -150,6 +165,7 @@ def read_recording(
         all(each is None for each in stated),
         0 if options.band is None else sum(options.band) / 2,
         contents.cautions,
+        rest(blocks.parts) if blocks else None,
     )
 
 
@@ -218,6 +234,7 @@ def _arrange(
 ) -> tuple[Inexact[np.ndarray, "*frames sensors snapshots"], list[str], _Explain]:
     """The samples, notes on their axes, and the reader's `explain` by sensor and snapshot."""
     variable, stored_explain = contents.variables[0], contents.explain
+    check_sample_count(variable.shape)
     if (axes := contents.axes or options.axis_names) is not None:
         return *read_cube(variable, axes, options.sensors, options.range_cells), None
     if options.range_cells is not None:
@@ -245,6 +262,7 @@ def _settle_non_finite(
     data: Inexact[np.ndarray, "*frames sensors snapshots"],
     dead: Bool[np.ndarray, " sensors"],
     explain: _Explain,
+    first_snapshot: int = 0,
 ) -> None:
     """A bad frame passes as long as there is a good one, since it spoils no other."""
     finite = np.isfinite(data)
@@ -254,6 +272,7 @@ def _settle_non_finite(
     if finite.all(axis=(-2, -1)).any():
         return
     index = tuple(map(int, np.unravel_index(finite.argmin(), data.shape)))
+    index = (*index[:-1], first_snapshot + index[-1])
     if explain is None:
         axes = ("frame", "sensor", "snapshot")[-data.ndim :]
         place = ", ".join(f"{axis} {at}" for axis, at in zip(axes, index, strict=True))

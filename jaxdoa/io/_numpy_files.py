@@ -4,11 +4,11 @@ import io
 import math
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from jaxtyping import Shaped
@@ -28,7 +28,7 @@ _Reopen = Callable[[], AbstractContextManager[IO[bytes]]]
 
 def open_npy(path: Path) -> Contents:
     with path.open("rb") as stream:
-        variable = _describe(None, stream, path.stat().st_size, lambda: path.open("rb"))
+        variable = _describe(None, stream, path.stat().st_size, lambda: path.open("rb"), True)
     return Contents("NumPy .npy", [variable])
 
 
@@ -42,7 +42,7 @@ def open_npz(path: Path) -> Contents:
             size = min(member.file_size, ratio * path.stat().st_size)
             with open_zipped(archive, member) as stream:
                 reopen = partial(reopen_zipped, path, member)
-                variables.append(_describe(member.filename[:-4], stream, size, reopen))
+                variables.append(_describe(member.filename[:-4], stream, size, reopen, False))
     if not variables:
         raise Refusal(
             "this zip archive or spreadsheet holds no NumPy arrays; unpack it, or export it as CSV"
@@ -50,7 +50,9 @@ def open_npz(path: Path) -> Contents:
     return Contents("NumPy .npz", variables)
 
 
-def _describe(name: str | None, stream: IO[bytes], size: int, reopen: _Reopen) -> Variable:
+def _describe(
+    name: str | None, stream: IO[bytes], size: int, reopen: _Reopen, mappable: bool
+) -> Variable:
     npy = np.lib.format
     major_version, _ = npy.read_magic(stream)
     read_header = npy.read_array_header_1_0 if major_version == 1 else npy.read_array_header_2_0
@@ -71,13 +73,28 @@ def _describe(name: str | None, stream: IO[bytes], size: int, reopen: _Reopen) -
     if sample_kind(dtype) == "O":
         return not_numeric(name, hidden_values(shape, dtype))
 
+    order: Any = "F" if fortran_order else "C"
+
+    def check_end(samples: IO[bytes]) -> None:
+        if samples.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
+            raise Refusal("several arrays were saved one after another; np.stack them first")
+
     def read() -> Shaped[np.ndarray, "..."]:
         check_bytes_present(count * dtype.itemsize, size - start)
         with reopen() as samples:
             samples.seek(start)
             values = read_values(samples, dtype, count)
-            if samples.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
-                raise Refusal("several arrays were saved one after another; np.stack them first")
-        return join_fields(values.reshape(shape, order="F" if fortran_order else "C"))
+            check_end(samples)
+        return join_fields(values.reshape(shape, order=order))
 
-    return Variable(name, shape, sample_kind(dtype), read)
+    def blocks(axis: int, length: int) -> Iterator[Shaped[np.ndarray, "rows columns"]]:
+        check_bytes_present(count * dtype.itemsize, size - start)
+        with reopen() as samples:
+            samples.seek(start + count * dtype.itemsize)
+            check_end(samples)
+            for first in range(0, shape[axis], length):
+                # Mapped anew each time, so that what was read does not stay in memory.
+                values = np.memmap(samples, dtype, "r", start, shape, order)
+                yield join_fields(values[(slice(None),) * axis + (slice(first, first + length),)])
+
+    return Variable(name, shape, sample_kind(dtype), read, blocks=blocks if mappable else None)

@@ -27,6 +27,7 @@ class Options(NamedTuple):
     band: Sequence[float] | None = None
     # What the file is to hold: the whole array, a channel of it, or values such as gains.
     holds: Literal["recording", "channel", "values"] = "recording"
+    in_blocks: bool = False  # whether the caller can take a long recording that way
 
     @property
     def axis_names(self) -> tuple[str, ...] | None:

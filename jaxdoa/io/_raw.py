@@ -1,15 +1,16 @@
 """Interleaved samples: one value of every channel, then the next instant."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact, Real
 
 from jaxdoa.io._contents import Contents, Variable
 from jaxdoa.io._refusal import Refusal, plain
-from jaxdoa.io._samples import as_inexact
+from jaxdoa.io._samples import as_inexact, read_values
 
 # What GNU Radio, UHD and SoapySDR call SigMF's formats.
 _ALIASES = {
@@ -35,6 +36,14 @@ class SampleFormat(NamedTuple):
                 f"({snapshot_bytes:,} bytes each); {remedy}, or whether the file is cut off"
             )
         return size // snapshot_bytes
+
+    def read_blocks(
+        self, stream: IO[bytes], shape: tuple[int, int], length: int
+    ) -> Iterator[Real[np.ndarray, " values"]]:
+        snapshots, channels = shape
+        for first in range(0, snapshots, length):
+            count = min(length, snapshots - first) * channels * self.components
+            yield read_values(stream, self.component, count)
 
     def decode(
         self, components: Real[np.ndarray, " values"], channels: int
@@ -70,10 +79,17 @@ def open_raw(path: Path, format_name: str, sensors: int | None) -> Contents:
     snapshots = sample_format.count_snapshots(
         path.stat().st_size, sensors, "check sensors (--sensors) and the sample format"
     )
+
+    def blocks(_: int, length: int) -> Iterator[Inexact[np.ndarray, "snapshots channels"]]:
+        with path.open("rb") as stream:
+            for stored in sample_format.read_blocks(stream, (snapshots, sensors), length):
+                yield sample_format.decode(stored, sensors)
+
     variable = Variable(
         None,
         (snapshots, sensors),
         "c" if sample_format.is_complex else "f",
         lambda: sample_format.decode(np.fromfile(path, sample_format.component), sensors),
+        blocks=blocks,
     )
     return Contents(f"raw interleaved {format_name.lower()}", [variable], sensor_axis=1)

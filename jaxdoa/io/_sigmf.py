@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdoa.io._archives import Archive, Folder
 from jaxdoa.io._axes import check_channels
-from jaxdoa.io._contents import Contents, Variable
+from jaxdoa.io._contents import Contents, Variable, side_by_side
 from jaxdoa.io._refusal import Refusal, plain, warn
 from jaxdoa.io._sigmf_stream import DATA, META, Files, Stream, open_stream
 
@@ -33,6 +33,7 @@ def open_sigmf(paths: Sequence[Path], sensors: int | None) -> Contents:
         name = f"SigMF {streams[0].datatype}"
         return Contents(name, parts, tuple(notes), 1, frequency, rate=rate)
     stacked = Variable(None, shape, parts[0].kind, lambda: np.hstack([p.read() for p in parts]))
+    stacked = stacked._replace(blocks=side_by_side(parts))
     return Contents("a SigMF collection", [stacked], tuple(notes), 1, frequency, rate=rate)
 
 

@@ -8,6 +8,7 @@ import hashlib
 import json
 import math
 import posixpath
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -115,14 +116,24 @@ def open_stream(files: Files, meta: Member) -> Stream:
     if is_rotated and not sample_format.is_complex:
         raise Refusal("spatial:phase_offset cannot be taken out of real samples; save them as I/Q")
 
+    checksum = fields.get("core:sha512")
+
     def read() -> Inexact[np.ndarray, "snapshots channels"]:
-        checksum = fields.get("core:sha512")
         return _read(data, sample_format, channels, segments, stops, checksum)
 
+    def blocks(_: int, length: int) -> Iterator[Inexact[np.ndarray, "snapshots channels"]]:
+        digest = hashlib.sha512()
+        with data.open() as stream:
+            for stored in sample_format.read_blocks(stream, (snapshots, channels), length):
+                digest.update(stored.data if checksum else b"")
+                yield sample_format.decode(stored, channels)
+        _check_digest(digest.hexdigest, checksum)
+
+    kind, is_plain = "c" if sample_format.is_complex else "f", not (spare or is_rotated)
     domain, component = "c" if sample_format.is_complex else "r", sample_format.component
     return Stream(
         meta.name,
-        Variable(None, (snapshots, channels), "c" if sample_format.is_complex else "f", read),
+        Variable(None, (snapshots, channels), kind, read, blocks=blocks if is_plain else None),
         datatype,
         domain + component.kind + ("" if component.kind == "f" else str(8 * component.itemsize)),
         _positive(fields.get("core:sample_rate")),
@@ -161,6 +172,11 @@ def _segments(captures: list[dict[str, Any]], fields: dict[str, Any]) -> list[_S
     return segments
 
 
+def _check_digest(digest: Callable[[], str], checksum: Any) -> None:
+    if checksum and digest() != str(checksum).lower():
+        raise Refusal(f"the samples do not match core:sha512: {DAMAGED}")
+
+
 def _read(
     data: Member,
     sample_format: SampleFormat,
@@ -171,8 +187,7 @@ def _read(
 ) -> Inexact[np.ndarray, "snapshots channels"]:
     with data.open() as stream:
         stored = read_values(stream, np.dtype(np.uint8), data.size)
-    if checksum and hashlib.sha512(stored.data).hexdigest() != str(checksum).lower():
-        raise Refusal(f"the samples do not match core:sha512: {DAMAGED}")
+    _check_digest(lambda: hashlib.sha512(stored.data).hexdigest(), checksum)
     width = channels * sample_format.components * sample_format.component.itemsize
     skipped = 0
     for (start, header_bytes, _), stop in zip(segments, stops, strict=True):

@@ -10,7 +10,7 @@ from jaxtyping import Complex, Inexact
 
 from jaxdoa.io._axes import check_channels
 from jaxdoa.io._choice import choose_variable, find_parts
-from jaxdoa.io._contents import Contents, Variable, from_parts
+from jaxdoa.io._contents import Contents, Variable, from_parts, side_by_side
 from jaxdoa.io._formats import CHANNEL_FORMATS, detect_format, open_contents
 from jaxdoa.io._names import numbers_in
 from jaxdoa.io._options import Options
@@ -59,7 +59,8 @@ def _open_chosen(paths: Sequence[Path], file_format: str, options: Options) -> C
         variable.read()  # refuses, with the reader's own reason
     if variable.kind == "b":
         raise Refusal("the array holds true/false values; save the samples as numbers")
-    check_sample_count(variable.shape)
+    if not (options.in_blocks and variable.blocks):
+        check_sample_count(variable.shape)
     if variable.name is not None:
         is_stored = any(each.name == variable.name for each in contents.variables)
         notes.append(
@@ -92,8 +93,11 @@ def _open_several(paths: Sequence[Path], formats: Sequence[str], options: Option
     if "raw" in formats and len({contents.format_name for contents in opened}) > 1:
         raise Refusal("the files differ in sample type, and so in scale; convert them to one")
 
-    stacked = _side_by_side(paths, variables, each.sensors or 1, options.axes is not None)
-    check_sample_count(stacked.shape)
+    stacked = _stacked(paths, variables, each.sensors or 1, options.axes is not None)
+    if set(formats) == {"raw"}:
+        stacked = stacked._replace(blocks=side_by_side(variables))
+    if not (options.in_blocks and stacked.blocks):
+        check_sample_count(stacked.shape)
     check_channels(stacked.shape[-1], options.sensors)
     axes = None if options.axis_names is None else (*options.axis_names, "sensor")
     note = f"The channels are the {len(paths)} files, from '{plain(paths[0].name)}' on."
@@ -101,7 +105,7 @@ def _open_several(paths: Sequence[Path], formats: Sequence[str], options: Option
     return Contents(first.format_name, [stacked], notes, 1, axes=axes, has_channels=True)
 
 
-def _side_by_side(
+def _stacked(
     paths: Sequence[Path], variables: Sequence[Variable], channels: int, has_axes: bool
 ) -> Variable:
     """With the channels on a last axis. Each file has `channels` of them."""

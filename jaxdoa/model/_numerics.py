@@ -87,7 +87,7 @@ def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
 
 
 def keep_if(condition: Bool[Array, ""], new: Tree, old: Tree) -> Tree:
-    """`choose` for large trees of equal types, which a fused stage copies faster than it selects."""
+    """`choose` for large trees, which a fused stage copies faster than it selects."""
     return (
         lax.cond(condition, lambda: new, lambda: old)
         if FUSING.value

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
 from jaxdoa.front._estimate import estimate
+from jaxdoa.front._inputs import is_plain
 from jaxdoa.model._bounds import crb
 from jaxdoa.model._geometry import azimuth_and_elevation, unit_vectors
 from jaxdoa.model._method import Method
@@ -76,6 +77,21 @@ def estimator(mesh: Mesh, array: Any, **options: Any) -> Any:
         return estimate(snapshots, array, method=method, **options)
 
     return _sharded(estimate_trials, mesh, SHARED, BY_TRIAL)
+
+
+def ready_estimator(
+    mesh: Mesh, array: Any, method: Method, example: Array, **options: Any
+) -> Callable[[Array], Estimate]:
+    """A function of a chunk of snapshots that has done its compiling, so that it can be timed."""
+    if mesh.size == 1 and is_plain(example):
+        # A plain call is the fastest on a CPU. Counting may compile more, once a trial needs it.
+        plain: Any = functools.partial(estimate, array=array, method=method, **options)
+        plain(np.asarray(example)[: 1 if "num_sources" in options else None])
+        return plain
+    leaves = method._as_arrays(example.real.dtype)
+    return functools.partial(
+        estimator(mesh, array, **options).lower(leaves, example).compile(), leaves
+    )
 
 
 def scatter(indices: Int[np.ndarray, " trials"], mesh: Mesh) -> Int[Array, " trials"]:

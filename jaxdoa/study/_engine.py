@@ -208,9 +208,6 @@ def _chunks(
     samples = scenario.num_sensors * scenario.num_snapshots
     each = max(1, min(CHUNK_TRIALS, CHUNK_SAMPLES // samples))
     size = -(-min(chunk_size or each * mesh.size, trials.stop) // mesh.size) * mesh.size
-    estimator = _devices.estimator(mesh, scenario.array, **options)
-    real = jax.dtypes.canonicalize_dtype(float)
-    prepared = {label: method._as_arrays(real) for label, method in methods.items()}
     compiled: dict[str, Any] = {}
     for start in trials[::size]:
         used = min(size, trials.stop - start)
@@ -218,11 +215,13 @@ def _chunks(
         snapshots, *truth = _devices.simulator(mesh)(scenario, np.uint32(seed), indices)
         places, bounds = _devices.gather(truth, used)
         chunk = {}
-        for label, method in prepared.items():
+        for label, method in methods.items():
             if label not in compiled:
-                compiled[label] = estimator.lower(method, snapshots).compile()
+                compiled[label] = _devices.ready_estimator(
+                    mesh, scenario.array, method, snapshots, **options
+                )
             began = time.perf_counter()
-            found = jax.block_until_ready(compiled[label](method, snapshots))
+            found = jax.block_until_ready(compiled[label](snapshots))
             seconds = (time.perf_counter() - began) * used / size
             chunk[label] = score(
                 _devices.gather(found, used), places, bounds, _to_bins(scenario), seconds
