@@ -1,7 +1,11 @@
 """The paper's figures for docs/paper.md. Run `python benchmarks/paper_figures.py`.
 
-It takes about half an hour on two cores, nearly all in root_sbl, and resumes from build/.
+It takes about a quarter of an hour on two cores, and resumes from build/.
 """
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # root_sbl's trials already fill the cores
 
 from _common import ROOT, table
 
@@ -13,11 +17,25 @@ TITLES = {
     "paper-snr-t20": "T = 20",
     "paper-snapshots": "SNR = 0 dB",
 }
+TRIALS, SLOW_TRIALS = 1000, 300
 
 
 def run(preset: str) -> study.Result:
+    """The preset with more trials, of which root_sbl gets the first few."""
     (ROOT / "build").mkdir(exist_ok=True)
-    return study.run(**study.read_config(preset), out=ROOT / "build" / f"{preset}.json")
+    config = study.read_config(preset)
+    fast, slow = (
+        study.run(
+            **config | {"methods": methods, "trials": trials},
+            out=ROOT / "build" / f"{preset}-{trials}.json",
+        )
+        for methods, trials in (
+            ([name for name in config["methods"] if name != "root_sbl"], TRIALS),
+            (["root_sbl"], SLOW_TRIALS),
+        )
+    )
+    settings = fast.settings | {"methods": fast.settings["methods"] | slow.settings["methods"]}
+    return study.Result(settings, [a | b for a, b in zip(fast._sums, slow._sums, strict=True)])
 
 
 if __name__ == "__main__":
@@ -29,6 +47,10 @@ if __name__ == "__main__":
             for method in result.settings["methods"]
         ]
         table([title, *(f"{value:g}" for value in result.settings["sweep"]["values"])], lines)
+        print(
+            "Most at the limit:",
+            max(row.unconverged_rate for row in result.rows if row.method == "root_sbl"),
+        )
     lines = [
         [row.method, f"{row.excess_db:.2f}", f"{1e3 * row.seconds_per_trial:.3g}"]
         for row in run("all-methods").rows

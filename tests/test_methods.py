@@ -67,6 +67,13 @@ def test_baselines_are_as_good_as_they_should_be(rng, method, limit_db, count):
     assert scenes.excess_db(angles, trials) <= limit_db
 
 
+@pytest.mark.parametrize("oversampling", [1, 2])
+def test_root_sbl_converges_at_high_snr_on_a_coarse_or_fine_grid(rng, oversampling):
+    trials, method = scenes.paper_scene(rng, 60, 30, 30, 16), jaxdoa.RootSBL(oversampling)
+    found = jaxdoa.estimate(trials.snapshots, num_sources=3, method=method)
+    assert scenes.excess_db(found.angles, trials) < 1.5 and not found.status.any()
+
+
 def test_ml_matches_brute_force_where_noise_makes_many_optima(rng):
     trials = scenes.draw(rng, scenes.pair_angles(rng, 40, 8, 0.8), 8, 3, 0)
     found = np.asarray(jaxdoa.estimate(trials.snapshots, num_sources=2, method="ml").angles, float)

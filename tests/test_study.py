@@ -173,8 +173,18 @@ def test_a_version_1_study_resumes_with_a_warning_and_remembers_the_mix(
     with pytest.warns(UserWarning, match="estimator has changed"):
         resumed = study.run(**arguments, out=out)
     assert_agree(resumed, result)
-    assert study.load(out).estimators == (1, 2)
+    assert study.load(out).estimators == (1, 3)
     assert [row.coverage for row in resumed.rows] == [None, result.rows[1].coverage]
+
+
+def test_a_study_stored_with_root_sbls_earlier_limit_still_opens_under_its_name(tmp_path):
+    out, scenario = tmp_path / "old.json", study.Scenario(num_sensors=8, angles_deg=[10])
+    old = study.run(scenario, methods=[jaxdoa.RootSBL(max_iterations=500)], trials=2, out=out)
+    with pytest.raises(ValueError, match="other settings"):
+        study.run(scenario, methods=["root_sbl"], trials=2, out=out)
+    out.write_text(json.dumps(json.loads(out.read_text()) | {"estimators": [2]}))
+    with pytest.warns(UserWarning, match="that release's"):
+        assert study.run(scenario, methods=["root_sbl"], trials=2, out=out).rows == old.rows
 
 
 def test_the_random_stream_is_the_one_that_stored_studies_began_with(result):

@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxdoa.baselines._counting import count_sources
-from jaxdoa.model._kernel import atoms, from_bins
+from jaxdoa.model._kernel import Frequencies, atoms, from_bins
 from jaxdoa.model._lattice import line_of
 from jaxdoa.model._method import Method, hyperparameter, size_option
 from jaxdoa.model._numerics import adjoint, energy, epsilon, matmul
@@ -18,10 +18,11 @@ from jaxdoa.model._steering import is_peak, take
 from jaxdoa.refine._report import describe
 
 NOISE_PRIOR = 1e-4  # both parameters of the Gamma prior on the noise precision
+DRIFT = 0.1  # a step of 1e-3 standard deviations counts as the default tolerance; 1000 may follow
 
 
 class _State(NamedTuple):
-    grid: Float[Array, " points"]  # in bins
+    offsets: Float[Array, " points"]  # of the grid from its home, in bins
     dictionary: Complex[Array, "sensors points"]  # without the weights
     variances: Float[Array, " points"]
     noise: Float[Array, ""]
@@ -29,8 +30,8 @@ class _State(NamedTuple):
     iterations: Int[Array, ""]
 
 
-def _columns(grid: Float[Array, " points"], size: int) -> Complex[Array, "sensors points"]:
-    centred = atoms(from_bins(grid, size), size).T
+def _columns(grid: Frequencies, size: int) -> Complex[Array, "sensors points"]:
+    centred = atoms(grid, size).T
     return centred * centred[:1].conj()
 
 
@@ -42,7 +43,7 @@ def _strongest(power: Float[Array, " points"], count: int) -> Int[Array, " count
 def _root_shift(terms: Complex[Array, "sensors rows"], constant: Array) -> Float[Array, " rows"]:
     """How far, in bins, the nearest root of constant + sum_m m terms_m z^m lies from z = 1.
 
-    Only a root within half a grid step is accepted, so Newton's method from there replaces the
+    Only a root within a grid step is accepted, so Newton's method from there replaces the
     search among all M roots.
     """
     size = len(terms)
@@ -65,27 +66,28 @@ class RootSBL(Method):
     Args:
         oversampling: grid points a bin.
         max_iterations: the limit on top of the stopping rule.
-        tolerance: stop when the variances' relative change falls below it.
+        tolerance: stop when the variances' relative change falls below it, and the grid rests.
         rho: the rate of the prior on the variances.
     """
 
     name: ClassVar[str] = "root_sbl"
     _per_snapshot: ClassVar[bool] = True
     oversampling: int = size_option(1, 1)
-    max_iterations: int = size_option(500, 1)
+    max_iterations: int = size_option(5000, 1)
     tolerance: float = hyperparameter(1e-4, allow_zero=True, tunable=False)
     rho: float = hyperparameter(0.01, tunable=False)
 
     def _solve(self, problem: Problem) -> Solution:
         line, count = line_of(problem, self.name), count_sources(problem, self.name)
         points = self.oversampling * problem.size
-        home = (
+        bins = (
             jnp.arange(points, dtype=problem.resolution.dtype) - points // 2
         ) / self.oversampling
+        home = from_bins(bins, problem.size)
         one = jnp.ones_like(problem.data[0, 0].real)
         first = _State(
-            grid=home * one,
-            dictionary=_columns(home * one, problem.size),
+            offsets=jnp.zeros_like(one, shape=points),
+            dictionary=one * _columns(home, problem.size),
             variances=jnp.ones_like(one, shape=points),
             noise=one,
             change=one * jnp.inf,
@@ -98,12 +100,12 @@ class RootSBL(Method):
             lambda state: self._step(problem, home, state),
             first,
         )
-        grid = from_bins(last.grid, problem.size).column()
+        grid = home.moved(last.offsets, problem.size).column()
         found = take(grid, _strongest(jnp.where(line.sees(grid), last.variances, 0), problem.slots))
         status = count.unless_stopped(last.change <= self.tolerance)
         return describe(problem, found, count.active, last.iterations, status)
 
-    def _step(self, problem: Problem, home: Array, state: _State) -> _State:
+    def _step(self, problem: Problem, home: Frequencies, state: _State) -> _State:
         data, delta, noise = problem.data.T, state.variances, state.noise
         size, snapshots = data.shape
         weights = jnp.ones_like(data[:, 0].real) if problem.weights is None else problem.weights
@@ -137,15 +139,19 @@ class RootSBL(Method):
             - dictionary[:, rows] * moments[rows][None, :]
         )
         constant = moments[rows] * (jnp.arange(size, dtype=noise.dtype) * weights**2).sum()
-        moved = state.grid[rows] + _root_shift(psi * dictionary[:, rows].conj(), constant)
-        moved = jnp.where(
-            abs(moved - home[rows]) <= 0.5 / self.oversampling, moved, state.grid[rows]
-        )
+        old = state.offsets[rows]
+        moved = old + _root_shift(psi * dictionary[:, rows].conj(), constant)
+        # The original allows half a step, which strands a source just past the border.
+        moved = jnp.where(abs(moved) < 1 / self.oversampling, moved, old)
+        # At high SNR the variances stand still long before the grid does.
+        deviation = jnp.sqrt(6 * noise / (size * moments[rows])) / (2 * jnp.pi)
+        drift = (abs(moved - old) / deviation).max()
+        columns = _columns(take(home, rows).moved(moved, size), size)
         return _State(
-            grid=state.grid.at[rows].set(moved),
-            dictionary=state.dictionary.at[:, rows].set(_columns(moved, size)),
+            offsets=state.offsets.at[rows].set(moved),
+            dictionary=state.dictionary.at[:, rows].set(columns),
             variances=variances,
             noise=new_noise,
-            change=jnp.sqrt(energy(variances - delta) / energy(delta)),
+            change=jnp.maximum(jnp.sqrt(energy(variances - delta) / energy(delta)), DRIFT * drift),
             iterations=state.iterations + 1,
         )

@@ -1,5 +1,6 @@
 """The loop over points, chunks and methods."""
 
+import copy
 import dataclasses
 import functools
 import json
@@ -154,6 +155,15 @@ def _refuse_impossible(points: list[Scenario], methods: dict[str, Method], optio
                 )
 
 
+def _with_old_defaults(methods: dict[str, Any]) -> dict[str, Any]:
+    """The methods as estimators 1 and 2 stored them, when root_sbl stopped at 500 iterations."""
+    old = copy.deepcopy(methods)
+    for method in old.values():
+        if method["name"] == "root_sbl" and method["settings"]["max_iterations"] == 5000:
+            method["settings"]["max_iterations"] = 500
+    return old
+
+
 def _start(settings: dict[str, Any], out: str | os.PathLike[str] | None) -> Result:
     content = b""
     if out is not None and jax.process_index() == 0:
@@ -166,6 +176,10 @@ def _start(settings: dict[str, Any], out: str | os.PathLike[str] | None) -> Resu
     stored = parse_result(content, out)
     # Version 1 had no choice of noise model.
     known = {"noise": settings["noise"], **stored.settings}
+    if max(stored.estimators) < 3 and known.get("methods") == _with_old_defaults(
+        settings["methods"]
+    ):
+        known["methods"] = settings["methods"]
     changed = [name for name in settings if known.get(name) != settings[name]]
     if changed:
         raise ValueError(
