@@ -47,10 +47,8 @@ if __name__ == "__main__":
             for method in result.settings["methods"]
         ]
         table([title, *(f"{value:g}" for value in result.settings["sweep"]["values"])], lines)
-        print(
-            "Most at the limit:",
-            max(row.unconverged_rate for row in result.rows if row.method == "root_sbl"),
-        )
+        stopped = max(row.unconverged_rate for row in result.rows if row.method == "root_sbl")
+        print(f"\nAt most {stopped:.1%} of root_sbl's trials reach its limit.", flush=True)
     lines = [
         [row.method, f"{row.excess_db:.2f}", f"{1e3 * row.seconds_per_trial:.3g}"]
         for row in run("all-methods").rows

@@ -16,20 +16,23 @@ COLLAPSED = 30.0  # energies over what they explain; a pair in antiphase has it 
 DECISIVE = 100  # noise variances; about five times what detection asks of a source
 
 
-def suspect(problem: Problem, fit: Fit) -> Bool[Array, " slots"]:
-    """Sources of the kinds that a white fit makes of a flaw, leaving no trace of it.
+def _faint(problem: Problem, fit: Fit) -> Bool[Array, " slots"]:
+    """Sources under half the noise in their beam, as a slight tilt of its spectrum yields."""
+    return fit.active & (fit.losses < 1.5 * problem.num_snapshots * noise_energy(problem, fit))
 
-    A slight tilt of the noise's spectrum yields ones under half the noise in their beam. Gain
-    errors on a small array yield faint ones that follow the waveforms of far stronger ones.
-    """
-    level, count = noise_energy(problem, fit), problem.num_snapshots
-    energies = fit.energies + 1e-30
+
+def _echoes(problem: Problem, fit: Fit) -> Bool[Array, " slots"]:
+    """Weak sources that follow the waveforms of far stronger ones, as gain errors yield."""
+    count, energies = problem.num_snapshots, fit.energies + 1e-30
     strong = energies[:, None] < DISTORTION * energies[None, :]
-    followed = jnp.where(strong, abs2(fit.overlap / energies[None, :]) * energies[None, :], 0).sum(
-        1
-    )
-    echo = (followed > energies / 2) & (fit.losses < (count + DECISIVE) * level) & (count > 1)
-    return fit.active & (echo | (fit.losses < 1.5 * count * level)) & (not problem.count_known)
+    along = abs2(fit.overlap / energies[None, :]) * energies[None, :]
+    weak = fit.losses < (count + DECISIVE) * noise_energy(problem, fit)
+    return fit.active & weak & (jnp.where(strong, along, 0).sum(1) > energies / 2) & (count > 1)
+
+
+def suspect(problem: Problem, fit: Fit) -> Bool[Array, " slots"]:
+    """Sources of the kinds that a white fit makes of a flaw, leaving no trace of it."""
+    return (_echoes(problem, fit) | _faint(problem, fit)) & (not problem.count_known)
 
 
 def modest(problem: Problem, fit: Fit) -> Bool[Array, ""]:
@@ -59,6 +62,8 @@ def doubted(problem: Problem, fit: Fit) -> Bool[Array, ""]:
     if not problem.count_known:
         distorted |= unresolved(problem, fit).any()
         distorted |= fit.energies.sum() > COLLAPSED * (fit.gram * fit.overlap).real.sum()
-        soaked = _crowded(problem, fit) | (suspect(problem, fit).sum() > 1)
+        soaked = (
+            _crowded(problem, fit) | _echoes(problem, fit).any() | (_faint(problem, fit).sum() > 1)
+        )
         coloured |= soaked & (fit.cost > problem.floor)
     return distorted | (problem.learn_noise & coloured)
