@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdoa.diagnosis import _channels, _noise, _waves
+from jaxdoa.diagnosis import _channels, _residual, _waves
 from jaxdoa.diagnosis._recording import Finding, Recording, outside, power, span
 from jaxdoa.front import _inputs
 from jaxdoa.model._geometry import unit_vectors
@@ -105,7 +105,7 @@ def findings_in(
         findings += more
     if exact():
         return findings
-    findings += _noise.residual_findings(recording)
+    findings += _residual.residual_findings(recording)
     if not findings and _waves.leftover_wave(recording) is not None:
         message = (
             "A further wave stands out of the noise. Ask for more sources, or let them be counted."

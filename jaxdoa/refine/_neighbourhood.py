@@ -31,9 +31,7 @@ class Neighbourhood(NamedTuple):
     ratio: Float[Array, " slots"]  # the level there over the level everywhere; 1 unless raised
     cells: Float[Array, " slots"]  # the degrees of freedom of a raised level
     chance: Float[Array, " slots"]  # of the source against a raised level; else -inf
-    companion: Bool[
-        Array, " slots"
-    ]  # could be a stronger neighbour's distortion, or noise beside it
+    companion: Bool[Array, " slots"]  # may be a stronger one's distortion, or noise beside it
 
 
 def plain_neighbourhood(like: Float[Array, " slots"]) -> Neighbourhood:
@@ -83,24 +81,45 @@ def _against_learned_colour(problem: Problem, fit: Fit, noise: Noise) -> tuple[A
     return jnp.where(order > 0, chance, -jnp.inf), known
 
 
-def neighbourhood(problem: Problem, fit: Fit, noise: Noise) -> Neighbourhood:
-    size, slots, spare = problem.size, len(fit.active), spare_sensors(problem, fit)
-    steering = problem.steering
-    norms = jnp.maximum(jnp.diagonal(fit.gram).real, 1e-30)
-    waveforms = fit.amplitudes / jnp.sqrt(energy(fit.amplitudes, 1) + 1e-30)[:, None]
-    along = matmul(waveforms.conj(), fit.residual)
+def _beams_beside(
+    problem: Problem, fit: Fit, noise: Noise, along: Rows, offsets: Float[Array, "cells parameters"]
+) -> tuple[Float[Array, "cells slots"], Float[Array, "cells slots"], Array]:
+    """Each beam's power, its share outside the sources, and its share in each of them."""
+    steering, norms = problem.steering, jnp.maximum(jnp.diagonal(fit.gram).real, 1e-30)
 
     def cell(offset: Float[Array, " parameters"]) -> tuple[Array, Array, Array]:
-        places = steering.moved(fit.places, jnp.tile(offset, (slots, 1)))
+        places = steering.moved(fit.places, jnp.tile(offset, (len(fit.active), 1)))
         beams = over_sensors(problem, noise, problem.weighted(steering.atoms(places)))
         beams /= jnp.sqrt(energy(beams, 1))[:, None]
-        cross = matmul(beams.conj(), fit.atoms.T) / math.sqrt(size)
+        cross = matmul(beams.conj(), fit.atoms.T) / math.sqrt(problem.size)
         free = 1 - (matmul(cross, fit.gram_inverse) * cross.conj()).real.sum(1)
         return abs2((beams.conj() * along).sum(1)), free, abs2(cross) / norms[None, :]
 
-    offsets = jnp.asarray(_offsets(steering.parameters), fit.cost.dtype)
-    powers, free, nearness = jax.lax.map(cell, offsets)
-    local, cells, nearness = powers.sum(0), free.sum(0), nearness.sum(0)
+    return jax.lax.map(cell, offsets)
+
+
+def _relations(
+    fit: Fit, noise: Noise, nearness: Float[Array, "slots slots"]
+) -> tuple[Bool[Array, " slots"], Bool[Array, " slots"], Bool[Array, " slots"]]:
+    """Sources beside a stronger one; beside a coherent one; and that could be its companion."""
+    norms = jnp.maximum(jnp.diagonal(fit.gram).real, 1e-30)
+    strengths = fit.energies * norms
+    near = nearness + abs2(fit.gram) / jnp.outer(norms, norms) > 0.5
+    beside = near & (strengths[:, None] < strengths[None, :])
+    coherent = abs2(fit.overlap) > 0.5 * jnp.outer(fit.energies, fit.energies)
+    slight = fit.losses[:, None] < DISTORTION * strengths[None, :]
+    tiling = (noise.reflections != 0).any()  # a row of sources can stand in for a hump of noise
+    companion = (beside & ((coherent & slight) | tiling)).any(1)
+    return beside.any(1), (beside & coherent).any(1), companion
+
+
+def neighbourhood(problem: Problem, fit: Fit, noise: Noise) -> Neighbourhood:
+    spare = spare_sensors(problem, fit)
+    waveforms = fit.amplitudes / jnp.sqrt(energy(fit.amplitudes, 1) + 1e-30)[:, None]
+    along = matmul(waveforms.conj(), fit.residual)
+    offsets = jnp.asarray(_offsets(problem.steering.parameters), fit.cost.dtype)
+    powers, free, nearness = _beams_beside(problem, fit, noise, along, offsets)
+    local, cells = powers.sum(0), free.sum(0)
     everywhere = energy(along, 1) / spare + 1e-30
     ratio = local / jnp.maximum(cells, 0.5) / everywhere
     cells = jnp.clip(cells, 0.5, spare)
@@ -115,14 +134,8 @@ def neighbourhood(problem: Problem, fit: Fit, noise: Noise) -> Neighbourhood:
     nearest_cells = weights.sum(0) ** 2 / energy(weights, 0)
     in_colour, known = _against_learned_colour(problem, fit, noise)
 
-    strengths = fit.energies * norms
-    near = nearness + abs2(fit.gram) / jnp.outer(norms, norms) > 0.5
-    coherent = abs2(fit.overlap) > 0.5 * jnp.outer(fit.energies, fit.energies)
-    slight = fit.losses[:, None] < DISTORTION * strengths[None, :]
-    weaker = strengths[:, None] < strengths[None, :]
-    tiling = (noise.reflections != 0).any()  # a row of sources can stand in for a hump of noise
+    overshadowed, follows, companion = _relations(fit, noise, nearness.sum(0))
     # A distortion falls off with distance, so the nearest beams judge a coherent neighbour.
-    follows = (near & weaker & coherent).any(1)
     level, counted = choose(follows, (jnp.maximum(ratio, nearest), nearest_cells), (ratio, cells))
     chance = share_chance(
         problem, fit.losses / (level * everywhere * counted + 1e-30), 1.0, counted
@@ -130,10 +143,10 @@ def neighbourhood(problem: Problem, fit: Fit, noise: Noise) -> Neighbourhood:
     # Two waves that cancel can take the shape of any distortion, so they must leave none.
     chance = jnp.where(follows & cancelling(fit), jnp.inf, chance)
     # A wave that outweighs the residual along it is no noise, however much it is distorted.
-    dominant = (fit.losses > everywhere * spare) & ~(near & weaker).any(1)
+    dominant = (fit.losses > everywhere * spare) & ~overshadowed
     return Neighbourhood(
         ratio=jnp.where(raised, nearest, 1),
         cells=jnp.where(raised, nearest_cells, known),
         chance=jnp.maximum(jnp.where(raised & ~dominant, chance, -jnp.inf), in_colour),
-        companion=fit.active & (near & weaker & ((coherent & slight) | tiling)).any(1),
+        companion=fit.active & companion,
     )
