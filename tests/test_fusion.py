@@ -65,6 +65,13 @@ def test_few_slots_first_change_no_result_whatever_the_count(rng):
         np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=1e-5)
 
 
+def test_a_large_constant_may_enter_a_routine(rng):
+    """Here it is the scan's 64 kB of roots. XLA's way to refuse one is to abort the process."""
+    trials = scenes.paper_scene(rng, 2)
+    found = jaxdoa.estimate(trials.snapshots, num_sources=3, method="nomp")
+    np.testing.assert_allclose(found.angles, trials.angles, atol=2e-3)
+
+
 def test_an_unknown_release_of_xla_gets_no_fusing(monkeypatch):
     def marks():
         monkeypatch.setattr(_programs, "_one_trial", lambda x, *_: _fusion.fused(abs)(x))

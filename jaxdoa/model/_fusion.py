@@ -54,6 +54,14 @@ def _calls_a_library(jaxpr: core.Jaxpr) -> bool:
     )
 
 
+def _with_opaque_inputs(function: Callable[..., Any], *arguments: Any) -> Any:
+    """XLA copies a constant input into a routine, and aborts if the one left unused is large."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    captured, given = lax.optimization_barrier((closed.consts, jax.tree.leaves(arguments)))
+    results = jax.core.eval_jaxpr(closed.jaxpr, captured, *given)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
 def fused(function: Function) -> Function:
     """One routine where that can be had. The arguments must be pytrees of arrays."""
     jitted = jax.jit(function)
@@ -70,6 +78,7 @@ def fused(function: Function) -> Function:
             return function(*arguments)
         if _calls_a_library(jitted.trace(*arguments).jaxpr.jaxpr):
             return jitted(*arguments)
-        return set_xla_metadata(routine(True, arguments), xla_cpu_small_call=True, inlineable=False)
+        results = _with_opaque_inputs(routine, True, arguments)
+        return set_xla_metadata(results, xla_cpu_small_call=True, inlineable=False)
 
     return cast(Function, call)
