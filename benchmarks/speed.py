@@ -1,8 +1,11 @@
 """`mp` against its rivals. Run `python benchmarks/speed.py` with nothing else running.
 
-It needs doa_py: `pip install ".[benchmarks]"`.
+With the argument `rivals` it times other libraries and methods, and needs doa_py:
+`pip install ".[benchmarks]"`. Under `taskset -c 0` all have one core.
 """
 
+import sys
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpy_nomp
 from _common import medians, scenes, table
-from doa_py import algorithm, arrays
 from scipy.signal import find_peaks
 
 import jaxdoa
@@ -38,6 +40,8 @@ def yardstick(count: int | None, trials: int) -> Rival:
 
 
 def doa_py_rivals() -> dict[str, Rival]:
+    from doa_py import algorithm, arrays
+
     array = arrays.UniformLinearArray(128, 0.5)
 
     def music(y: np.ndarray) -> np.ndarray:
@@ -93,23 +97,46 @@ def long_recording(rng: np.random.Generator) -> None:
     table(("M=32, T=100,000", "ms"), ([name, f"{1e3 * t:.3g}"] for name, t in seconds.items()))
 
 
-if __name__ == "__main__":
-    generator = np.random.default_rng(0)
-    paper = scenes.paper_scene(generator, 1024)
-    baselines = {name: ours(name, 3, 1024) for name in ("nomp", "dft", "music", "esprit")}
-    baselines |= {name: ours(name, 3, 128) for name in ("root_music", "ml")}
-    one_thread = Rival(lambda y: jaxdoa.estimate(y, num_sources=3, threads=1).angles, 1024)
+def new_batch_sizes(data: np.ndarray) -> None:
+    extra = []
+    for size in (2, 7, 100, 513, 1000):
+        seconds = []
+        for _ in range(2):
+            began = time.perf_counter()
+            jax.block_until_ready(jaxdoa.estimate(data[:size], num_sources=3))
+            seconds.append(time.perf_counter() - began)
+        extra.append(seconds[0] - seconds[1])
+    print(f"\nA new batch size takes at most {1e3 * max(extra):.0f} ms more than its second call.")
+
+
+def against_numpy(rng: np.random.Generator, paper: scenes.Trials) -> None:
+    traced = jax.jit(lambda y: jaxdoa.estimate(y, num_sources=3).angles)
     given = {
         "mp": ours("mp", 3, 1024),
-        "mp, `threads=1`": one_thread,
+        "mp, `threads=1`": Rival(
+            lambda y: jaxdoa.estimate(y, num_sources=3, threads=1).angles, 1024
+        ),
+        "mp, under `jit`": Rival(traced, 1024),
         "numpy_nomp.py": yardstick(3, 1024),
     }
-    race("K=3 given", paper, given | doa_py_rivals() | baselines, floor=True)
-    unknown = {"numpy_nomp.py": yardstick(None, 1024), "nomp": ours("nomp", None, 1024)}
-    race("K unknown", paper, {"mp": ours("mp", None, 1024)} | unknown)
+    race("K=3 given", paper, given, floor=True)
+    race("K unknown", paper, {"mp": ours("mp", None, 1024), "numpy_nomp.py": yardstick(None, 1024)})
     single = one_by_one(lambda y: np.asarray(jaxdoa.estimate(y, num_sources=3).angles), 512)
     race("one call at a time", paper, {"mp": single, "numpy_nomp.py": yardstick(3, 512)})
-    many = scenes.draw(generator, scenes.spread_angles(generator, 16, 1024, 64), 1024, 10, 0)
+    long_recording(rng)
+    new_batch_sizes(paper.snapshots)
+
+
+def against_rivals(rng: np.random.Generator, paper: scenes.Trials) -> None:
+    methods = {name: ours(name, 3, 1024) for name in ("mp", "nomp", "dft", "music", "esprit")}
+    methods |= {name: ours(name, 3, 128) for name in ("root_music", "ml", "mp_paper")}
+    race("K=3 given", paper, methods | doa_py_rivals())
+    many = scenes.draw(rng, scenes.spread_angles(rng, 16, 1024, 64), 1024, 10, 0)
     crowded = {"numpy_nomp.py": yardstick(64, 2), "nomp": ours("nomp", 64, 16)}
     race("M=1024, K=64", many, {"mp": ours("mp", 64, 16)} | crowded)
-    long_recording(generator)
+
+
+if __name__ == "__main__":
+    generator = np.random.default_rng(0)
+    run = against_rivals if sys.argv[1:] == ["rivals"] else against_numpy
+    run(generator, scenes.paper_scene(generator, 1024))
