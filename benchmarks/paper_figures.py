@@ -1,6 +1,6 @@
 """The paper's figures for docs/paper.md. Run `python benchmarks/paper_figures.py`.
 
-It takes about a quarter of an hour on two cores, and resumes from build/.
+It takes about 25 minutes on two cores, and resumes from build/.
 """
 
 import os
