@@ -37,6 +37,17 @@ def float64():
 
 
 @pytest.fixture
+def optimised():
+    """For tests with shapes of their own that run for longer than they compile."""
+    import jax
+
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def compilations():
     """Grows by one for each program that JAX lowers, whether or not a cache then has it."""
     import jax

@@ -70,7 +70,7 @@ def test_gradients_are_finite_in_float32_on_awkward_data(rng, method):
     assert np.isfinite(gradients).all() and gradients[:4].any(1).all()
 
 
-def test_calibration_brings_the_error_back_to_a_perfect_arrays(rng):
+def test_calibration_brings_the_error_back_to_a_perfect_arrays(rng, optimised):
     gains = 10 ** (rng.normal(size=64) / 20) * np.exp(1j * np.radians(20) * rng.normal(size=64))
     known = scenes.draw(rng, scenes.spread_angles(rng, 200, 64, 1), 64, 10, 20, gains=gains)
     array = jaxdoa.calibrate(known.snapshots, known.angles[:, 0])

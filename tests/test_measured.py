@@ -30,7 +30,7 @@ def test_radar_reflectors_from_the_command_line(command):
     assert sum(s["power"] for s in sources) < 1.3 * np.mean(abs(jaxdoa.load(path)) ** 2)
 
 
-def test_ultrasound_echoes():
+def test_ultrasound_echoes(optimised):
     echoes = np.load(FOLDER / "ultrasound64/echoes_5MHz.npy").T[:, :, None]
     found = jaxdoa.estimate(echoes, jaxdoa.ULA(64, 0.23734, phase_sign=1))
     errors = strongest(found, 1)[:, 0] - np.load(FOLDER / "ultrasound64/true_deg.npy")
@@ -40,7 +40,7 @@ def test_ultrasound_echoes():
     assert (np.nansum(found.powers, 1) < 1.3 * np.mean(abs(echoes) ** 2, (1, 2))).all()
 
 
-def test_no_rounding_of_an_echo_loses_its_source():
+def test_no_rounding_of_an_echo_loses_its_source(optimised):
     echoes = np.load(FOLDER / "ultrasound64/echoes_5MHz.npy").T[:, :, None]
     truth = np.load(FOLDER / "ultrasound64/true_deg.npy")
     for phase in range(1, 9):
