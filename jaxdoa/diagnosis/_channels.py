@@ -3,10 +3,21 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from scipy import special
 
-from jaxdoa.diagnosis._recording import LEVEL, Finding, Matrix, Recording, listed, power
+from jaxdoa.diagnosis import _sky
+from jaxdoa.diagnosis._recording import (
+    LEVEL,
+    Finding,
+    Matrix,
+    Recording,
+    compressed,
+    listed,
+    outside,
+    power,
+    span,
+)
 
 DEAD = 0.1  # of the expected power; a sensor above it still helps once it is calibrated
 
@@ -35,30 +46,81 @@ def clipping(samples: Matrix) -> Iterator[Finding]:
         )
 
 
+def _left_out(basis: Matrix, data: Matrix) -> tuple[Matrix, Float[np.ndarray, " sensors"], float]:
+    """Each sensor as the others predict it, its error in units of the noise, and the median
+    energy of that noise."""
+    residual, kept = outside(basis, data), np.maximum(1 - power(basis, 1), 1e-9)
+    return data - residual / kept[:, None], 1 / kept, np.median(power(residual, 1) / kept)
+
+
+def _reach(recording: Recording) -> int:
+    """How many beamwidths around the sources help to predict a sensor from the others.
+
+    Echoes fade smoothly over the array, and so can be predicted. A dead sensor cannot.
+    """
+    data, best, reach = recording.data, 0, 2
+    noise = _left_out(span(recording.atoms), data)[2]
+    while len(recording.units) and reach <= 4 * max(best, 1):  # one doubling may find no echo
+        basis = _sky.around(recording, slice(None), reach)
+        if 3 * basis.shape[1] > 2 * len(data):  # the ends would be guessed, not predicted
+            break
+        if 2 * (less := _left_out(basis, data)[2]) < noise:  # chance seldom halves it
+            best, noise = reach, less
+        reach *= 2
+    return best
+
+
+def _apart(values: Float[np.ndarray, " sensors"], level: float) -> Bool[np.ndarray, " sensors"]:
+    """The low outliers, by the median and the median deviation."""
+    below = np.median(values) - values
+    return below > -special.ndtri(level) * np.median(abs(below)) / 0.6745
+
+
+def _deafest(basis: Matrix, data: Matrix, count: int, level: float) -> tuple[int | None, float]:
+    """The sensor that most clearly misses what the others predict, if any does; and the noise."""
+    fitted, inflation, noise = _left_out(basis, data)
+    expected, noise = power(fitted, 1) + 1e-300, noise / special.gammaincinv(count, 0.5)
+    gains = (data * fitted.conj()).sum(1) / expected
+    own = power(data - gains[:, None] * fitted, 1) / max(count - 1, 1)
+    deviation = np.sqrt(np.maximum(noise * inflation, own) / (2 * expected)) + 1e-300
+    # The loss must be significant, and the gain that remains no more than DEAD allows.
+    loss = (1 - gains.real) / deviation
+    heard = power(data, 1)
+    loss *= abs(gains) < DEAD**0.5 + deviation
+    loss *= heard < np.minimum(expected / 2 + 2 * noise * count, np.median(heard))
+    # Misfit that holds still does not average out over the snapshots as noise does. So the loss
+    # must also stand out from the other sensors', both as a ratio and as an amplitude.
+    missing = (abs(gains) - np.median(abs(gains))) * np.sqrt(expected / inflation)
+    loss *= _apart(np.log(abs(gains) + 1e-300), level) & _apart(missing, level)
+    return (loss.argmax() if loss.max() > -special.ndtri(level) else None), noise
+
+
+def _deaf(
+    basis: Matrix, data: Matrix, count: int, level: float
+) -> tuple[Bool[np.ndarray, " sensors"], float]:
+    """One at a time, since a dead sensor spoils the prediction of the others; and the noise."""
+    deaf = power(data, 1) == 0
+    while True:
+        worst, noise = _deafest(span(basis[~deaf]), data[~deaf], count, level)
+        if worst is None or 2 * deaf.sum() > len(deaf):
+            return deaf, noise
+        deaf[np.flatnonzero(~deaf)[worst]] = True
+
+
 def dead_sensors(recording: Recording) -> Bool[np.ndarray, " sensors"]:
     """Sensors that miss the waves that the others hear, or lie far below the others' noise."""
-    data, atoms, count = recording.data, recording.atoms, recording.snapshots
-    fitted = atoms @ np.linalg.lstsq(atoms, data)[0]
-    expected, level = power(fitted, 1) + 1e-300, LEVEL / (2 * len(data))
-    gains = (data * fitted.conj()).sum(1) / expected
-    noise = np.median(power(data - fitted, 1)) / special.gammaincinv(count, 0.5)
-    own = power(data - gains[:, None] * fitted, 1) / max(count - 1, 1)
-    deviation = np.sqrt(np.maximum(noise, own) / (2 * expected))
-    # The loss must be significant, and the gain that remains no more than DEAD allows.
-    deaf = (1 - gains.real > -special.ndtri(level) * deviation) & (
-        abs(gains) < DEAD**0.5 + deviation
-    )
-    heard = power(data, 1)
+    heard, level = power(recording.data, 1), LEVEL / (2 * len(recording.data))
+    recording = recording._replace(data=compressed(recording.data))
+    data, count = recording.data, recording.snapshots
+    # Plane waves first, or a dead block of sensors would pass for a fade.
+    deaf, noise = _deaf(recording.atoms, data, count, level)
+    if (~deaf).sum() > 2 and (reach := _reach(recording.keeping(~deaf))):
+        deaf, noise = _deaf(_sky.around(recording, slice(None), reach), data, count, level)
     quiet = (special.gammainc(count, heard / (noise + 1e-300)) < level) & (
         heard < DEAD * noise * count
     )
     # Among sensors of very unequal noise, the quietest is merely the best.
-    logs = np.log(heard + 1e-300)
-    apart = (
-        np.median(logs) - logs
-        > -special.ndtri(level) * np.median(abs(logs - np.median(logs))) / 0.6745
-    )
-    dead = (deaf & (heard < expected / 2 + 2 * noise * count)) | (quiet & apart) | (heard == 0)
+    dead = deaf | (quiet & _apart(np.log(heard + 1e-300), level))
     return dead if 2 * dead.sum() <= len(dead) else heard == 0
 
 

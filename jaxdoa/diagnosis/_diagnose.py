@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdoa.diagnosis import _channels, _residual, _waves
+from jaxdoa.diagnosis import _channels, _near, _residual, _spread, _waves
 from jaxdoa.diagnosis._recording import Finding, Recording, outside, power, span
 from jaxdoa.front import _inputs
 from jaxdoa.model._geometry import unit_vectors
@@ -54,6 +54,7 @@ def _recording(data: np.ndarray, found: Any, array: Any, averaged: int | None) -
     mirrored = array.phase_sign < 0
     return Recording(
         data=data.conj() if mirrored else data,
+        scale=1,
         snapshots=averaged or data.shape[1],
         in_order=averaged is None,
         numbers=np.arange(len(data)),
@@ -64,7 +65,12 @@ def _recording(data: np.ndarray, found: Any, array: Any, averaged: int | None) -
         unit=array.wavelength,
         units=unit_vectors(azimuth[order].astype(float), elevation[order].astype(float), np),
         curvatures=array._unit / distance[order].astype(float),
+        extra=data[:, :0],
     ).keeping(gains != 0)
+
+
+def _exact(recording: Recording) -> bool:
+    return power(outside(span(recording.atoms), recording.data)) < ROUNDING * power(recording.data)
 
 
 def findings_in(
@@ -79,31 +85,31 @@ def findings_in(
         return [Finding("poor_fit", message)]
     if not recording.data.any():
         return [Finding("dead_sensor", "Every sample is zero. Check the receiver and the file.")]
-    recording = recording._replace(data=recording.data / abs(recording.data).max())
-
-    def exact() -> bool:
-        return power(outside(span(recording.atoms), recording.data)) < ROUNDING * power(
-            recording.data
-        )
+    scale = abs(recording.data).max()
+    recording = recording._replace(data=recording.data / scale, scale=scale)
 
     findings: list[Finding] = []
-    if not exact():
-        if recording.in_order:
-            findings += _channels.clipping(recording.data)
-        dead = _channels.dead_sensors(recording)
-        if dead.any():
-            findings.append(_channels.dead_finding(recording.numbers[dead]))
-            recording = recording.keeping(~dead)
     if len(recording.data) < 2:
-        return findings
-    findings += _waves.aliasing(recording)
-    if recording.spacings is not None and not exact():
-        recording, more = _waves.beyond_endfire(recording)
-        findings += more
-    if not recording.curvatures.any() and not exact():
-        recording, more = _waves.near_field(recording)
-        findings += more
-    if exact():
+        return [*_channels.clipping(recording.data)] if recording.in_order else []
+    if _exact(recording):
+        return [*_waves.aliasing(recording)]
+    if recording.in_order:
+        findings += _channels.clipping(recording.data)
+    # A curved wave hides a dead sensor, and a dead sensor spoils the distance.
+    mended, near = _near.near_field(recording)
+    if not _exact(mended) and (dead := _channels.dead_sensors(mended)).any():
+        findings.append(_channels.dead_finding(recording.numbers[dead]))
+        recording = recording.keeping(~dead)
+        if len(recording.data) < 2:
+            return findings
+        mended, near = _near.near_field(recording)
+    findings += [*_waves.aliasing(recording), *near]
+    recording = mended
+    for check in (_waves.beyond_endfire, _spread.spread_sources):
+        if not _exact(recording):
+            recording, more = check(recording)
+            findings += more
+    if _exact(recording):
         return findings
     findings += _residual.residual_findings(recording)
     if not findings and _waves.leftover_wave(recording) is not None:

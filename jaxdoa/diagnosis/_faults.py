@@ -17,6 +17,8 @@ from jaxdoa.diagnosis._recording import (
 
 # Long recordings make any fault significant. Below these sizes none is worth a user's time.
 LEAST_RATIO = 1.12  # half a decibel
+LEAST_CORRELATION = 0.05
+LEARNED = "The learned noise allows for it; "
 
 
 class Fitted(NamedTuple):
@@ -38,6 +40,7 @@ class Fault(NamedTuple):
     findings: list[Finding]
     data: Matrix
     atoms: Matrix
+    vague: bool = False  # whether a hump of noise could be behind it
 
 
 def fitted(recording: Recording, data: Matrix, atoms: Matrix, level: float) -> Fitted:

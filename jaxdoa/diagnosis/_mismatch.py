@@ -18,6 +18,16 @@ from jaxdoa.diagnosis._recording import (
 GROSS = 1.0  # a gain error of this size, 60 degrees of phase, is no matter of calibration
 
 
+def gain_finding(size: float) -> Finding:
+    message = (
+        f"The residual follows the sources' own signals, as errors of {size:.1%} RMS in the "
+        f"sensors' gains would ({np.degrees(size) / 2**0.5:.2g} degrees of phase); so do wrong "
+        "positions and coupling. The error bars allow for it. Calibrate (jaxdoa calibrate) to "
+        "narrow them."
+    )
+    return Finding("gain_errors", message)
+
+
 def gain_errors(fit: Fitted) -> Iterator[Fault]:
     count, expected = fit.recording.snapshots, power(fit.waves, 1) + 1e-300
     errors = (fit.residual * fit.waves.conj()).sum(1) / expected
@@ -48,13 +58,7 @@ def gain_errors(fit: Fitted) -> Iterator[Fault]:
                     fit.atoms,
                 )
     size = np.sqrt(max(own.mean() - noise, 0) * len(own) / fit.spare / expected.mean())
-    message = (
-        f"The residual follows the sources' own signals, as errors of {size:.1%} RMS in the "
-        f"sensors' gains would ({np.degrees(size) / 2**0.5:.2g} degrees of phase); so do wrong "
-        "positions and coupling. The error bars allow for it. Calibrate (jaxdoa calibrate) to "
-        "narrow them."
-    )
-    findings = [Finding("gain_errors", message)]
+    findings = [gain_finding(size)]
     missed = power(fit.residual, 1)
     gross = (missed > GROSS * expected.mean()) & (
         missed > np.log(len(own) / LEVEL) * np.median(missed)
@@ -97,4 +101,4 @@ def stray_signal(fit: Fitted) -> Iterator[Fault]:
         f"What the sources leave {seen}, but it fits no direction that was reported. Check the "
         "order of the channels, the spacing or positions, and the number of sources."
     )
-    yield Fault(evidence, [Finding("poor_fit", message)], 0 * fit.data, fit.atoms)
+    yield Fault(evidence, [Finding("poor_fit", message)], 0 * fit.data, fit.atoms, vague=True)

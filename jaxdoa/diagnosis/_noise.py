@@ -6,19 +6,22 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxdoa.diagnosis._faults import LEAST_RATIO, Fault, Fitted, evidence_of, louder_along
+from jaxdoa.diagnosis._faults import (
+    LEARNED,
+    LEAST_CORRELATION,
+    LEAST_RATIO,
+    Fault,
+    Fitted,
+    evidence_of,
+)
 from jaxdoa.diagnosis._recording import (
     Finding,
-    Matrix,
     decibels,
     listed,
     outside,
     power,
     span,
 )
-
-LEAST_CORRELATION = 0.05  # as LEAST_RATIO
-LEARNED = "The learned noise allows for it; "
 
 
 def _unequal(
@@ -73,38 +76,6 @@ def bursts(fit: Fitted) -> Iterator[Fault]:
     yield Fault(evidence, [Finding("unequal_noise", message)], fit.data * scales, fit.atoms)
 
 
-def neighbours(fit: Fitted) -> Iterator[Fault]:
-    recording, lags = fit.recording, 4
-
-    def behind(rows: Matrix, axis: int, lag: int) -> Matrix:
-        grid = np.roll(recording.on_grid(rows), lag, axis)
-        np.moveaxis(grid, axis, 0)[:lag] = 0
-        return grid.reshape(np.prod(recording.layout), rows.shape[1])[recording.numbers]
-
-    for axis, lag in np.ndindex(len(recording.layout), lags):
-        earlier = behind(fit.filled, axis, lag + 1)
-        paired = earlier.any(1)
-        rho = (
-            2 * np.vdot(earlier, fit.filled) / (power(earlier) + power(fit.filled[paired]) + 1e-300)
-        )
-        kept = max(1 - abs(rho) ** 2, 1e-6)
-        evidence = -paired.sum() * recording.snapshots * np.log(kept)
-        if (
-            evidence > np.log(lags * len(recording.layout) / fit.level)
-            and abs(rho) > LEAST_CORRELATION
-        ):
-            message = (
-                f"What the sources leave has a correlation of {abs(rho):.2f} between sensors "
-                f"{lag + 1} apart: noise from some directions, an extended source, or a smooth "
-                f"error of the array. {LEARNED}for other methods, whiten the data first."
-            )
-            gain = np.where(paired, kept**-0.5, 1)[:, None]
-            data, atoms = (
-                gain * (x - rho * behind(x, axis, lag + 1)) for x in (fit.data, fit.atoms)
-            )
-            yield Fault(evidence, [Finding("coloured_noise", message)], data, atoms)
-
-
 def correlated_snapshots(fit: Fitted) -> Iterator[Fault]:
     early, late = fit.residual[:, :-1], fit.residual[:, 1:]
     rho = 2 * np.vdot(early, late) / (power(early) + power(late) + 1e-300)
@@ -118,13 +89,3 @@ def correlated_snapshots(fit: Fitted) -> Iterator[Fault]:
         )
         data = np.c_[fit.data[:, 0], (fit.data[:, 1:] - rho * fit.data[:, :-1]) / kept**0.5]
         yield Fault(evidence, [Finding("correlated_snapshots", message)], data, fit.atoms)
-
-
-def offsets(fit: Fitted) -> Iterator[Fault]:
-    count = fit.recording.snapshots
-    evidence, ratio, data = louder_along(fit, np.full((count, 1), count**-0.5))
-    message = (
-        f"The channels carry constant offsets, at {decibels((ratio - 1) / count)} to the noise. "
-        "Subtract each channel's mean, unless the signals themselves are constant."
-    )
-    yield Fault(evidence, [Finding("dc_offset", message)], data, fit.atoms)

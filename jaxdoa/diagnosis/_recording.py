@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxdoa.model._geometry import path_differences
+from jaxdoa.model._geometry import path_differences, principal_axes
 
 # The chance that a test fires on clean data. With a dozen tests, about 1% get some finding.
 LEVEL = 1e-3
@@ -19,7 +19,8 @@ class Finding:
 
     Attributes:
         kind: dead_sensor, unequal_noise, gain_errors, coloured_noise, correlated_snapshots,
-            dc_offset, near_field, poor_fit, beyond_endfire, aliasing or clipping.
+            dc_offset, near_field, spread_source, moving_source, poor_fit, beyond_endfire,
+            aliasing or clipping.
         message: the evidence and the remedy.
     """
 
@@ -28,9 +29,10 @@ class Finding:
 
 
 class Recording(NamedTuple):
-    """The working sensors' data, of unit mean power, with phase sign +1."""
+    """The working sensors' data, divided by `scale`, with phase sign +1."""
 
     data: Matrix
+    scale: float
     snapshots: int  # that the columns stand for
     in_order: bool  # whether the columns are the snapshots themselves
     numbers: Int[np.ndarray, " sensors"]  # the user's, of these rows
@@ -41,9 +43,10 @@ class Recording(NamedTuple):
     unit: float | None  # a wavelength in metres, if known
     units: Float[np.ndarray, "sources 3"]  # strongest first
     curvatures: Float[np.ndarray, " sources"]
+    extra: Matrix  # what spread sources fill beyond their reported directions
 
     def keeping(self, rows: Bool[np.ndarray, " sensors"]) -> "Recording":
-        names = ("data", "numbers", "positions", "gains")
+        names = ("data", "numbers", "positions", "gains", "extra")
         return self._replace(**{name: getattr(self, name)[rows] for name in names})
 
     def response(self, units: Any, curvatures: Any) -> Complex[np.ndarray, "sensors n"]:
@@ -52,7 +55,26 @@ class Recording(NamedTuple):
 
     @property
     def atoms(self) -> Complex[np.ndarray, "sensors sources"]:
-        return self.response(self.units, self.curvatures)
+        return np.c_[self.response(self.units, self.curvatures), self.extra]
+
+    @property
+    def signals(self) -> Complex[np.ndarray, "sources columns"]:
+        return np.linalg.lstsq(self.atoms, self.data)[0]
+
+    @property
+    def radius(self) -> float:
+        return np.linalg.norm(self.positions, axis=1).max()
+
+    @property
+    def beamwidths(self) -> Float[np.ndarray, "axes 3"]:
+        """Along each axis that the array extends in: one over the length of a line as spread."""
+        axes, spreads, count = principal_axes(self.positions - self.positions.mean(0), np)
+        return axes[:count] / (12**0.5 * spreads[:count, None])
+
+    def beams(self, units: Any, curvatures: Any, known: Matrix, columns: Matrix) -> Matrix:
+        """The columns' parts along what each of these waves adds to a known basis."""
+        atoms = outside(known, self.response(units, curvatures))
+        return atoms.conj().T @ columns / np.sqrt(power(atoms, 0) + 1e-12)[:, None]
 
     def on_grid(self, rows: Matrix) -> Complex[np.ndarray, "*layout columns"]:
         """With zeros at the sensors that are left out."""
@@ -69,6 +91,11 @@ def span(columns: Matrix) -> Matrix:
     """An orthonormal basis of the columns."""
     basis, values, _ = np.linalg.svd(columns, full_matrices=False)
     return basis[:, values > 1e-7 * values.max(initial=0)]
+
+
+def compressed(rows: Matrix) -> Matrix:
+    """No more columns than rows, with the same covariance."""
+    return np.transpose(np.linalg.qr(rows.T, mode="r")) if rows.shape[1] > len(rows) else rows
 
 
 def outside(basis: Matrix, data: Matrix) -> Matrix:

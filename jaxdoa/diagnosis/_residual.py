@@ -6,15 +6,11 @@ is reported and undone, and then all are tested again, so that one fault does no
 
 import numpy as np
 
+from jaxdoa.diagnosis._colour import as_a_hump, neighbours
 from jaxdoa.diagnosis._faults import fitted
 from jaxdoa.diagnosis._mismatch import gain_errors, stray_signal
-from jaxdoa.diagnosis._noise import (
-    bursts,
-    correlated_snapshots,
-    neighbours,
-    offsets,
-    unequal_sensors,
-)
+from jaxdoa.diagnosis._noise import bursts, correlated_snapshots, unequal_sensors
+from jaxdoa.diagnosis._offsets import offsets
 from jaxdoa.diagnosis._recording import (
     LEVEL,
     Finding,
@@ -43,6 +39,8 @@ def residual_findings(recording: Recording) -> list[Finding]:
         )
         if fault is None or fault.evidence <= 0:
             break
+        if fault.vague:  # only now, as the fit is slow
+            fault = as_a_hump(fit, fault)
         findings = {finding.kind: finding for finding in fault.findings} | findings
         data, atoms = fault.data, fault.atoms
     return list(reversed(findings.values()))

@@ -1,44 +1,33 @@
-"""Waves that the array's description cannot hold: near ones, impossible ones and aliases."""
+"""Waves that the array's description cannot hold: impossible ones and aliases."""
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize, special
 
-from jaxdoa.diagnosis._recording import LEVEL, Finding, Matrix, Recording, outside, power, span
+from jaxdoa.diagnosis._recording import (
+    LEVEL,
+    Finding,
+    Matrix,
+    Recording,
+    compressed,
+    outside,
+    power,
+    span,
+)
 from jaxdoa.model._ambiguity import grating_lobe
 from jaxdoa.model._array import live_spacings
 
 OVERSAMPLING = 4
-MAX_WAVES = 4  # that each check looks at
-CURVATURES = 33  # starting values of each sign, spaced in the logarithm
-
-
-class _Curved(NamedTuple):
-    unit: Float[np.ndarray, " 3"]
-    curvature: float
-    cost: float
-    flat_cost: float
-    level: float  # of the noise
-
-
-def _principal(rows: Matrix) -> Matrix:
-    """The strongest left singular vector times its value, as a column."""
-    if rows.shape[1] > len(rows):
-        values, vectors = np.linalg.eigh(rows @ rows.conj().T)
-        return vectors[:, -1:] * np.sqrt(values[-1])
-    return rows @ np.linalg.eigh(rows.conj().T @ rows)[1][:, -1:]
+MAX_WAVES = 4  # beyond endfire, that are taken in
 
 
 def _beams(recording: Recording, rows: Matrix) -> tuple[np.ndarray, Float[np.ndarray, "points 3"]]:
     """On evenly spaced sensors: each beam's energy, and its direction cosines, real or not."""
     assert recording.spacings is not None
-    if rows.shape[1] > len(rows):
-        rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
-    grid = recording.on_grid(recording.gains.conj()[:, None] * rows)
+    grid = recording.on_grid(recording.gains.conj()[:, None] * compressed(rows))
     points = [OVERSAMPLING * size for size in recording.layout]
     columns = np.moveaxis(grid, -1, 0)
     energies = sum(abs(np.fft.fftn(each, points, range(len(points)))) ** 2 for each in columns)
@@ -52,7 +41,7 @@ def _beams(recording: Recording, rows: Matrix) -> tuple[np.ndarray, Float[np.nda
 
 def leftover_wave(recording: Recording) -> np.ndarray | None:
     """The direction cosines of the residual's highest beam, if it is a wave and not noise."""
-    spare = len(recording.data) - len(recording.units) - 1
+    spare = len(recording.data) - recording.atoms.shape[1] - 1
     if recording.spacings is None or spare < 1:
         return None
     residual = outside(span(recording.atoms), recording.data)
@@ -75,6 +64,12 @@ def leftover_wave(recording: Recording) -> np.ndarray | None:
     rest = outside(
         span(np.c_[recording.atoms, recording.response(units[peak, None], None)]), residual
     )
+    # Gain errors and offsets repeat in every snapshot, and then count as one. White noise has
+    # 1 / snapshots + 1 / sensors for the mean square of its eigenvalues' shares.
+    root = compressed(rest)
+    unlike = 1 / max(power(root.conj().T @ root) / power(root) ** 2 - 1 / spare, 1 / count)
+    if len(energies) * special.fdtrc(2 * unlike, 2 * unlike * spare, ratio) > LEVEL:
+        return None
     near = (abs(units[:, axes] - units[peak, axes]) < 2 * width).all(1)
     left, floor = _beams(recording, rest)[0][near].mean(), power(rest) / spare
     return units[peak] if left < max(2 * floor, 0.03 * energies[peak]) else None
@@ -100,105 +95,6 @@ def beyond_endfire(recording: Recording) -> tuple[Recording, list[Finding]]:
         "what was given; check it, and the frequency and the wave speed."
     )
     return recording, [Finding("beyond_endfire", message)]
-
-
-def _curved_fit(
-    recording: Recording, wave: Matrix, others: Matrix, starts: np.ndarray
-) -> _Curved | None:
-    """A spherical wave fitted to a column, if it is significantly better than a plane one."""
-    radius, spare = (
-        np.linalg.norm(recording.positions, axis=1).max(),
-        len(wave) - others.shape[1] - 2.5,
-    )
-    across = np.linalg.svd(recording.positions, full_matrices=False)
-    axes = across.Vh[1e-3 * across.S[0] < across.S]
-
-    def explained(units: np.ndarray, curvatures: np.ndarray, column: Matrix = wave) -> np.ndarray:
-        atoms = outside(others, recording.response(units, curvatures))
-        return abs(atoms.conj().T @ column[:, 0]) ** 2 / (power(atoms, 0) + 1e-12)
-
-    def descend(unit: np.ndarray, curvature: float | None) -> tuple[float, np.ndarray, np.ndarray]:
-        def place(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            moved = unit + x[: len(axes)] @ axes / radius
-            moved = moved / np.linalg.norm(moved) if len(axes) == 3 else moved
-            return moved[None], np.array(
-                [0 if curvature is None else curvature + x[-1] / radius**2]
-            )
-
-        start = np.zeros(len(axes) + (curvature is not None))
-        result = optimize.minimize(
-            lambda x: np.log(1 + 1e-12 - explained(*place(x))[0] / power(wave)), start
-        )
-        return power(wave) * np.exp(result.fun), *place(result.x)
-
-    steps = np.geomspace(0.005 / radius**2, 0.5 / radius, CURVATURES)
-    grid = np.concatenate([[0], -steps, steps])
-    table = np.array([explained(np.tile(unit, (len(grid), 1)), grid) for unit in starts])
-    if spare < 1 or (table.max() - table[:, 0].max()) * spare < 3 * (power(wave) - table.max()):
-        return None
-    start, step = np.unravel_index(table.argmax(), table.shape)
-    flat = descend(starts[table[:, 0].argmax()], None)[0]
-    cost, unit, curvature = descend(starts[start], grid[step])
-
-    # Noise that is louder around the source can bend a wave too, so the beams there must agree.
-    rest = outside(span(np.c_[others, recording.response(unit, curvature)]), wave)
-    beside = unit + np.r_[-4:0, 1:5][:, None] * axes[0] * (len(wave) / 12) ** 0.5 / across.S[0]
-    local = explained(beside, curvature.repeat(len(beside)), rest).mean()
-    level, freedom = (local, 6.0) if local > 2.5 * cost / spare else (cost / spare, spare)
-    bent = special.fdtrc(1, 2 * freedom, max(2 * (flat - cost) / level, 0)) < LEVEL / MAX_WAVES
-    return _Curved(unit[0], curvature[0], cost, flat, cost / spare) if bent else None
-
-
-def _clusters(recording: Recording) -> Iterator[np.ndarray]:
-    """Masks of the sources that might be one near source: each strong one, alone and then with
-    the coherent ones around it."""
-    signals = np.linalg.lstsq(recording.atoms, recording.data)[0]
-    signals /= np.sqrt(power(signals, 1))[:, None] + 1e-300
-    coherent = abs(signals @ signals.conj().T) ** 2 > 0.5
-    apart = np.linalg.norm(recording.units[:, None] - recording.units[None], axis=2)
-    reach = 3 / np.linalg.norm(np.ptp(recording.positions, axis=0))
-    linked = np.linalg.matrix_power(coherent & (apart < reach), len(apart))
-    seen = set()
-    for index in range(min(len(apart), MAX_WAVES)):
-        for mask in (coherent[index], linked[index], np.arange(len(apart)) == index):
-            if mask.tobytes() not in seen:
-                seen.add(mask.tobytes())
-                yield mask
-    yield np.zeros(len(apart), bool)
-
-
-def near_field(recording: Recording) -> tuple[Recording, list[Finding]]:
-    """Replace the first cluster of plane waves that one spherical wave explains as well."""
-    atoms, size = recording.atoms, len(recording.data)
-    basis = span(atoms)
-    for mask in _clusters(recording):
-        others = span(atoms[:, ~mask])
-        wave = _principal(outside(others, recording.data))
-        starts = recording.units[mask]
-        if recording.spacings is not None:
-            energies, units = _beams(recording, wave)
-            top = energies > energies.max() / 2
-            starts = np.vstack([starts, units[energies.argmax()], np.median(units[top], axis=0)])
-        if not len(starts) or (fit := _curved_fit(recording, wave, others, starts)) is None:
-            continue
-        unit, curvature, curved, flat, level = fit
-        # Each further plane wave would have had to gain log(sensors) by chance alone.
-        as_good = curved < power(outside(basis, wave)) + (mask.sum() - 1) * np.log(size) * level
-        if as_good and curved < power(wave) / 2:
-            distance = abs(1 / curvature) * (recording.unit or 1)
-            message = (
-                f"A wavefront is curved, as from a source {distance:.3g} "
-                f"{'m' if recording.unit else 'wavelengths'} away: that leaves {curved / flat:.0%} "
-                "of what a plane wave leaves. Use near_field=True (--near-field)"
-            ) + (
-                "." if curvature > 0 else " with the other phase sign, as it curves the wrong way."
-            )
-            mended = recording._replace(
-                units=np.vstack([unit, recording.units[~mask]]),
-                curvatures=np.append(curvature, recording.curvatures[~mask]),
-            )
-            return mended, [Finding("near_field", message)]
-    return recording, []
 
 
 def aliasing(recording: Recording) -> Iterator[Finding]:

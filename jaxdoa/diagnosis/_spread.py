@@ -1,0 +1,177 @@
+"""Close directions that are one source: a moving one, one with echoes, or a spread one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import optimize, special
+
+from jaxdoa.diagnosis import _hump, _sky
+from jaxdoa.diagnosis._recording import LEVEL, Finding, Matrix, Recording, outside, power, span
+
+REACHES = (4, 2, 1)  # beamwidths between neighbours; the shorter ones drop a bystander
+MAX_GAP = 0.5  # in direction cosines, 30 degrees: on a small array all is within a few beamwidths
+MAX_SNAPSHOTS = 256  # that a track is fitted to
+ODDS = 10  # that a spread source needs over separate ones: "strong" on Jeffreys's scale
+ONE = "The {} directions around {} look like one source"
+
+
+class _Group(NamedTuple):
+    recording: Recording
+    mask: Bool[np.ndarray, " sources"]
+    others: Matrix  # a basis for the other sources
+    data: Matrix  # without them
+    centre: _sky.Unit
+    offsets: _sky.Units  # from the centre, each times the root of its share of the power
+
+    @property
+    def size(self) -> int:
+        return int(self.mask.sum())
+
+    @property
+    def basis(self) -> Matrix:
+        return span(outside(self.others, self.recording.atoms[:, self.mask]))
+
+
+def _group(recording: Recording, mask: Bool[np.ndarray, " sources"]) -> _Group:
+    others, units = span(recording.atoms[:, ~mask]), recording.units[mask]
+    data = outside(others, recording.data)
+    # By beams, since the fitted amplitudes of close waves can be huge and cancel.
+    shares = power(recording.atoms[:, mask].conj().T @ data, 1) + 1e-300
+    shares /= shares.sum()
+    centre = shares @ units
+    return _Group(recording, mask, others, data, centre, shares[:, None] ** 0.5 * (units - centre))
+
+
+def _suffices(group: _Group, explained: float, parameters: float, snapshots: int) -> bool:
+    """Whether one waveform and some real parameters do the work of the group's free waveforms.
+
+    They must gain more over one plane wave than a share by chance (an F test), and leave about the
+    noise: up to three times it, since gain errors have too few degrees of freedom to average out.
+    """
+    recording, basis, steps = group.recording, group.basis, group.recording.beamwidths
+
+    def plane(x: np.ndarray) -> float:
+        unit = (group.centre + x @ steps)[None]
+        return power(recording.beams(unit, None, group.others, group.data))
+
+    whole = power(basis.conj().T @ group.data)
+    steady = -optimize.minimize(lambda x: -plane(x) / whole, np.zeros(len(steps))).fun * whole
+    freedom = 2 * (group.size - 1) * snapshots - parameters
+    noise = (power(group.data) - whole) / (2 * (len(basis) - len(recording.units)) * snapshots)
+    left = max((whole - explained) / max(freedom, 1), noise)
+    ratio = max(explained - steady, 0) / parameters / (left + 1e-300)
+    return freedom > 0 and left < 3 * noise and special.fdtrc(parameters, freedom, ratio) < LEVEL
+
+
+def _echoes(group: _Group) -> tuple[Finding, Matrix] | None:
+    recording, inside = group.recording, group.basis.conj().T @ group.data
+    explained = np.linalg.norm(inside, 2) ** 2
+    if not _suffices(group, explained, 2 * (group.size - 1), recording.snapshots):
+        return None
+    _, sizes, axes = np.linalg.svd(group.offsets)
+    width = _sky.degrees_across(recording, group.centre, sizes[0] * axes[0])
+    message = (
+        f"{ONE.format(group.size, _sky.direction(recording, group.centre))} and its echoes, "
+        f"{width:.2g} degrees RMS wide: they share one waveform. Count them as one."
+    )
+    return Finding("spread_source", message), _sky.around(
+        recording, group.mask, 1
+    ) * explained**0.5 / 30
+
+
+def _moving(group: _Group) -> tuple[Finding, Matrix] | None:
+    """One plane wave on a parabola in time, since even a steady turn bends in direction cosines."""
+    recording, steps = group.recording, group.recording.beamwidths
+    if not recording.in_order or recording.snapshots < 3:
+        return None
+    every = slice(None, None, -(-recording.snapshots // MAX_SNAPSHOTS))
+    group = group._replace(data=group.data[:, every])
+    clock = np.linspace(-0.5, 0.5, recording.snapshots)[every, None] ** np.arange(3)
+
+    def waves(track: Float[np.ndarray, " parameters"]) -> Matrix:
+        units = group.centre + clock @ track.reshape(3, -1) @ steps
+        atoms = outside(group.others, recording.response(units, None))
+        return atoms * (atoms.conj() * group.data).sum(0) / (power(atoms, 0) + 1e-300)
+
+    beams = abs(recording.atoms[:, group.mask].conj().T @ group.data) ** 2
+    places = (recording.units[group.mask] - group.centre) @ np.linalg.pinv(steps)
+    start = np.linalg.lstsq(clock * beams.sum(0)[:, None], beams.T @ places)[0].ravel()
+    track = optimize.minimize(
+        lambda x: np.log(power(group.data - waves(x)) + 1e-300), start, options={"maxiter": 30}
+    ).x
+    if not _suffices(group, power(waves(track)), 2 * len(steps), len(clock)):
+        return None
+    offset, sweep, _ = track.reshape(3, -1) @ steps
+    first, middle, last = (
+        _sky.direction(recording, group.centre + each @ track.reshape(3, -1) @ steps)
+        for each in np.array([[-0.5], [0], [0.5]]) ** np.arange(3)
+    )
+    rate = _sky.degrees_across(recording, group.centre + offset, sweep) / (recording.snapshots - 1)
+    message = (
+        f"{ONE.format(group.size, middle)} that moves {rate:.3g} degrees a snapshot, from {first} "
+        f"to {last}. Estimate from fewer snapshots at a time."
+    )
+    return Finding("moving_source", message), waves(track)
+
+
+def _spread(group: _Group) -> tuple[Finding, Matrix] | None:
+    """A hump against separate uncorrelated sources, by Schwarz's criterion."""
+    whole, count = group.recording, group.recording.snapshots
+    # At random, which keeps the aperture and makes no grating lobes.
+    kept = np.random.default_rng(0).permutation(len(whole.data)) < _hump.MAX_SENSORS
+    recording, mask, _, data, centre, offsets = _group(whole.keeping(kept), group.mask)
+    others = span(recording.atoms[:, ~mask])
+    basis = span(outside(others, _sky.around(recording, mask, 2)))
+    inside, rest = basis.conj().T @ data, len(data) - others.shape[1] - basis.shape[1]
+    atoms = recording.atoms[:, mask]
+    left = outside(basis if rest else span(recording.atoms), data)
+    noise = power(left) / count / (rest or len(data) - len(mask))
+    field = _hump.Field(basis, inside @ inside.conj().T / (count * noise), count, rest)
+
+    steps = recording.beamwidths
+    width = np.linalg.norm(offsets @ np.linalg.pinv(steps), 2) + 1e-3
+    hump = _hump.fit_hump(recording, field, (_hump.BELL, _hump.FLAT), centre, width)
+    humps = [hump, _hump.fit_arc(recording, field, hump)] if len(steps) > 1 else [hump]
+    price = np.log(count * group.size) / 2  # of a parameter
+    hump = max(humps, key=lambda each: each.likelihood - price * each.parameters)
+    powers = np.minimum(power(recording.signals[mask], 1), power(data) / len(data))
+    separate, _, _ = field.likeliest(
+        lambda x: atoms * np.exp(x) @ atoms.conj().T, np.log(powers / (count * noise) + 1e-9)
+    )
+    saved = group.size * (len(steps) + 1) - hump.parameters
+    if hump.likelihood - separate + saved * price < np.log(ODDS):
+        return None
+    message = (
+        f"{ONE.format(group.size, _sky.direction(whole, hump.centre))} that is spread, "
+        f"{_sky.degrees_across(whole, hump.centre, hump.widest):.2g} degrees RMS wide: scattering "
+        "or a wide band does this. Count them as one, or narrow the band."
+    )
+    local = _sky.around(whole, mask, 2)
+    values, vectors = np.linalg.eigh(local.conj().T @ hump.covariance(whole) @ local)
+    return Finding("spread_source", message), local @ vectors * abs(values * noise * count) ** 0.5
+
+
+def spread_sources(recording: Recording) -> tuple[Recording, list[Finding]]:
+    """Take in all that such sources fill, so that it misleads no other check."""
+    findings, filled = [], [recording.extra]
+    taken, tried = np.zeros(len(recording.units), bool), set()
+    if len(recording.data) <= len(taken) + 1:
+        return recording, []
+    close = np.linalg.norm(recording.units[:, None] - recording.units, axis=2) < MAX_GAP
+    for mask in (each for reach in REACHES for each in _sky.linked(recording, reach, close)):
+        if mask.sum() < 2 or (mask & taken).any() or mask.tobytes() in tried:
+            continue
+        tried.add(mask.tobytes())
+        group = _group(recording, mask)
+        if result := _echoes(group) or _moving(group) or _spread(group):
+            taken |= mask
+            findings.append(result[0])
+            filled.append(result[1])
+    if not findings:
+        return recording, []
+    basis = span(recording.atoms)
+    noise = power(outside(basis, recording.data)) / (len(basis) - basis.shape[1])
+    vectors, values, _ = np.linalg.svd(outside(basis, np.hstack(filled)), full_matrices=False)
+    # What adds under 1% to the noise of one dimension misleads no test.
+    return recording._replace(extra=vectors[:, values**2 > 0.01 * noise]), findings

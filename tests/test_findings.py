@@ -1,0 +1,175 @@
+"""What the findings say. Scenes and estimates are made in NumPy, so nothing is compiled."""
+
+import re
+
+import numpy as np
+import pytest
+from scenes import noise
+from scipy import optimize, signal
+
+import jaxdoa
+
+TURN = 2 * np.pi * np.arange(16) / 16
+RING = 1.2 * np.c_[np.cos(TURN), np.sin(TURN), 0 * TURN]
+SQUARE = np.c_[np.zeros(64), np.arange(64) % 8 - 3.5, np.arange(64) // 8 - 3.5] / 2
+PLANES = [(RING, jaxdoa.SensorArray(RING), 0.0), (SQUARE, jaxdoa.URA((8, 8)), 0.2)]
+SIZES = [(128, 10), (16, 256)]
+
+
+def line(sensors, sines, distances=1e9):
+    """Waves on a half-wave line with phase sign -1."""
+    places, sines = (np.arange(sensors)[:, None] - (sensors - 1) / 2) / 2, np.asarray(sines)
+    paths = np.sqrt(distances**2 - 2 * distances * places * sines + places**2) - distances
+    return np.exp(2j * np.pi * paths)
+
+
+def waves(positions, azimuths, elevations, distance=1e9):
+    az, el = np.broadcast_arrays(np.atleast_1d(azimuths), elevations)
+    sources = distance * np.c_[np.cos(el) * np.cos(az), np.cos(el) * np.sin(az), np.sin(el)]
+    return np.exp(2j * np.pi * (distance - np.linalg.norm(sources - positions[:, None], axis=2)))
+
+
+def heard(rng, data, snr_db=20):
+    return data + 10 ** (-snr_db / 20) * noise(rng, *data.shape)
+
+
+def said(data, sines, fit=True):
+    """The findings by kind, for sources at these sines or where least squares takes them."""
+
+    def residual(sines):
+        atoms = line(len(data), sines)
+        return (root - atoms @ np.linalg.lstsq(atoms, root)[0]).ravel().view(float)
+
+    root, sines = np.linalg.qr(data.T, mode="r").T, np.asarray(sines, float)
+    if fit:
+        sines = optimize.least_squares(residual, sines, diff_step=1e-5, max_nfev=8).x
+    powers = 1 / np.arange(1, len(sines) + 1)
+    found = jaxdoa.Estimate(np.arcsin(sines), 0 * sines, powers, len(sines), 1, 1, 0)
+    return {each.kind: each.message for each in jaxdoa.diagnose(data, found)}
+
+
+def said_of(array, data, azimuths, elevation):
+    ones = np.ones(len(azimuths))
+    found = jaxdoa.Directions(
+        azimuth=np.array(azimuths),
+        elevation=elevation * ones,
+        distance=np.inf * ones,
+        num_sources=len(ones),
+        **dict.fromkeys(("azimuth_std", "elevation_std", "distance_std", "powers"), ones),
+        **dict.fromkeys(("noise_variance", "iterations", "status"), 0),
+    )
+    return {each.kind: each.message for each in jaxdoa.diagnose(data, found, array)}
+
+
+def numbers(message, pattern):
+    """Those that stand where the pattern has a #."""
+    return [float(x) for x in re.findall(pattern.replace("#", r"(-?\d[\d.e+-]*)"), message)]
+
+
+@pytest.mark.parametrize(
+    ("sensors", "snapshots", "rayleighs", "error_deg"),
+    [
+        (128, 10, (0.02, 0.3), 0),
+        (128, 1, (0.1, 0.02), 0),
+        (128, 10, (0.1, 0.05), 5),
+        (16, 256, (0.1, 0.3), 0),
+        (16, 256, (0.05, 0.1), 2),
+    ],
+)
+def test_each_near_source_gets_its_distance(rng, sensors, snapshots, rayleighs, error_deg):
+    sines, distances = np.array([0.5, -0.6, 0]), np.array(rayleighs) * (sensors - 1) ** 2 / 2
+    atoms = line(sensors, sines, np.r_[distances, 1e9]) * [1, 0.7, 0.3]
+    atoms *= np.exp(1j * np.radians(error_deg) * rng.standard_normal((sensors, 1)))
+    data = heard(rng, atoms @ np.exp(2j * np.pi * rng.random((3, snapshots))), 30)
+    found = said(data, sines, fit=False)
+    assert set(found) == {"near_field"} | ({"gain_errors"} if error_deg else set())
+    message = found["near_field"]
+    assert numbers(message, "# wavelengths") == pytest.approx(distances, rel=0.1)
+    assert numbers(message, "at # degrees") == pytest.approx([30, -36.9], abs=0.5)
+    assert "near_field=True" in message
+
+
+@pytest.mark.parametrize(("positions", "array", "elevation"), PLANES)
+def test_other_arrays_give_a_distance_a_rate_and_a_hump(rng, positions, array, elevation):
+    data = heard(rng, waves(positions, 0.5, elevation, 10) @ noise(rng, 1, 50))
+    ((kind, message),) = said_of(array, data, [0.5], elevation).items()
+    assert kind == "near_field"
+    assert numbers(message, "# wavelengths") == pytest.approx([10], rel=0.1)
+
+    data = heard(rng, waves(positions, np.linspace(0.4, 0.6, 50), elevation) * noise(rng, 1, 50))
+    ((kind, message),) = said_of(array, data, [0.42, 0.5, 0.58], elevation).items()
+    assert kind == "moving_source"
+    assert numbers(message, "moves #") == pytest.approx([np.degrees(0.2) / 49], rel=0.1)
+
+    rays = waves(positions, rng.normal(0.5, 0.15, 400), elevation) @ noise(rng, 400, 50) / 20
+    message = said_of(array, heard(rng, rays, 0), [], elevation)["coloured_noise"]
+    assert numbers(message, "azimuth #") == pytest.approx([28.6], abs=2)
+    assert numbers(message, "# degrees wide") == pytest.approx([20.2], rel=0.2)
+
+
+@pytest.mark.parametrize(("sensors", "snapshots"), SIZES)
+def test_spread_moving_and_separate_sources_are_told_apart(rng, sensors, snapshots):
+    step, three = 2 / sensors, 0.5 + np.array([-0.7, 0, 0.7]) / sensors
+    degrees = np.degrees(step / np.cos(np.pi / 6))
+
+    rays = line(sensors, rng.normal(0.5, 0.15 * step, 400)) @ noise(rng, 400, snapshots) / 20
+    ((kind, message),) = said(heard(rng, rays), three).items()
+    assert kind == "spread_source"
+    assert numbers(message, "around #") == pytest.approx([30], abs=0.15 * degrees)
+    assert numbers(message, "# degrees RMS") == pytest.approx([0.15 * degrees], rel=0.3)
+
+    track = line(sensors, 0.5 + step * np.linspace(-0.4, 0.4, snapshots))
+    data = heard(rng, track * noise(rng, 1, snapshots))
+    ((kind, message),) = said(data, three).items()
+    assert kind == "moving_source"
+    assert numbers(message, "moves #") == pytest.approx([0.8 * degrees / (snapshots - 1)], rel=0.05)
+    shuffled, four = data[:, rng.permutation(snapshots)], 0.5 + step * np.linspace(-0.4, 0.4, 4)
+    assert set(said(shuffled, four, fit=False)) == {"spread_source"}
+
+    sines = 0.5 + step * np.array([-1.2, 0, 1.2])
+    echoes = line(sensors, sines) @ [[1], [1j], [0.8]] * noise(rng, 1, snapshots)
+    assert "echoes" in said(heard(rng, echoes), sines)["spread_source"]
+
+    for sines in (three, [0.5, 0.5 + step / 2]):
+        data = heard(rng, line(sensors, sines) @ noise(rng, len(sines), snapshots), 25)
+        assert not said(data, sines)
+
+
+@pytest.mark.parametrize(("sensors", "snapshots"), SIZES)
+def test_a_hump_of_noise_gets_its_direction_width_and_power(rng, sensors, snapshots):
+    hiss = signal.lfilter([0.6], [1, -0.8], noise(rng, sensors + 30, snapshots), axis=0)[30:]
+    data = 20 * line(sensors, [-0.5]) * hiss + 50 * line(sensors, [0.4]) @ noise(rng, 1, snapshots)
+    ((kind, message),) = said(heard(rng, data, 0), [0.4]).items()
+    width = np.degrees(-2 * np.log(0.8) / np.pi / np.cos(np.pi / 6))
+    assert kind == "coloured_noise"
+    assert numbers(message, "hump at #") == pytest.approx([-30], abs=1.5)
+    assert numbers(message, "# degrees wide") == pytest.approx([width], rel=0.25)
+    assert numbers(message, "power of #") == pytest.approx([400], rel=0.25)
+
+
+@pytest.mark.parametrize("count", [1, 12])
+def test_a_dead_channel_is_told_from_the_fades_of_echoes(rng, count):
+    sines = 0.45 + (np.arange(count) - (count - 1) / 2) / 64
+    data = heard(rng, line(128, rng.normal(0.45, 2 / 64, 24)) @ noise(rng, 24, 1) / 5, 30)
+    assert "dead_sensor" not in said(data, sines, fit=False)
+    channel = abs(data[:, 0]).argsort()[64]
+    data[channel] *= 10**-1.5
+    assert f"(--dead {channel})" in said(data, sines, fit=False)["dead_sensor"]
+
+
+def test_a_dead_block_of_channels_is_no_fade(rng):
+    data = line(64, [0.3]) @ noise(rng, 1, 20)
+    data[16:24] = 0
+    assert "(--dead 16,17,18,19,20,21,22,23)" in said(heard(rng, data), [0.3])["dead_sensor"]
+
+
+@pytest.mark.parametrize(("sensors", "snapshots"), SIZES)
+def test_a_steady_tone_is_no_offset(rng, sensors, snapshots):
+    tone, offsets = np.ones((1, snapshots)), 0.2 * noise(rng, sensors, 1)
+    other = heard(rng, line(sensors, [-0.4]) @ noise(rng, 1, snapshots))
+    plane, near = line(sensors, [0.3]), line(sensors, [0.3], sensors**2 / 20)
+    assert set(said(other + plane * np.exp(offsets) * tone, [0.3, -0.4])) == {"gain_errors"}
+    assert set(said(other + near * tone, [0.3, -0.4], fit=False)) == {"near_field"}
+    assert "dc_offset" not in said(other + plane * tone, [-0.4])
+    assert set(said(other + offsets, [-0.4])) == {"dc_offset"}
+    assert set(said(heard(rng, offsets * tone), [], fit=False)) == {"dc_offset"}
