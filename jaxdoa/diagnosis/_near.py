@@ -127,6 +127,9 @@ def _chance(recording: Recording, index: int) -> float:
     residual, waveform = _residual(recording), recording.signals[index, :, None].conj()
     gain = power(_residual(_straightened(recording, index))) - power(residual)
     misfit = residual @ waveform / (power(waveform) ** 0.5 + 1e-300)
+    # In a cluster a bend stands in for any wave that was missed, so it must explain the most.
+    if _sky.linked(recording, 3)[index].sum() > 1 and gain < power(misfit):
+        return 1
     # A bend is all phase, so errors that are all phase imitate it with twice their share.
     turned = misfit[:, 0] * np.exp(-1j * np.angle(recording.atoms[:, index]))
     misfit *= max(2 * power(turned.imag) / (power(turned) + 1e-300), 1) ** 0.5
