@@ -13,9 +13,8 @@ from jaxdoa.message_passing._drivers import Blocks
 from jaxdoa.message_passing._lean import warm_start
 from jaxdoa.message_passing._readout import read_sources
 from jaxdoa.model._kernel import Frequencies
-from jaxdoa.model._problem import Problem, Solution
+from jaxdoa.model._problem import Problem, Start
 from jaxdoa.model._steering import is_peak
-from jaxdoa.refine._finish import finish
 
 TRIALS = 256
 
@@ -25,8 +24,10 @@ class Peaks(jaxdoa.Method):
     """`mp` with no messages: the same read-out and finish, on interpolated periodogram peaks."""
 
     name = "peaks"
+    finish = True
+    _lockstep = True
 
-    def _solve(self, problem: Problem) -> Solution:
+    def _start(self, problem: Problem) -> Start:
         graph, alpha, _, noise = warm_start(problem, taps=3)
         power = (graph.spectrum**2).sum(1)
         energies = (
@@ -36,7 +37,7 @@ class Peaks(jaxdoa.Method):
         frequencies = Frequencies(graph.bins, alpha)
         blocks = Blocks(frequencies, graph.spectrum[graph.bins[:, 0]], energies, noise_energy)
         sources = read_sources(problem, blocks, problem.count_known)
-        return finish(problem, (sources.frequencies, sources.credible), 0)
+        return Start(sources.frequencies, sources.credible, jnp.int32(0))
 
 
 METHODS = {"mp": "mp", "peaks": Peaks(), "nomp": "nomp"}

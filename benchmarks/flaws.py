@@ -1,38 +1,62 @@
-"""The tables on flawed receivers in docs/accuracy.md. Run `python benchmarks/flaws.py`."""
+"""The tables on flawed receivers in docs/accuracy.md. Run `python benchmarks/flaws.py [TRIALS]`."""
 
+import sys
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from _common import scenes, table
 
 import jaxdoa
 
 import flawed_scenes  # isort: skip
+import imperfect_scenes  # isort: skip
+from batches import estimate_all  # isort: skip
 
-TRIALS = 1000
+TRIALS = int(sys.argv[1]) if len(sys.argv) > 1 else 300
 
 
-def rows(named: dict[str, Any]) -> Iterator[list[str]]:
+def percent(shares: Any) -> list[str]:
+    return ["-" if np.isnan(share) else f"{100 * share:.1f}" for share in shares]
+
+
+def receivers(named: dict[str, Any]) -> Iterator[list[str]]:
     for seed, (name, scene) in enumerate(named.items()):
         data, truth = scene.draw(np.random.default_rng(seed), TRIALS)
-        found = (jaxdoa.estimate(data, noise=noise) for noise in ("learned", "white"))
+        found = (estimate_all(data, noise=noise) for noise in ("learned", "white"))
         shares = [x for each in found for x in flawed_scenes.count_and_coverage(each, truth)]
-        yield [name, *("-" if np.isnan(share) else f"{100 * share:.1f}" for share in shares)]
+        yield [name, *percent(shares)]
+
+
+def random_mixes() -> Iterator[list[str]]:
+    for seed, (name, layout) in enumerate(imperfect_scenes.LAYOUTS.items()):
+        rng, array, marks = np.random.default_rng(100 + seed), layout.array, []
+        for data, places in (layout.draw(rng) for _ in range(TRIALS)):
+            ours = imperfect_scenes.directions(jaxdoa.estimate(data.conj().astype("F"), array))
+            for found in (ours, imperfect_scenes.music(layout, data)):
+                hits = layout.hits(found, places)
+                marks.append((hits[0], hits.all() and len(found) == len(places)))
+        yield [name, *percent(np.reshape(marks, (-1, 4)).mean(0))]
+
+
+def waves() -> Iterator[list[str]]:
+    for seed, (name, scene) in enumerate((imperfect_scenes.BENT | imperfect_scenes.SPREAD).items()):
+        rng = np.random.default_rng(100 + seed)
+        yield [name, *percent(imperfect_scenes.wave_shares(rng, TRIALS, **scene))]
 
 
 def findings_on_clean_data() -> Iterator[list[str]]:
     for sensors, snapshots, snr_db in ((128, 10, 0), (128, 1, 30), (16, 256, 10)):
         data = scenes.paper_scene(np.random.default_rng(0), TRIALS, snapshots, snr_db, sensors)[0]
-        found = jax.device_get(jaxdoa.estimate(data))
-        trials = zip(data, map(jaxdoa.Estimate, *found), strict=True)
-        share = np.mean([bool(jaxdoa.diagnose(*trial)) for trial in trials])
+        share = np.mean([bool(jaxdoa.diagnose(y, jaxdoa.estimate(y))) for y in data])
         yield [f"M={sensors}, T={snapshots}, {snr_db} dB", f"{share:.1%}"]
 
 
 if __name__ == "__main__":
+    header = ("strongest", "all right", "MUSIC: strongest", "MUSIC: all right")
+    table(("array", *header), random_mixes())
+    table(("source", "reported", "count", "coverage"), waves())
     header = ("count, learned", "coverage, learned", "count, white", "coverage, white")
-    table(("scene", *header), rows(flawed_scenes.SCENES))
-    table(("mixture", *header), rows(flawed_scenes.MIXTURES))
+    table(("scene", *header), receivers(flawed_scenes.SCENES))
+    table(("mixture", *header), receivers(flawed_scenes.MIXTURES))
     table(("clean scene", "any finding"), findings_on_clean_data())

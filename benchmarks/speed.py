@@ -1,7 +1,9 @@
 """`mp` against its rivals. Run `python benchmarks/speed.py` with nothing else running.
 
 With the argument `rivals` it times other libraries and methods, and needs doa_py:
-`pip install ".[benchmarks]"`. Under `taskset -c 0` all have one core.
+`pip install ".[benchmarks]"`. The argument `plain` leaves out the slowly compiled
+traced calls.
+Under `taskset -c 0` all have one core.
 """
 
 import sys
@@ -18,6 +20,14 @@ from scipy.signal import find_peaks
 
 import jaxdoa
 
+import flawed_scenes  # isort: skip
+
+FLAWS = (
+    "gain errors of 2 degrees, 40 dB",
+    "noise correlated 0.9 over sensors, 10 dB",
+    "noise correlated 0.9 over snapshots, 0 dB",
+    "DC offsets as large as a source, 10 dB",
+)
 CARRIER = 3e8  # doa_py's speed of light, for a wavelength of one metre
 MUSIC_GRID = np.radians(np.linspace(-90, 90, 1801))
 
@@ -109,18 +119,29 @@ def new_batch_sizes(data: np.ndarray) -> None:
     print(f"\nA new batch size takes at most {1e3 * max(extra):.0f} ms more than its second call.")
 
 
+def flawed(rng: np.random.Generator, paper: scenes.Trials) -> None:
+    """The yardstick runs on the ideal scene, as it fits phantoms to these."""
+    calls = {"numpy_nomp.py": lambda: [numpy_nomp.nomp(y) for y in paper.snapshots[:256]]}
+    for name in FLAWS:
+        data = flawed_scenes.SCENES[name].draw(rng, 256)[0]
+        calls[name] = lambda data=data: jaxdoa.estimate(data)
+    seconds = medians(calls, 3)
+    rows = ([name, f"{seconds['numpy_nomp.py'] / seconds[name]:.2g}"] for name in FLAWS)
+    table(("K unknown", "numpy_nomp.py, times as long"), rows)
+
+
 def against_numpy(rng: np.random.Generator, paper: scenes.Trials) -> None:
-    traced = jax.jit(lambda y: jaxdoa.estimate(y, num_sources=3).angles)
-    given = {
-        "mp": ours("mp", 3, 1024),
-        "mp, `threads=1`": Rival(
-            lambda y: jaxdoa.estimate(y, num_sources=3, threads=1).angles, 1024
-        ),
-        "mp, under `jit`": Rival(traced, 1024),
-        "numpy_nomp.py": yardstick(3, 1024),
-    }
-    race("K=3 given", paper, given, floor=True)
-    race("K unknown", paper, {"mp": ours("mp", None, 1024), "numpy_nomp.py": yardstick(None, 1024)})
+    for count in (3, None):
+
+        def angles(y: Any, count: int | None = count) -> Any:
+            return jaxdoa.estimate(y, num_sources=count).angles
+
+        rivals = {"mp": ours("mp", count, 1024), "numpy_nomp.py": yardstick(count, 1024)}
+        if "plain" not in sys.argv:
+            rivals["mp, under `jit`"] = Rival(jax.jit(angles), 1024)
+            rivals["mp, under `jit(vmap)`"] = Rival(jax.jit(jax.vmap(angles)), 1024)
+        race("K=3 given" if count else "K unknown", paper, rivals, floor=True)
+    flawed(rng, paper)
     single = one_by_one(lambda y: np.asarray(jaxdoa.estimate(y, num_sources=3).angles), 512)
     race("one call at a time", paper, {"mp": single, "numpy_nomp.py": yardstick(3, 512)})
     long_recording(rng)

@@ -12,7 +12,6 @@ from flawed_scenes import impair
 
 import jaxdoa
 from jaxdoa import URA, SensorArray
-from jaxdoa.front._running import _Call
 
 pytestmark = pytest.mark.filterwarnings("error")
 NEAR = SCENES["the volume, 8 to 20 wavelengths away, 20 dB"]
@@ -53,16 +52,11 @@ def test_gain_errors_on_a_circle_make_no_sources_and_can_be_calibrated(rng):
 
 
 @pytest.mark.parametrize("follows", [True, False])
-def test_a_faint_source_is_doubted_if_it_follows_a_strong_one(rng, monkeypatch, follows):
-    """On 16 sensors one echo of gain errors can soak up all that the residual would show."""
-    doubts = []
-    monkeypatch.setattr(
-        _Call, "_concluded", lambda _, __, found, doubt: doubts.append(doubt.raised)
-    )
-    signals = np.exp(7j * rng.random((20, 2, 10)))[:, [0, 0 if follows else 1]] * [[5], [0.55]]
+def test_a_faint_source_stands_whether_or_not_it_follows_a_strong_one(rng, follows):
+    signals = np.exp(7j * rng.random((20, 2, 10)))[:, [0, 0 if follows else 1]] * [[5], [1]]
     atoms = array_scenes.response(CIRCLE, np.array([[-1.5, 0.6, 1e12], [1, 0.7, 1e12]]))
-    estimate_all(impair(rng, np.tile(atoms, (20, 1, 1)), signals, 0), **AROUND.options)
-    assert np.mean(np.equal(doubts, follows)) >= 0.9
+    found = estimate_all(impair(rng, np.tile(atoms, (20, 1, 1)), signals, 0), **AROUND.options)
+    assert np.mean(found.num_sources == 2) >= 0.9
 
 
 def test_a_far_source_keeps_its_direction_and_metres_stay_metres(rng):

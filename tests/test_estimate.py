@@ -11,6 +11,7 @@ import scenes
 from batches import estimate_all
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from imperfect_scenes import flawed_wave
 
 import jaxdoa
 from jaxdoa import ULA, Status
@@ -26,6 +27,8 @@ def trials():
 
 @pytest.fixture(scope="module")
 def plain(trials):
+    # A near source takes every pass, and each is compiled when it is first needed.
+    jaxdoa.estimate(flawed_wave(np.random.default_rng(0), rayleigh=0.1)[0][None])
     return jax.device_get(jaxdoa.estimate(trials.snapshots))
 
 

@@ -1,6 +1,9 @@
 """Counts, error bars and findings on flawed receivers. Small versions of benchmarks/flaws.py."""
 
+import re
+
 import flawed_scenes
+import imperfect_scenes
 import jax
 import numpy as np
 import pytest
@@ -141,3 +144,55 @@ def test_simulated_flaws_have_the_sizes_asked_for():
     )
     offsets = draw(True, -200, dc_offset=0.5) - plain
     assert offsets.std() == pytest.approx(0.5, rel=0.05) and offsets.std(-1).max() < 1e-5
+
+
+@pytest.mark.parametrize("name", ["line of 128", "line of 16"])
+def test_any_mix_of_flaws_leaves_as_many_sources_as_eigenvalues(rng, name):
+    layout, right = imperfect_scenes.LAYOUTS[name], []
+    for data, places in (layout.draw(rng) for _ in range(150)):
+        found = imperfect_scenes.directions(jaxdoa.estimate(data.conj().astype("F")))
+        hits = layout.hits(found, places)
+        assert hits[0]
+        right.append(hits.all() and len(found) == imperfect_scenes.signal_subspace(data).shape[1])
+    assert np.mean(right) >= stats.binom.ppf(1e-3, 150, 0.97) / 150
+
+
+@pytest.mark.parametrize("name", imperfect_scenes.BENT)
+def test_a_bent_wave_is_one_source_with_a_bar_that_covers(rng, name):
+    seen, right, covered = imperfect_scenes.wave_shares(rng, TRIALS, **imperfect_scenes.BENT[name])
+    assert seen == 1 and right >= stats.binom.ppf(1e-3, TRIALS, 0.95) / TRIALS
+    assert covered >= stats.binom.ppf(1e-3, TRIALS, 0.9) / TRIALS
+
+
+@pytest.mark.parametrize("name", imperfect_scenes.SPREAD)
+def test_a_spread_source_is_reported(rng, name):
+    assert imperfect_scenes.wave_shares(rng, 20, **imperfect_scenes.SPREAD[name])[0] >= 0.95
+
+
+def test_white_noise_loses_no_near_source(rng):
+    for data, angle in (imperfect_scenes.flawed_wave(rng, rayleigh=0.1) for _ in range(10)):
+        found = jaxdoa.estimate(data, noise="white")
+        assert found.angles[np.nanargmax(found.powers)] == pytest.approx(angle, abs=1e-3)
+
+
+def test_a_signal_with_no_direction_is_unexplained_and_a_known_nuisance_is_not(rng):
+    shuffled = estimate_all(large(10).draw(rng, 10)[0][:, rng.permutation(128)])
+    assert (shuffled.status == jaxdoa.Status.UNEXPLAINED).all()
+    for scene in (
+        large(10, dc_offset=1),
+        large(0, time_correlation=0.9),
+        large(0, burst_db=20),
+        large(20, gain_error_deg=10),
+        small(10, dc_offset=1),
+        small(0, hot_channel_db=15),
+    ):
+        assert (
+            np.mean(estimate_all(scene.draw(rng, 20)[0]).status == jaxdoa.Status.CONVERGED) >= 0.9
+        )
+
+
+def test_a_near_sources_distance_is_found_from_its_estimate(rng):
+    data, _ = imperfect_scenes.flawed_wave(rng, rayleigh=0.1)
+    (finding,) = jaxdoa.diagnose(data, jaxdoa.estimate(data))
+    distance = float(re.search(r"([\d.]+) wavelengths", finding.message)[1])
+    assert finding.kind == "near_field" and distance == pytest.approx(0.05 * 127**2, rel=0.05)

@@ -37,7 +37,7 @@ class NOMP(Method):
     """
 
     name: ClassVar[str] = "nomp"
-    _fusable: ClassVar[bool] = True
+    _lockstep: ClassVar[bool] = True
     oversampling: int = size_option(4, 2)
 
     def _solve(self, problem: Problem) -> Solution:

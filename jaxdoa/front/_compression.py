@@ -10,26 +10,36 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from jaxdoa.front import _inputs
 from jaxdoa.model._checks import is_traced
-from jaxdoa.model._numerics import adjoint, matmul
+from jaxdoa.model._lapack import eigh, qr, triangle
+from jaxdoa.model._numerics import abs2, adjoint, matmul
 from jaxdoa.model._sensors import Sensors
 
 TOLERANCE = 1e-3  # relative; allows for a matrix that was printed with few digits
+TIMED_SAMPLES = 2**17
 BLOCK_SAMPLES = 2**15  # at a time in float64, which stays in the cache
 
 
 @jax.custom_jvp
 def compressed(rows: Complex[Array, "snapshots sensors"]) -> Complex[Array, "sensors sensors"]:
     """By QR factorisation, which squares nothing and so keeps weak sources in float32."""
-    return jnp.linalg.qr(rows, mode="r") * (rows.shape[1] / len(rows)) ** 0.5
+    return triangle(rows) * (rows.shape[1] / len(rows)) ** 0.5
 
 
 @compressed.defjvp
 def _compressed_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # Any rotation of the rows serves, so it is held still. That holds at a low rank too.
     (rows,), (tangent,) = primals, tangents
-    rotation = adjoint(jnp.linalg.qr(jax.lax.stop_gradient(rows))[0])
+    rotation = adjoint(qr(jax.lax.stop_gradient(rows))[0])
     rotation *= (rows.shape[1] / len(rows)) ** 0.5
     return matmul(rotation, rows), matmul(rotation, tangent)
+
+
+def timing_rows(rows: Any, xp: Any) -> Any:
+    """A `Timing` as (3, sensors), scaled for as many rows as compression leaves."""
+    count, size = rows.shape
+    lasting = xp.sqrt(abs((rows[1:] * rows[:-1].conj()).sum(0)))
+    parts = [rows.sum(0) / count**0.5, rows[xp.argmax(abs2(rows).sum(1))], lasting + 0j]
+    return xp.stack(parts) * min(size / count, 1) ** 0.5
 
 
 def _summed_products(
@@ -84,13 +94,22 @@ def sample_covariance(
 
 
 def compressed_on_host(data: np.ndarray, array: Sensors) -> np.ndarray:
-    """The same for a long recording in NumPy, in bounded memory and in the input's precision."""
+    """The same for a long recording in NumPy, with its `Timing` as three more columns."""
     scale: Any = 1
     if _inputs.is_double(data):  # whose squares may leave the range
         sample = abs(data[..., :: max(1, data.shape[-1] // 256)])
         scale = np.max(sample, (-2, -1), where=np.isfinite(sample), initial=0)
         scale = np.where((scale > 1e100) | ((scale > 0) & (scale < 1e-100)), scale, 1)
     columns = square_root(_summed_products(data, scale) / data.shape[-1], data.shape[-1], array)
+    timing = np.zeros((*data.shape[:-1], 3), complex)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for trial in np.ndindex(*data.shape[:-2]):
+            # A long recording's start stands for it.
+            rows = data[trial][:, : max(TIMED_SAMPLES // data.shape[-2], data.shape[-2])].T
+            timing[trial] = timing_rows(
+                rows / np.broadcast_to(scale, data.shape[:-2])[trial] + 0j, np
+            ).T
+    columns = np.concatenate([columns, np.nan_to_num(timing, posinf=0, neginf=0)], -1)
     columns *= np.expand_dims(scale, (-2, -1))
     return columns if _inputs.is_double(data) else columns.astype(np.complex64)
 
@@ -105,7 +124,7 @@ def square_root(matrices: Any, num_snapshots: int, array: Sensors) -> Any:
         matrices = xp.where(np.outer(live, live), matrices, 0)
     finite = xp.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
     matrices = xp.where(finite, matrices, 0)
-    values, vectors = xp.linalg.eigh(matrices)
+    values, vectors = (eigh if traced else np.linalg.eigh)(matrices)
     if not traced:
         _check(matrices, values, num_snapshots)
     count = min(num_snapshots, matrices.shape[-1])

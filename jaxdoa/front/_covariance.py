@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -9,8 +10,9 @@ from jaxdoa.front import _inputs
 from jaxdoa.front._compression import square_root
 from jaxdoa.front._estimate import checked_options, run_task
 from jaxdoa.front._trial import Task
-from jaxdoa.model._checks import whole_number
+from jaxdoa.model._checks import is_traced, whole_number
 from jaxdoa.model._method import Method
+from jaxdoa.model._problem import Timing
 from jaxdoa.model._sensors import Sensors
 
 
@@ -57,11 +59,14 @@ def estimate_from_covariance(
     else:
         rounding = 4 * float(np.finfo(np.float32).eps)
         columns = columns.astype(np.complex64)
+    timing = [(0, 0)] * (columns.ndim - 1) + [(0, len(Timing._fields))]
+    columns = (jnp if is_traced(columns) else np).pad(columns, timing)
     task = Task(
         num_snapshots,
         slots,
         num_sources is not None,
         least_resolution=rounding,
         near_field=near_field,
+        timed=True,
     )
     return run_task(columns, array, method, checked_options(false_alarm, noise), task, threads)

@@ -11,6 +11,7 @@ from jaxdoa.model._geometry import azimuth_and_elevation, normalised
 from jaxdoa.model._numerics import safe_sqrt
 from jaxdoa.model._steering import MARGIN, Places, Steering, with_slot
 
+UNSEEN = 0.15  # beamwidths, by which phase errors of 15 degrees RMS can turn a wave and not show
 Covariances = Float[Array, "sources parameters parameters"]
 
 
@@ -42,8 +43,9 @@ def reach_std(steering: Steering, places: Places, covariances: Covariances) -> A
 
 
 def exists(steering: Steering, places: Places, std: Array) -> Bool[Array, " sources"]:
-    """Noise may push a source at the horizon just past it. Farther out, it is not a direction."""
-    return steering.reach(places) <= 1 + jnp.minimum(4 * std + 1e-6, MARGIN * steering.beamwidth)
+    """Errors may push a source at the horizon just past it. Farther out, it is not a direction."""
+    push = 4 * std + UNSEEN * steering.beamwidth
+    return steering.reach(places) <= 1 + jnp.minimum(push, MARGIN * steering.beamwidth)
 
 
 def bearings(steering: Steering, places: Places, covariances: Covariances, unit: Array) -> Bearings:

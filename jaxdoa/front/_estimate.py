@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -82,7 +83,9 @@ def run_task(
     sensors, columns = data.shape[-2:]
     long = columns > 2 * sensors and sensors * columns > LONG and not method._per_snapshot
     if long and _inputs.is_plain(data):
-        data = compressed_on_host(np.asarray(data), array)
+        device = data.device if getattr(data, "committed", False) else None
+        data, task = compressed_on_host(np.asarray(data), array), task._replace(timed=True)
+        data = data if device is None else jax.device_put(_inputs.as_complex(data), device)
     data = _inputs.as_complex(data)
     one_of("near_field", task.near_field, (False, True))
     if task.near_field:

@@ -1,115 +1,144 @@
-"""The compiled programs: one for a caller's trace, and those of a plain call on a CPU."""
+"""A batch as passes over its trials. Each pass takes only those that the last left unfinished."""
 
+import contextlib
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jaxlib
-from jax import lax
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, Bool, Complex
 
-from jaxdoa.front._trial import Task, estimate_trial
-from jaxdoa.model._batching import chunk_size, map_in_chunks
-from jaxdoa.model._fusion import FUSING, fused, zeros_as
-from jaxdoa.model._problem import Start
+from jaxdoa.front._trial import Progress, Setup, Task, advance, at_solution, passes_of
+from jaxdoa.model._batching import chunk_size, map_in_chunks, map_where, over_trials
 
-# Fusing leans on XLA's insides, which abort the process when they disagree. So it is kept to the
-# releases that the tests have run on.
-FUSING_RELEASES = ("0.10.",)
-# They take two fifths off the time to compile these many small loops, and cost no speed.
-LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
-CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": LOOP_PASSES}
-# A small trial's sums are too short to be split up, spread over threads or handed to XLA's vector
-# library. That is left only the convolutions, of which there are none.
-SMALL_OPTIONS = {
-    "xla_disable_hlo_passes": f"{LOOP_PASSES},tree_reduction_rewriter,cpu-parallel-task-assigner",
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION",
-    "xla_cpu_prefer_vector_width": 512,
+# Trials at once on a CPU, in each pass of the finish. The later ones differ more in their length.
+CPU_CHUNKS = (32, 8, 1)
+# The passes are many small loops. On jaxlib 0.10 these halve the time to compile them.
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
+    "while-loop-constant-sinking",
 }
+LATER_SHARE = 8  # on an accelerator, a later pass has room for one trial in so many
 
 
-def _estimator(data: Array, leaves: list[Array], structure: Any, task: Task) -> Any:
+@contextlib.contextmanager
+def _promoting() -> Iterator[None]:
+    """Real and complex values mix throughout, which a caller's strict mode would refuse."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def _setup(data: Array, leaves: list[Array], structure: Any, task: Task) -> Setup:
     array, method, options = jax.tree.unflatten(structure, leaves)
-    # Real and complex values mix throughout, which a caller's strict mode would refuse.
-    standard = jax.numpy_dtype_promotion("standard")
-    steering = standard(array._model)(data.real.dtype, task.plan, task.near_field)
+    return Setup(array, method, options, array._model(data.real.dtype, task.plan, task.near_field))
 
-    def estimate(trial: Array, start: Start | None = None) -> Any:
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            return estimate_trial(trial, array, steering, start or method, options, task)
 
-    return estimate
+def _one_pass(
+    number: int,
+    trial: Any,
+    setup: Setup,
+    task: Task,
+    wanted: Bool[Array, " trials"],
+    progress: Progress | None,
+    keep: bool = False,
+) -> Progress:
+    """`trial(n)` gives the snapshots and the setup of trial n."""
+
+    def advanced(n: Array) -> Progress:
+        start = progress and jax.tree.map(lambda x: x[n], progress.start)
+        after = advance(*trial(n), start, task, number)
+        return after if keep else after._replace(held=None)
+
+    samples = jax.eval_shape(trial, jnp.int32(0))[0].size
+    chunk = chunk_size(samples, CPU_CHUNKS[number] if setup.method._lockstep else 1)
+    if number and jax.default_backend() != "cpu":
+        chunk = min(chunk, -(-len(wanted) // LATER_SHARE))
+    return map_where(advanced, wanted, progress, chunk)
+
+
+def _all_passes(data: Array, setup: Setup, task: Task, keep: bool) -> Progress:
+    leaves, structure = jax.tree.flatten((data, setup))
+
+    def run(leaves: Sequence[Array], mapped: Sequence[bool]) -> Progress:
+        def trial(n: Array) -> tuple[Array, Setup]:
+            own = [x[n] if each else x for x, each in zip(leaves, mapped, strict=True)]
+            return jax.tree.unflatten(structure, own)
+
+        with _promoting():
+            wanted = jnp.ones_like(leaves[0], bool, shape=len(leaves[0]))
+            progress = _one_pass(0, trial, setup, task, wanted, None, keep)
+            for number in range(1, passes_of(setup.method)):
+                progress = _one_pass(
+                    number, trial, setup, task, progress.unfinished, progress, keep
+                )
+        return progress
+
+    return over_trials(run, leaves, [True] + [False] * (len(leaves) - 1), data.ndim - 2)
+
+
+def _trial_by_trial(data: Array, setup: Setup, held: Any, task: Task) -> Any:
+    """The same result in a form that has derivatives, given what the finish found."""
+    batch = data.shape[:-2]
+    flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), (data, held))
+
+    def trial(each: tuple[Array, Any]) -> Any:
+        if held is None:
+            return advance(each[0], setup, None, task, 0).found
+        return at_solution(each[0], setup, each[1], task)
+
+    with _promoting():
+        found = map_in_chunks(trial, flat, chunk_size(math.prod(data.shape[-2:])))
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), found)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _found(data: Array, setup: Setup, task: Task) -> Any:
+    return _all_passes(data, setup, task, False).found
+
+
+@_found.defjvp
+def _found_jvp(task: Task, primals: tuple[Array, Setup], tangents: tuple) -> tuple[Any, Any]:
+    held = None
+    if primals[1].method._finished:  # its answer does not depend on the way there
+        held = _all_passes(*jax.lax.stop_gradient(primals), task, True).held
+    return jax.jvp(lambda data, setup: _trial_by_trial(data, setup, held, task), primals, tangents)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def whole_batch(data: Array, leaves: list[Array], structure: Any, task: Task) -> Any:
-    *batch, sensors, columns = data.shape
-    found, _ = map_in_chunks(
-        _estimator(data, leaves, structure, task),
-        data.reshape(math.prod(batch), sensors, columns),
-        chunk_size(sensors * columns),
-    )
-    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), found)
+    with _promoting():
+        setup = _setup(data, leaves, structure, task)
+        if data.size:
+            return _found(data, setup, task)
+        one = jnp.zeros(data.shape[-2:], data.dtype)
+        shapes = jax.eval_shape(lambda: advance(one, setup, None, task, 0).found)
+        return jax.tree.map(lambda x: jnp.zeros((*data.shape[:-2], *x.shape), x.dtype), shapes)
 
 
-def _one_trial(
-    trial: Complex[Array, "sensors columns"],
-    start: Start | None,
+def _program(
+    data: Complex[Array, "*trials sensors columns"],
+    wanted: Bool[Array, " trials"] | None,
+    progress: Progress | None,
     leaves: list[Array],
     structure: Any,
     task: Task,
-) -> Any:
-    return _estimator(trial, leaves, structure, task)(trial, start)
+    number: int,
+) -> Progress:
+    with _promoting():
+        setup = _setup(data, leaves, structure, task)
+        if wanted is None:
+            start = progress and progress.start
+            return advance(data, setup, start, task, number)._replace(held=None)
+        return _one_pass(number, lambda n: (data[n], setup), setup, task, wanted, progress)
 
 
-def _first_trials(
-    chunk: Complex[Array, "trials sensors columns"],
-    count: Int[Array, ""],
-    leaves: list[Array],
-    structure: Any,
-    task: Task,
-) -> Any:
-    """The chunk's first `count` trials, one by one. A new count compiles nothing."""
-    estimator = _estimator(chunk, leaves, structure, task)
-    trial = jax.jit(lambda n: estimator(chunk[n]))
-
-    def fill(n: Array, results: Any) -> Any:
-        return jax.tree.map(lambda rows, row: rows.at[n].set(row), results, trial(n))
-
-    blank = jax.tree.map(
-        lambda x: jnp.zeros_like(x, shape=(len(chunk), *x.shape)), zeros_as(trial, count)
-    )
-
-    def all_trials() -> Any:
-        return lax.fori_loop(jnp.zeros_like(count), count, fill, blank)
-
-    # One routine is a fifth faster than one a stage, but it compiles on one core.
-    method = jax.tree.unflatten(structure, leaves)[1]
-    return fused(all_trials)() if method._fusable else all_trials()
-
-
-class Programs(NamedTuple):
-    one_trial: Any
-    first_trials: Any
-
-
-@functools.cache
-def on_cpu(small: bool) -> Programs:
-    options: dict[str, Any] = CPU_OPTIONS | (SMALL_OPTIONS if small else {})
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except (ValueError, RuntimeError):  # another release of XLA may not know them
-        options = {}
-    fusing = small and bool(options) and jaxlib.__version__.startswith(FUSING_RELEASES)
-
-    def compiled(function: Any) -> Any:
-        @functools.wraps(function)
-        def traced(*arguments: Any) -> Any:
-            with FUSING(fusing):
-                return function(*arguments)
-
-        return jax.jit(traced, static_argnums=(3, 4), compiler_options=options)
-
-    return Programs(compiled(_one_trial), compiled(_first_trials))
+# A pass as a program of its own, so that a plain call compiles only those that it needs.
+one_pass = jax.jit(
+    _program,
+    static_argnums=(4, 5, 6),
+    compiler_options=CPU_OPTIONS if jaxlib.__version__.startswith("0.10.") else None,
+)

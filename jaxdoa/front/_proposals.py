@@ -1,4 +1,4 @@
-"""From the angles that a user's own method proposes to a solution."""
+"""From the angles that a user's own method proposes to places."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
@@ -6,15 +6,13 @@ from jaxtyping import Array, Complex
 from jaxdoa.model._array import ULA
 from jaxdoa.model._geometry import unit_vectors
 from jaxdoa.model._method import Method
-from jaxdoa.model._problem import Problem, Solution
+from jaxdoa.model._problem import Problem, Start
 from jaxdoa.model._sensors import Sensors
-from jaxdoa.refine._finish import finish
-from jaxdoa.refine._report import describe
 
 
-def solve_by_proposal(
+def proposed(
     method: Method, snapshots: Complex[Array, "sensors snapshots"], array: Sensors, problem: Problem
-) -> Solution:
+) -> Start:
     angles = jnp.asarray(method.propose(snapshots, array, problem.slots), snapshots.real.dtype)
     pair = () if isinstance(array, ULA) else (2,)
     if angles.ndim == 0 or angles.shape[1:] != pair or len(angles) > problem.slots:
@@ -27,6 +25,4 @@ def solve_by_proposal(
     active = jnp.isfinite(pairs).all(1)
     units = unit_vectors(*jnp.where(active[:, None], pairs, 0).T)
     places = problem.steering.placed(units, jnp.zeros_like(units[:, 0]))
-    return (
-        finish(problem, (places, active), 0) if method.finish else describe(problem, places, active)
-    )
+    return Start(places, active, jnp.int32(0))

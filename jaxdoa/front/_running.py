@@ -1,8 +1,7 @@
-"""How a call runs. A plain one on a CPU goes a chunk at a time, on all cores."""
+"""How a call runs. A plain one on a CPU shares its batch among the cores, in parts of one shape."""
 
 import concurrent.futures
 import functools
-import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,23 +11,20 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdoa.front._inputs import is_plain
-from jaxdoa.front._programs import on_cpu, whole_batch
-from jaxdoa.front._trial import Options, Task
+from jaxdoa.front._programs import one_pass, whole_batch
+from jaxdoa.front._trial import Options, Task, passes_of
 from jaxdoa.model._method import Method
-from jaxdoa.model._problem import Doubt, Start
 from jaxdoa.model._sensors import Sensors
 
-SMALL_SAMPLES = 5120  # a trial; up to here its stages are fused
-# Handing a chunk to XLA's threads and back takes as long as a dozen small trials.
-LEAST_SAMPLES, CHUNK_SAMPLES, CHUNK_TRIALS = 2**14, 2**20, 512
-SLOW_TRIALS = 32  # a chunk, for methods that take milliseconds: Ctrl-C waits for it
-Settings = tuple[Sensors, Method | None, Options]
-_compiled: set[tuple[Any, ...]] = set()
+# Handing a part to another thread and back takes as long as a dozen small trials.
+LEAST_SAMPLES, PART_SAMPLES, PART_TRIALS = 2**14, 2**20, 512
+SLOW_TRIALS = 32  # a part, for methods that take milliseconds: Ctrl-C waits for it
+Settings = tuple[Sensors, Method, Options]
 
 
 def _flat(settings: Settings, dtype: Any) -> tuple[list[Any], Any]:
     array, method, options = settings
-    return jax.tree.flatten((array._centred(), method and method._as_arrays(dtype), options))
+    return jax.tree.flatten((array._centred(), method._as_arrays(dtype), options))
 
 
 @functools.lru_cache(maxsize=64)
@@ -57,94 +53,63 @@ def _cores() -> int:
 
 
 def _in_threads(work: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
+    """A `with` block's settings hold in its own thread alone, so under one no other is used."""
     if (workers := min(threads, len(items))) < 2:
         return list(map(work, items))
     double = jax.config.read("jax_enable_x64")
 
-    def in_context(item: Any) -> Any:
-        with jax.enable_x64(double):  # a `with` block's setting is its own thread's alone
-            return work(item)
+    def in_precision(job: Callable[..., Any], *arguments: Any) -> Any:
+        with jax.enable_x64(double):
+            return job(*arguments)
 
     pool = concurrent.futures.ThreadPoolExecutor(workers)
     try:
-        return list(pool.map(in_context, items))
+        if pool.submit(in_precision, _contexts).result() != _contexts():
+            return list(map(work, items))
+        return list(pool.map(functools.partial(in_precision, work), items))
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-class _Call:
-    """A plain call. What most trials never need is left to programs of their own."""
-
-    def __init__(self, data: np.ndarray, settings: Settings, task: Task) -> None:
-        self.shape, self.dtype, samples = data.shape[-2:], data.dtype, math.prod(data.shape[-2:])
-        most = CHUNK_TRIALS if settings[1] and settings[1]._fusable else SLOW_TRIALS
-        self.capacity = max(1, min(most, CHUNK_SAMPLES // samples))
-        self.programs, self.task = on_cpu(samples <= SMALL_SAMPLES), task._replace(put_off=True)
-        self.settings, self.first = settings, _flattened(settings, data)
-
-    def _resumed(self, trial: np.ndarray, start: Start, second_pass: bool) -> Any:
-        array, _, options = self.settings
-        task = self.task._replace(second_pass=second_pass)
-        return self.programs.one_trial(
-            trial, start, *_flattened((array, None, options), trial), task
-        )
-
-    def _concluded(self, trial: np.ndarray, found: Any, doubt: Doubt | None) -> Any:
-        if doubt and np.asarray(doubt.cramped):
-            found, doubt = self._resumed(trial, doubt.start, False)
-        if doubt and np.asarray(doubt.raised):
-            found, _ = self._resumed(trial, doubt.start, True)
-        return found
-
-    def one(self, trial: np.ndarray) -> Any:
-        return self._concluded(trial, *self.programs.one_trial(trial, None, *self.first, self.task))
-
-    def _arguments(self, trials: np.ndarray) -> tuple[Any, ...]:
-        chunk = trials
-        if len(trials) < self.capacity:
-            chunk = np.zeros((self.capacity, *self.shape), self.dtype)
-            chunk[: len(trials)] = trials
-        return chunk, np.int32(len(trials)), *self.first, self.task
-
-    def _chunk(self, trials: np.ndarray) -> Any:
-        results = self.programs.first_trials(*self._arguments(trials))
-        return jax.tree.map(lambda x: np.asarray(x)[: len(trials)], results)
-
-    def batch(self, trials: np.ndarray, threads: int) -> Any:
-        self._compile_once(threads)
-        threads = min(threads, -(-trials.size // LEAST_SAMPLES))
-        rounds = -(-len(trials) // (threads * self.capacity))
-        chunks = np.array_split(trials, min(threads * rounds, len(trials)))
-        parts = _in_threads(self._chunk, chunks, threads)
-        found, doubts = jax.tree.map(lambda *each: np.concatenate(each), *parts)
-
-        def conclude(n: int) -> None:
-            better = self._concluded(trials[n], None, jax.tree.map(lambda x: x[n], doubts))
-            for rows, row in zip(jax.tree.leaves(found), jax.tree.leaves(better), strict=True):
-                rows[n] = row
-
-        if doubts:
-            _in_threads(conclude, np.flatnonzero(doubts.cramped | doubts.raised).tolist(), threads)
-        return found
-
-    def _compile_once(self, threads: int) -> None:
-        """The second pass beside the first: even white noise needs it in a few trials of 1000."""
-        key = (self.shape, self.dtype, self.first[1], self.task)
-        if key in _compiled:
-            return
-        silence = np.zeros((1, *self.shape), self.dtype)
-        doubts = self.programs.first_trials.eval_shape(*self._arguments(silence))[1]
-        doubt = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), doubts)
-        jobs = [lambda: self._chunk(silence), lambda: self._resumed(silence[0], doubt.start, True)]
-        _in_threads(lambda job: job(), jobs[: 1 + bool(doubts)], threads)
-        _compiled.add(key)
+def _contexts() -> tuple[Any, ...]:
+    return jax.config.values, jax.sharding.get_abstract_mesh()
 
 
 def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
+    leaves, structure = _flattened(settings, data)
     if not (data.size and is_plain(data)):
-        return whole_batch(data, *_flattened(settings, data), task)
-    call = _Call(data, settings, task)
+        return whole_batch(data, leaves, structure, task)
+    device = data.device if isinstance(data, jax.Array) and data.committed else None
+
+    def in_passes(trials: Any, wanted: Any) -> Any:
+        trials, wanted = jax.device_put((trials, wanted), device)
+        progress: Any = None
+        for number in range(passes_of(settings[1])):
+            progress = one_pass(trials, wanted, progress, leaves, structure, task, number)
+            if not np.asarray(progress.unfinished).any():
+                break
+            wanted = None if wanted is None else progress.unfinished
+        return progress.found
+
     if data.ndim == 2:
-        return call.one(data)
-    found = call.batch(np.asarray(data).reshape(-1, *call.shape), threads or _cores())
-    return jax.device_put(jax.tree.map(lambda x: x.reshape(*data.shape[:-2], *x.shape[1:]), found))
+        return in_passes(data, None)
+    trials = np.asarray(data).reshape(-1, *data.shape[-2:])
+    most = PART_TRIALS if settings[1]._lockstep else SLOW_TRIALS
+    capacity = max(1, min(most, PART_SAMPLES // trials[0].size))
+
+    def in_one_shape(part: np.ndarray) -> Any:
+        padded = part
+        if len(part) < capacity:
+            padded = np.zeros((capacity, *part.shape[1:]), part.dtype)
+            padded[: len(part)] = part
+        found = in_passes(padded, np.arange(capacity) < len(part))
+        return jax.tree.map(lambda x: np.asarray(x)[: len(part)], found)
+
+    threads = min(threads or _cores(), -(-trials.size // LEAST_SAMPLES))
+    rounds = -(-len(trials) // (threads * capacity))
+    parts = _in_threads(
+        in_one_shape, np.array_split(trials, min(threads * rounds, len(trials))), threads
+    )
+    found = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+    found = jax.tree.map(lambda x: x.reshape(*data.shape[:-2], *x.shape[1:]), found)
+    return jax.device_put(found, device)

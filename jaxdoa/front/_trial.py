@@ -1,26 +1,30 @@
 """One trial's way in and out: spacing, sign, gains, scale and units are handled here, once."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdoa.front._compression import compressed
+from jaxdoa.front._compression import compressed, timing_rows
 from jaxdoa.front._directions import bearings, exists, reach_std
-from jaxdoa.front._proposals import solve_by_proposal
+from jaxdoa.front._proposals import proposed
 from jaxdoa.model._angles import to_angles
 from jaxdoa.model._array import ULA
-from jaxdoa.model._fusion import apart, fused
 from jaxdoa.model._method import Method
 from jaxdoa.model._numerics import abs2, energy, epsilon, largest, safe_sqrt
-from jaxdoa.model._problem import Doubt, Problem, Solution, Start
+from jaxdoa.model._problem import Problem, Solution, Start, Timing
 from jaxdoa.model._result import Directions, Estimate, Status
 from jaxdoa.model._scatter import Plan
 from jaxdoa.model._sensors import Sensors
 from jaxdoa.model._steering import Steering
-from jaxdoa.refine._finish import second_pass, white_pass
+from jaxdoa.refine._finish import PASSES
+from jaxdoa.refine._implicit import at_optimum
+from jaxdoa.refine._report import Learned, describe
+from jaxdoa.refine._waveforms import WIDE_GAP
 
 
 class Task(NamedTuple):
@@ -33,8 +37,7 @@ class Task(NamedTuple):
     least_resolution: float = 0.0
     near_field: bool = False
     plan: Plan | None = None  # None if the array has a faster model than the general one
-    put_off: bool = False
-    second_pass: bool = False  # what a `Start` is for, if not the white pass with all slots
+    timed: bool = False  # whether the last columns are a `Timing`, and the others out of order
 
 
 class Options(NamedTuple):
@@ -45,6 +48,22 @@ class Options(NamedTuple):
 
 
 DEFAULTS = Options()
+
+
+class Setup(NamedTuple):
+    """All that is traced, but for the data."""
+
+    array: Sensors
+    method: Method
+    options: Options
+    steering: Steering
+
+
+class Progress(NamedTuple):
+    found: Estimate | Directions
+    start: Start | None  # for the next pass
+    unfinished: Bool[Array, ""]
+    held: tuple[Solution, Learned] | None  # for derivatives
 
 
 class Units(NamedTuple):
@@ -70,17 +89,18 @@ def normalise(
         gains = jnp.asarray(array.gains, snapshots.dtype)
         snapshots = jnp.where(gains[:, None] != 0, snapshots, 0)
 
-    snapshots = apart(jnp.transpose)(snapshots)
+    columns = snapshots.shape[1] - task.timed * len(Timing._fields)
+    snapshots = snapshots.T
     # Magnitudes come first, as the square of 1e25 or 1e-25 leaves float32.
     share = snapshots.size**-0.5
     magnitudes = lax.stop_gradient(share * abs(snapshots.real) + share * abs(snapshots.imag))
-    magnitude = share * apart(lambda x: x.sum(0))(magnitudes).sum()
+    magnitude = share * magnitudes.sum(0).sum()
     finite = jnp.isfinite(magnitude)
     silent = ~finite | (magnitude == 0)
     magnitude = jnp.where(silent, 1, magnitude)
     # A trial with nothing to estimate runs on a constant, which ends at once and is discarded.
     data = jnp.where(silent, 1, lax.complex(snapshots.real / magnitude, snapshots.imag / magnitude))
-    level = jnp.sqrt(energy(data) / data.size)
+    level = jnp.sqrt(energy(data[:columns]) / (columns * size))
     data = scaled = data * (1 / level)
 
     weights, gain = None, jnp.ones((), real)
@@ -94,8 +114,11 @@ def normalise(
 
     # Float32 steering vectors, ours or the user's, carry phase errors that grow with the array.
     rounding = min(max(size, 32) * epsilon(data), 1e-4) ** 2
+    data = data if array.phase_sign < 0 else data.conj()
+    timing = data[columns:] if task.timed else timing_rows(lax.stop_gradient(data), jnp)
     problem = Problem(
-        data=data if array.phase_sign < 0 else data.conj(),
+        data=data[:columns],
+        timing=Timing(*timing),
         weights=weights,
         steering=steering or array._model(real, task.plan, task.near_field),
         learn_noise=jnp.asarray(options.learn_noise),
@@ -105,9 +128,8 @@ def normalise(
         slots=task.slots,
         count_known=task.count_known,
         has_dead=task.has_dead,
-        put_off=task.put_off,
     )
-    return problem, Units(magnitude * level, gain, finite, silent, scaled.T)
+    return problem, Units(magnitude * level, gain, finite, silent, scaled[:columns].T)
 
 
 def _on_a_line(solution: Solution, steering: Any) -> tuple[dict[str, Array], Array]:
@@ -119,9 +141,8 @@ def _on_a_line(solution: Solution, steering: Any) -> tuple[dict[str, Array], Arr
     return {"angles": to_angles(frequencies, aperture), "std": std}, sine_std
 
 
-def _report(
-    solution: Solution, steering: Steering, array: Sensors, units: Units, task: Task
-) -> Estimate | Directions:
+def _report(solution: Solution, setup: Setup, units: Units, task: Task) -> Estimate | Directions:
+    array, steering = setup.array, setup.steering
     places, covariances = solution.places, solution.covariances
     is_line = isinstance(array, ULA) and not task.near_field
     if is_line:
@@ -141,7 +162,10 @@ def _report(
         return jnp.pad(ordered, (0, task.slots - len(order)), constant_values=jnp.nan)
 
     count = present.sum(dtype=jnp.int32)
-    status = jnp.where(units.silent, Status.CONVERGED, solution.status)
+    loud = solution.powers * array.num_sensors > WIDE_GAP * solution.noise_variance
+    hidden = (solution.active & ~present & loud).any() & (solution.status == Status.CONVERGED)
+    status = jnp.where(hidden, Status.UNEXPLAINED, solution.status)
+    status = jnp.where(units.silent, Status.CONVERGED, status)
     status = jnp.where(task.count_known & (count < task.slots), Status.TOO_FEW_SOURCES, status)
     noise = jnp.where(units.silent, 0, solution.noise_variance * units.amplitude * units.amplitude)
     return (Estimate if is_line else Directions)(
@@ -153,26 +177,41 @@ def _report(
     )
 
 
-def estimate_trial(
-    snapshots: Complex[Array, "sensors columns"],
-    array: Sensors,
-    steering: Steering,
-    method: Method | Start,
-    options: Options,
-    task: Task,
-) -> tuple[Estimate | Directions, Doubt | None]:
-    """With a `Start` in place of the method, it runs a pass that was put off."""
-    problem, units = fused(lambda: normalise(snapshots, array, task, options, steering))()
-    if len(problem.data) > problem.size and (isinstance(method, Start) or not method._per_snapshot):
+def _problem(snapshots: Array, setup: Setup, task: Task) -> tuple[Problem, Units]:
+    problem, units = normalise(snapshots, setup.array, task, setup.options, setup.steering)
+    if len(problem.data) > problem.size and not setup.method._per_snapshot:
         problem = dataclasses.replace(problem, data=compressed(problem.data))
-    if isinstance(method, Start):
-        solution = (
-            second_pass(problem, method)[0] if task.second_pass else white_pass(problem, method)
+    return problem, units
+
+
+def passes_of(method: Method) -> int:
+    return len(PASSES) if method._finished else 1
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def advance(
+    snapshots: Complex[Array, "sensors columns"],
+    setup: Setup,
+    start: Start | None,
+    task: Task,
+    number: int,
+) -> Progress:
+    """One pass over one trial; the first runs the method."""
+    (problem, units), method = _problem(snapshots, setup, task), setup.method
+    if not method._finished:
+        solution = method._solve(problem) or describe(
+            problem, *proposed(method, units.scaled, setup.array, problem)[:2]
         )
-    else:
-        solution = method._solve(problem) or solve_by_proposal(method, units.scaled, array, problem)
-    doubt = solution.doubt
-    doubt = doubt and Doubt(
-        doubt.cramped & ~units.silent, doubt.raised & ~units.silent, doubt.start
-    )
-    return fused(lambda: _report(solution, steering, array, units, task))(), doubt
+        return Progress(_report(solution, setup, units, task), None, jnp.asarray(False), None)
+    start = start or method._start(problem) or proposed(method, units.scaled, setup.array, problem)
+    solution, learned, start, unfinished = PASSES[number](problem, start)
+    found = _report(solution, setup, units, task)
+    return Progress(found, start, unfinished & ~units.silent, (solution, learned))
+
+
+def at_solution(
+    snapshots: Complex[Array, "sensors columns"], setup: Setup, held: tuple, task: Task
+) -> Estimate | Directions:
+    """What the finish found, as a function of the data and the array."""
+    problem, units = _problem(snapshots, setup, task)
+    return _report(at_optimum(problem, *held), setup, units, task)

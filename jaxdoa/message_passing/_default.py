@@ -4,18 +4,14 @@ import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
 
 from jaxdoa.message_passing import _lean as lean
 from jaxdoa.message_passing._drivers import Blocks, Progress, Variant, has_blocks, iterate
 from jaxdoa.message_passing._prior import update_epsilon
 from jaxdoa.message_passing._readout import read_sources, unrefined_solution
-from jaxdoa.model._fusion import fused
 from jaxdoa.model._kernel import Frequencies
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
-from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.refine._finish import finish
+from jaxdoa.model._problem import Problem, Solution, Start
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +33,7 @@ class MessagePassing(Variant):
     """
 
     name: ClassVar[str] = "mp"
-    _fusable: ClassVar[bool] = True
+    _lockstep: ClassVar[bool] = True
     taps: int = size_option(7, 3)
     max_iterations: int = size_option(8, 1)
     refine: bool = True
@@ -102,23 +98,22 @@ class MessagePassing(Variant):
         frequencies = Frequencies(graph.bins, state.alpha)
         return Blocks(frequencies, state.amplitudes, state.energies, state.noise * columns)
 
+    @property
+    def _finished(self) -> bool:
+        return self.refine
+
+    def _start(self, problem: Problem) -> Start:
+        if not has_blocks(problem):
+            return Start(problem.steering.blank(0), jnp.zeros(0, bool), jnp.int32(0))
+        blocks, progress = self._pass_messages(problem)
+        sources = read_sources(problem, blocks, visible_only=problem.count_known)
+        return Start(sources.frequencies, sources.credible, progress.iterations)
+
     def _solve(self, problem: Problem) -> Solution:
-        if self.refine and not has_blocks(problem):
-            return finish(problem, None, 0)
         self._need_blocks(problem)
-        if self.refine:
-            # The answer is an optimum and does not depend on the way there.
-            return finish(problem, *_proposals(*lax.stop_gradient((self, problem))))
         return unrefined_solution(problem, *self._pass_messages(problem))
 
     def _pass_messages(self, problem: Problem) -> tuple[Blocks, Progress]:
         graph, state = self._init(problem)
         progress = iterate(self, graph, state)
         return self._blocks(graph, progress.state), progress
-
-
-@fused
-def _proposals(method: MessagePassing, problem: Problem) -> tuple[tuple[Frequencies, Array], Array]:
-    blocks, progress = method._pass_messages(problem)
-    sources = read_sources(problem, blocks, visible_only=problem.count_known)
-    return (sources.frequencies, sources.credible), progress.iterations

@@ -15,8 +15,6 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxdoa.message_passing._drivers import tap_lags
 from jaxdoa.message_passing._readout import noise_floor
-from jaxdoa.model._fourier import inverse_dft
-from jaxdoa.model._fusion import apart
 from jaxdoa.model._kernel import Frequencies, dirichlet, phasor, wrap_sign
 from jaxdoa.model._lattice import outer_rows
 from jaxdoa.model._numerics import energy, largest
@@ -68,10 +66,9 @@ def centred_spectrum(problem: Problem) -> Complex[Array, "rows *bins"]:
         index = jnp.arange(size, dtype=problem.resolution.dtype)[None, :]
         turns.append(phasor(index / (2 * size)) * (1 - 2 * (index % 2)) * size**0.5)
     grid = problem.weighted(problem.data).reshape(-1, *shape)
-    return inverse_dft(grid, shape) * outer_rows(turns).reshape(1, *shape)
+    return jnp.fft.ifftn(grid, axes=range(1, grid.ndim)) * outer_rows(turns).reshape(1, *shape)
 
 
-@apart
 def _real_columns(grid: Complex[Array, "rows *bins"]) -> Float[Array, "bins columns"]:
     """Real parts, then imaginary ones."""
     columns = grid.reshape(len(grid), 1, -1).T
@@ -84,7 +81,7 @@ def _with_neighbours(grid: Complex[Array, "rows *bins"], axis: int) -> tuple[Arr
     """Each bin's mean product with the one before it along an axis, and with the one after."""
     size = grid.shape[1 + axis]
     signs = wrap_sign(lax.broadcasted_iota(jnp.int32, grid.shape[1:], axis) + 1, size)
-    after = (grid * apart(lambda x: jnp.roll(x, -1, 1 + axis))(grid).conj()).real.mean(0) / 2
+    after = (grid * jnp.roll(grid, -1, 1 + axis).conj()).real.mean(0) / 2
     after *= signs.astype(after.dtype)
     return jnp.roll(after, 1, axis), after
 
@@ -95,7 +92,7 @@ def warm_start(problem: Problem, taps: int) -> WarmStart:
     A peak counts whole. A bin on a slope counts only the part of its signal that differs from
     its strongest neighbour's, so a sidelobe gets no block and a second source does.
     """
-    steering, grid = problem.steering, apart(centred_spectrum)(problem)
+    steering, grid = problem.steering, centred_spectrum(problem)
     shape = steering.layout
     power = energy(grid, 0) / (2 * len(grid)) + 1e-12
     products = [_with_neighbours(grid, axis) for axis in range(len(shape))]

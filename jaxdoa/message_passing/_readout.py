@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxdoa.message_passing._drivers import Blocks, Progress
-from jaxdoa.model._fusion import flat
 from jaxdoa.model._kernel import Frequencies, phasor, wrap_sign
 from jaxdoa.model._numerics import largest, matmul
 from jaxdoa.model._problem import Problem, Solution
@@ -26,9 +25,6 @@ class Sources(NamedTuple):
     present: Bool[Array, " slots"]
     credible: Bool[Array, " slots"]  # above the noise, and above what stronger sources leak
     overflowed: Bool[Array, ""]
-
-
-_sine = flat(lambda turns: phasor(turns).imag)
 
 
 def noise_floor(power: Float[Array, " bins"], num_snapshots: int) -> Float[Array, ""]:
@@ -70,8 +66,8 @@ def read_sources(problem: Problem, blocks: Blocks, visible_only: bool) -> Source
     # The taps leave out a source's far sidelobes, and other blocks pick them up.
     sidelobes, in_line = merged[None, :], (abs(gaps) < 1) & (abs(gaps) >= 1).any(0)[None]
     for axis, size in enumerate(steering.layout):
-        off_grid = _sine(frequencies.offsets[None, :, axis] / 2)
-        away = size * _sine(jnp.maximum(abs(gaps[axis]), 2) / (2 * size))
+        off_grid = phasor(frequencies.offsets[None, :, axis] / 2).imag
+        away = size * phasor(jnp.maximum(abs(gaps[axis]), 2) / (2 * size)).imag
         sidelobes *= jnp.where(in_line[axis], 1, (off_grid / away) ** 2)
     leaked = jnp.where(stronger, sidelobes, 0).sum(1)
     credible = significant(

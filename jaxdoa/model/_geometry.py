@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdoa.model._lapack import eigh
 from jaxdoa.model._numerics import energy, matmul, safe_sqrt
 
 Values = Array | np.ndarray  # the functions that take `xp` serve NumPy too
@@ -51,7 +52,7 @@ def path_differences(
 def principal_axes(centred: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:
     """Unit axes as rows, longest first; the RMS extent along each; and how many are not thin."""
     moments = (centred[:, :, None] * centred[:, None, :]).mean(0)
-    axes = xp.linalg.eigh(moments)[1].T[::-1]
+    axes = (np.linalg.eigh if xp is np else eigh)(moments)[1].T[::-1]
     spreads = xp.sqrt(((centred[:, None, :] * axes[None, :, :]).sum(2) ** 2).mean(0))
     return axes, spreads, (spreads > xp.minimum(THIN, THIN_SHARE * spreads[0])).sum()
 

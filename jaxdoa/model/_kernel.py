@@ -12,8 +12,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, DTypeLike, Float, Int
 
-from jaxdoa.model._fusion import flat
-
 Size = int | Int[np.ndarray, "1 axes"]
 
 
@@ -62,9 +60,6 @@ def _sinc_series(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return total
 
 
-_cosecant = flat(lambda x: 1 / _sinc_series(x))
-
-
 @jax.custom_jvp
 def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """exp(2j pi turns). Reducing turns is exact, and the polynomial vectorises on a CPU."""
@@ -90,7 +85,7 @@ def dirichlet(
     decay = jnp.where(
         lag == 0, 1, (2 * (lag % 2) - 1) * alpha / jnp.where(lag == 0, 1, lag - alpha)
     )
-    return _sinc_series(alpha) * decay * _cosecant((lag - alpha) / size)
+    return _sinc_series(alpha) * decay / _sinc_series((lag - alpha) / size)
 
 
 def wrap_sign(bins: Int[Array, "*shape"], size: int) -> Int[Array, "*shape"]:

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxdoa.model import _kernel
-from jaxdoa.model._fourier import inverse_dft
 from jaxdoa.model._kernel import Frequencies
 from jaxdoa.model._numerics import energy, safe_sqrt
 from jaxdoa.model._problem import Problem
@@ -61,6 +60,16 @@ class Lattice(Steering):
     def beamwidth(self) -> Float[Array, ""]:
         return 1 / self.apertures.min()
 
+    @property
+    def sensors(self) -> Float[Array, "sensors 3"]:
+        shares = [_kernel.positions(size, self.apertures.dtype) for size in self.shape]
+        grid = jnp.stack(jnp.meshgrid(*shares, indexing="ij"), -1).reshape(-1, len(shares))
+        return jnp.pad((grid * self.apertures[None, :])[:, ::-1], ((0, 0), (1, 2 - len(shares))))
+
+    def gaps(self, places: Frequencies) -> Float[Array, "sources sources"]:
+        lines = [places.along(axis).gaps(size) for axis, size in enumerate(self.shape)]
+        return safe_sqrt(energy(jnp.stack(lines), 0))
+
     def atoms(self, places: Frequencies) -> Complex[Array, "sources sensors"]:
         return outer_rows([_kernel.atoms(places.along(n), m) for n, m in enumerate(self.shape)])
 
@@ -76,7 +85,8 @@ class Lattice(Steering):
         points = [(oversampling or OVERSAMPLING) * size for size in self.shape]
 
         def power(block: Array) -> Array:
-            return energy(inverse_dft(block.reshape(-1, *self.shape), points), 0)
+            axes = range(1, 1 + len(points))
+            return energy(jnp.fft.ifftn(block.reshape(-1, *self.shape), points, axes), 0)
 
         # Whole, the padded spectrum of many long rows would be far larger than any cache.
         step = max(8, BLOCK_POINTS // math.prod(points))

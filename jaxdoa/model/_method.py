@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from jaxdoa.model._checks import is_traced, whole_number
-from jaxdoa.model._problem import Problem, Solution
+from jaxdoa.model._problem import Problem, Solution, Start
 
 # One value for every iteration, or one an iteration with the last held from there on.
 Schedule = float | tuple[float, ...]
@@ -73,7 +73,7 @@ class Method:
     name: ClassVar[str]
     finish: ClassVar[bool] = False
     _per_snapshot: ClassVar[bool] = False  # whether it reads more than the sample covariance
-    _fusable: ClassVar[bool] = False  # whether all its operations are known to model/_fusion.py
+    _lockstep: ClassVar[bool] = False  # whether its trials take so alike that a CPU gains by `vmap`
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -136,6 +136,15 @@ class Method:
         raise NotImplementedError(
             f"{type(self).__name__} must define propose(snapshots, array, slots)."
         )
+
+    @property
+    def _finished(self) -> bool:
+        """Whether the method only proposes sources, which the finish then fits and counts."""
+        return self.finish
+
+    def _start(self, problem: Problem) -> Start | None:
+        """A built-in method's proposals for the finish; None leaves them to `propose`."""
+        return None
 
     def _solve(self, problem: Problem) -> Solution | None:
         """The built-in methods work on the normalised problem; None leaves it to `propose`."""

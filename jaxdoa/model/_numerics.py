@@ -8,64 +8,36 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxdoa.model._fusion import FUSING, apart
-
 Tree = TypeVar("Tree")
 TINY_PRODUCT = 512  # multiplications; up to here a fused loop beats a library call
-FUSED_PRODUCT = 2**22  # the same in a fused stage
-SHORT_SUM = 20  # terms; up to here the compiler unrolls a sum, and vectorises across sums
 
 
 def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
 
 
-@apart
-def _down_columns(z: Inexact[Array, "m n"]) -> Float[Array, " n"]:
-    return abs2(z).sum(0)
-
-
 def energy(z: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
     if axis is None and z.ndim == 2:
-        return _down_columns(z).sum()  # two stages: faster on a CPU, and more exact
-    return _down_columns(z) if axis == 0 or z.ndim == 1 else abs2(z).sum(axis)
-
-
-@apart
-def _row_products(a: Inexact[Array, "m k"], b: Inexact[Array, "n k"]) -> Inexact[Array, "m n"]:
-    return (a[:, None, :] * b[None, :, :]).sum(2)
-
-
-@apart
-def _row_sums(a: Inexact[Array, "m k"], b: Inexact[Array, "k n"]) -> Inexact[Array, "m n"]:
-    return (a[:, :, None] * b[None, :, :]).sum(1)
+        return abs2(z).sum(0).sum()  # two stages: faster on a CPU, and more exact
+    return abs2(z).sum(axis)
 
 
 def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """A product in full precision: accelerators round float32 operands unless told not to."""
-    if FUSING.value and a.ndim == b.ndim == 2 and a.size * b.shape[1] <= FUSED_PRODUCT:
-        long_sums = len(b) > min(1.5 * b.shape[1], SHORT_SUM)
-        return _row_products(a, b.T) if long_sums else _row_sums(a, b)
     if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= TINY_PRODUCT:
         return (a[:, :, None] * b[None, :, :]).sum(1)
-    if b.ndim == 1 and FUSING.value:
-        return (a * b).sum(-1)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def largest(values: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     """Where the largest values are, from the top down. Of equal ones the first comes first."""
-    if not FUSING.value:
-        return lax.top_k(values, count)[1]
-    # A float's bits, as an integer, keep its order, and an integer's maximum vectorises.
-    bits = lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
-    limits, index = jnp.iinfo(bits.dtype), jnp.arange(len(values), dtype=jnp.int32)
+    return lax.top_k(values, count)[1]
 
-    def pick(keys: Array, _: None) -> tuple[Array, Array]:
-        first = jnp.where(keys == keys.max(), index, len(index)).min()
-        return jnp.where(index == first, limits.min, keys), first
 
-    return lax.scan(pick, jnp.where(bits < 0, bits ^ limits.max, bits), length=count)[1]
+def zeros_as(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Zeros in the shape of what `function` returns."""
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def adjoint(a: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
@@ -86,21 +58,10 @@ def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def keep_if(condition: Bool[Array, ""], new: Tree, old: Tree) -> Tree:
-    """`choose` for large trees, which a fused stage copies faster than it selects."""
-    return (
-        lax.cond(condition, lambda: new, lambda: old)
-        if FUSING.value
-        else choose(condition, new, old)
-    )
-
-
 def loop(
     going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, data: Array
 ) -> Tree:
     """`lax.while_loop` whose carry varies over devices as `data` do, as `shard_map` asks."""
-    if FUSING.value:
-        return lax.while_loop(going, body, first)
     varying = jnp.zeros_like(data, bool, shape=())
 
     def varied(tree: Tree) -> Tree:
@@ -145,3 +106,15 @@ def positive_inverse(
 def _positive_inverse_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     inverse = positive_inverse(*primals)
     return inverse, -matmul(inverse, matmul(tangents[0], inverse))
+
+
+def positive_root(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """Cholesky's R with R^H R = matrix, with a row of zeros where a pivot is rounding error."""
+    least_pivot = 4 * epsilon(matrix) * jnp.diagonal(matrix).real + 1e-30
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        pivot = rest[k, k].real
+        row = jnp.where(pivot > least_pivot[k], rest[k] * lax.rsqrt(abs(pivot) + 1e-30), 0)
+        return rest - row.conj()[:, None] * row[None, :], row
+
+    return lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.int32))[1]

@@ -10,6 +10,14 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxdoa.model._steering import Places, Steering
 
 
+class Timing(NamedTuple):
+    """Three rows in the data's units, for what a covariance no longer shows."""
+
+    steady: Complex[Array, " sensors"]  # the part that is constant over the snapshots
+    loudest: Complex[Array, " sensors"]  # the snapshot with the most energy
+    lasting: Complex[Array, " sensors"]  # the root of each snapshot's product with the next, summed
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -19,6 +27,7 @@ class Problem:
         data: one row a snapshot, as long rows vectorise best. For a covariance or a long
             recording, fewer rows that have the same sample covariance.
         weights: gain magnitudes of unit mean square, 0 at dead sensors; None if all are equal.
+        timing: what the order of the snapshots showed; all zero for a covariance.
         steering: the array's response.
         learn_noise: whether noise that is not white is learned.
         false_alarm: the chance that noise alone yields a source.
@@ -27,11 +36,11 @@ class Problem:
         slots: how many sources to return at most.
         count_known: whether exactly `slots` sources are wanted.
         has_dead: whether some weight is known, before tracing, to be 0.
-        put_off: whether the finish leaves what few trials need to the caller, in a `Doubt`.
     """
 
     data: Complex[Array, "rows sensors"]
     weights: Float[Array, " sensors"] | None
+    timing: Timing
     steering: Steering
     learn_noise: Bool[Array, ""]
     false_alarm: Float[Array, ""]
@@ -40,7 +49,6 @@ class Problem:
     slots: int = dataclasses.field(metadata={"static": True})
     count_known: bool = dataclasses.field(metadata={"static": True})
     has_dead: bool = dataclasses.field(metadata={"static": True})
-    put_off: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -69,14 +77,6 @@ class Start(NamedTuple):
     iterations: Int[Array, ""]
 
 
-class Doubt(NamedTuple):
-    """What a pass in white noise leaves to be done."""
-
-    cramped: Bool[Array, ""]  # it must run again with all slots
-    raised: Bool[Array, ""]  # else: it needs a second pass
-    start: Start
-
-
 class Solution(NamedTuple):
     """Sources in any order, in the steering model's terms and the normalised data's units."""
 
@@ -87,4 +87,3 @@ class Solution(NamedTuple):
     noise_variance: Float[Array, ""]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
-    doubt: Doubt | None = None

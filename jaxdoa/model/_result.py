@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     SLOTS_FULL = 2
     NON_FINITE_INPUT = 3
     TOO_FEW_SOURCES = 4
+    UNEXPLAINED = 5
 
     @property
     def message(self) -> str:
@@ -29,6 +30,10 @@ _MESSAGES = {
     Status.SLOTS_FULL: "More sources remain than there are slots; raise max_sources to see them.",
     Status.NON_FINITE_INPUT: "The data hold NaN or infinity; nothing was estimated.",
     Status.TOO_FEW_SOURCES: "The data show fewer sources than num_sources.",
+    Status.UNEXPLAINED: (
+        "A strong signal is in the data and not among the reported sources. Check the order and "
+        "the positions of the channels, and whether there are more sources than were allowed for."
+    ),
 }
 
 

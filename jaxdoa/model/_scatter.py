@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxdoa.model import _geometry as geometry
 from jaxdoa.model._kernel import phasor
 from jaxdoa.model._numerics import energy, matmul, safe_sqrt
-from jaxdoa.model._steering import MARGIN, Steering
+from jaxdoa.model._steering import Steering
 
 OVERSAMPLING = 2.5  # grid points a beamwidth; midway between two, a peak loses 12%
 LEAST_POINTS = 24  # along a direction axis, for arrays smaller than a few wavelengths
@@ -32,7 +32,7 @@ class Plan(NamedTuple):
     upright: bool = False  # a line along z, which measures the elevation alone
 
 
-def _depth(centred: Any, xp: Any) -> tuple[Any, Any]:
+def depth_of(centred: Any, xp: Any) -> tuple[Any, Any]:
     """The largest curvature that is scanned, and the beamwidths in a unit of curvature."""
     squares = (centred**2).sum(1)
     # On a ring the squares are all alike, and only the oblique term -(p.u)^2 varies.
@@ -44,7 +44,7 @@ def plan_for(positions: Float[np.ndarray, "sensors 3"]) -> Plan:
     centred = positions - positions.mean(0)
     axes, spreads, rank = geometry.principal_axes(centred, np)
     spans = np.array([2 * np.pi, np.pi]) * spreads[0] if rank == 3 else 2 * spreads[:rank]
-    nearest, scale = _depth(centred, np)
+    nearest, scale = depth_of(centred, np)
     counts = np.ceil(WIDTH * spans - 1e-6).astype(int)
     upright = bool(rank == 1 and np.hypot(*axes[0, :2]) < geometry.UPRIGHT)
     return Plan(int(rank), tuple(counts.tolist()), math.ceil(nearest * scale), upright)
@@ -79,7 +79,7 @@ class Scatter(Steering):
         centred = positions - positions.mean(0)[None, :]
         fixed = lax.stop_gradient(centred)
         axes, spreads, rank = geometry.principal_axes(fixed)
-        nearest, depth_scale = _depth(fixed, jnp)
+        nearest, depth_scale = depth_of(fixed, jnp)
         scales = WIDTH * (spreads[: plan.rank] if plan.rank < 3 else jnp.repeat(spreads[0], 2))
         scales = jnp.append(scales, depth_scale) if near_field else scales
         model = cls(centred, axes, rank, scales, nearest, None, plan, near_field)
@@ -114,6 +114,15 @@ class Scatter(Steering):
         vertical = energy(self.axes[0, :2]) < geometry.UPRIGHT**2
         return (self.rank == 1) & jnp.stack([vertical, ~vertical])
 
+    @property
+    def sensors(self) -> Float[Array, "sensors 3"]:
+        return self.positions
+
+    def gaps(self, places: Array) -> Float[Array, "sources sources"]:
+        rank = self.plan.rank
+        points = places[:, :rank] * self.scales[np.arange(rank) % 2][None, :]
+        return safe_sqrt(energy(points[:, None] - points[None, :], 2))
+
     def _units(self, places: Array, height: Any) -> Float[Array, "sources 3"]:
         if self.plan.rank == 1:
             return geometry.off_a_line(self.axes[0], places[:, 0], height)
@@ -140,9 +149,10 @@ class Scatter(Steering):
     def confined(self, places: Array, step: Array) -> Array:
         if self.plan.rank == 3:
             return step
-        edge = (self.scales + MARGIN).at[self.plan.rank :].set(jnp.inf)[None, :]
-        now = places * self.scales[None, :]
-        return jnp.clip(step, -edge - now, edge - now)
+        rank = self.plan.rank
+        cosines = places[:, :rank] + step[:, :rank] / self.scales[None, :rank]
+        past = jnp.maximum(1 - self.horizon / (safe_sqrt(energy(cosines, 1)) + 1e-30), 0)
+        return step.at[:, :rank].add(-past[:, None] * cosines * self.scales[None, :rank])
 
     def _grid(self, oversampling: int | None) -> tuple[int, ...]:
         fine = oversampling or OVERSAMPLING

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.model._fusion import apart
-
 # Where sources are, in a model's own terms: a pytree whose leaves have one row a source.
 Places = Any
 MARGIN = 0.5  # beamwidths by which noise may push a source past the horizon
+MOST_MARGIN = 0.2  # in direction cosines; on a tiny array more would admit false optima
 
 
 class Steering:
@@ -33,6 +32,15 @@ class Steering:
     @property
     def extents(self) -> Float[Array, " parameters"]:
         """How many beamwidths a search covers along each parameter."""
+        raise NotImplementedError
+
+    @property
+    def sensors(self) -> Float[Array, "sensors 3"]:
+        """Their positions about the centroid, in wavelengths."""
+        raise NotImplementedError
+
+    def gaps(self, places: Places) -> Float[Array, "sources sources"]:
+        """How many beamwidths apart the sources are."""
         raise NotImplementedError
 
     def atoms(self, places: Places) -> Complex[Array, "sources sensors"]:
@@ -79,8 +87,13 @@ class Steering:
     def parameters(self) -> int:
         return len(self.periodic)
 
+    @property
+    def horizon(self) -> Float[Array, ""]:
+        """The farthest `reach` that errors can give a real direction."""
+        return 1 + jnp.minimum(MARGIN * self.beamwidth, MOST_MARGIN)
+
     def sees(self, places: Places) -> Bool[Array, " sources"]:
-        return self.reach(places) <= 1 + MARGIN * self.beamwidth
+        return self.reach(places) <= self.horizon
 
     def blank(self, count: int) -> Places:
         zeros = jnp.zeros((count, self.parameters), self.beamwidth.dtype)
@@ -92,7 +105,7 @@ class Steering:
         still = jnp.zeros((count, self.parameters), self.beamwidth.dtype)
         atoms, slope = jax.linearize(lambda step: self.atoms(self.moved(places, step)), still)
         slopes = (slope(still.at[:, n].set(1)) for n in range(self.parameters))
-        return apart(jnp.stack)([atoms, *slopes])
+        return jnp.stack([atoms, *slopes])
 
 
 def take(places: Places, index: Int[Array, " chosen"]) -> Places:

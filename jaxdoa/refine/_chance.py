@@ -45,7 +45,7 @@ def _places_tried(problem: Problem, roughness: Values) -> Values:
 def freedom(problem: Problem, count: Array) -> Array:
     """The degrees of freedom that `count` sources leave to the residual."""
     used = count.astype(problem.resolution.dtype)
-    return problem.num_snapshots * (problem.live - used) - used * problem.steering.parameters / 2
+    return problem.num_snapshots * (problem.live - used) - used * len(problem.steering.periodic) / 2
 
 
 def share_chance(problem: Problem, share: Values, top: Any, bottom: Any, added: Any = 1) -> Values:
@@ -75,7 +75,7 @@ def white_chance(
     """For the last `added` of `count` sources, which explain `gain` and leave `cost`."""
     # The rate of crossings already allows for the places of the sources on trial.
     added = jnp.asarray(added, gain.dtype)
-    spare = freedom(problem, count) + added * problem.steering.parameters / 2
+    spare = freedom(problem, count) + added * len(problem.steering.periodic) / 2
     share = gain / jnp.maximum(cost, 1e-6 * problem.floor)
     chance = share_chance(problem, share, problem.num_snapshots, jnp.maximum(spare, 1), added)
     return jnp.where((gain > problem.floor) & (freedom(problem, count) > 0), chance, jnp.inf)

@@ -1,74 +1,169 @@
-"""The finish: a search in white noise, and one in learned noise if the first is in doubt."""
+"""The finish, in three passes. Each gives an answer, and says whether the next one is needed.
+
+The first fits the proposals and certifies the fit. The second is a brief search in learned noise,
+among few sources. The third is the same search with all slots, and with waves that may bend.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxdoa.model._fusion import fused
-from jaxdoa.model._numerics import choose, only_if
-from jaxdoa.model._problem import Doubt, Problem, Solution, Start
+from jaxdoa.model._bent import Bent, straight
+from jaxdoa.model._numerics import adjoint, choose, energy, loop, matmul, only_if
+from jaxdoa.model._problem import Problem, Solution, Start
+from jaxdoa.model._result import Status
 from jaxdoa.model._steering import Places
-from jaxdoa.refine._doubts import doubted
-from jaxdoa.refine._fit import Fit
-from jaxdoa.refine._implicit import at_optimum
-from jaxdoa.refine._moves import Trial
-from jaxdoa.refine._neighbourhood import plain_neighbourhood
-from jaxdoa.refine._report import Learned, summarise
-from jaxdoa.refine._search import search
+from jaxdoa.refine import _moves as moves
+from jaxdoa.refine._chance import significant
+from jaxdoa.refine._fit import Fit, blank_fit, polish
+from jaxdoa.refine._report import Learned, sharp, summarise
+from jaxdoa.refine._search import BRIEF_STEPS, search
+from jaxdoa.refine._settle import Trial
+from jaxdoa.refine._signatures import DISTORTION, relations
+from jaxdoa.refine._whiteness import LEVEL, spare_sensors, testable, whiteness
 from jaxdoa.refine._whitening import white_noise
 
 # Empty slots change no result, but cost as much as full ones. Most scenes get by with this many.
 FEW_SLOTS = 5
+# With more, a source that is weaker than the noise in its beam can be significant, and the
+# messages' sparsity prior prunes those.
+MANY_SNAPSHOTS = 20
 
 
-def _resized(problem: Problem, places: Places, active: Array, slots: int) -> tuple[Places, Array]:
+class Pass(NamedTuple):
+    solution: Solution
+    learned: Learned  # what a derivative holds still
+    start: Start  # for the next pass
+    unfinished: Bool[Array, ""]
+
+
+def _resized(tree: Any, slots: int) -> Any:
+    """Slots cut off, or filled up with zeros."""
+    return jax.tree.map(
+        lambda x: jnp.pad(x[:slots], [(0, max(slots - len(x), 0))] + [(0, 0)] * (x.ndim - 1)), tree
+    )
+
+
+def _in_slots(problem: Problem, places: Places, active: Array, slots: int) -> moves.Set:
     blank = problem.steering.blank(slots), jnp.zeros(slots, bool)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:slots], (places, active), blank)
 
 
-@fused
-def _judged(
-    problem: Problem, fit: Fit, iterations: Array, status: Array
-) -> tuple[Solution, Bool[Array, ""]]:
-    return summarise(problem, fit, None, iterations, status, True), doubted(problem, fit)
-
-
-def white_pass(problem: Problem, start: Start, slots: int | None = None) -> Solution:
-    """Its `doubt` says whether it needs more than `slots`, or a second pass."""
-    slots = slots or len(start.active)
-    end = search(problem, Trial(*_resized(problem, start.places, start.active, slots), None))
-    solution, raised = _judged(problem, end.best.fit, start.iterations, end.status)
-    cramped = end.cramped | start.active[slots:].any()
-    seed = _resized(problem, end.seed.places, end.seed.active, len(start.active))
-    again = choose(cramped, start, Start(*seed, start.iterations))
-    return solution._replace(doubt=Doubt(cramped, raised, again))
-
-
-def second_pass(problem: Problem, start: Start) -> tuple[Solution, Learned | None]:
-    end = search(problem, Trial(start.places, start.active, white_noise(problem)))
-    fit, learned, _ = end.best
-    return summarise(problem, fit, learned, start.iterations, end.status, True), learned
-
-
-def finish(
-    problem: Problem,
-    proposals: tuple[Places, Bool[Array, " slots"]] | None,
-    iterations: Int[Array, ""] | int,
-) -> Solution:
-    """The sources that the data support, from a method's proposals or from none."""
-    given, proposals = lax.stop_gradient((problem, proposals))
-    # There is one slot more than asked for: it holds the source on trial.
-    sources = proposals or (given.steering.blank(1), jnp.zeros(1, bool))
-    start = Start(*_resized(given, *sources, given.slots + 1), jnp.asarray(iterations, jnp.int32))
-    if problem.put_off:
-        roomy = not problem.count_known and problem.slots >= 2 * FEW_SLOTS
-        return white_pass(given, start, FEW_SLOTS if roomy else None)
-    white = white_pass(given, start)
-    doubt = white.doubt
-    assert doubt is not None
-    plain: Learned | None = (white_noise(given), plain_neighbourhood(white.powers))
-    first = white._replace(doubt=None), plain
-    return at_optimum(
-        problem, *only_if(doubt.raised, lambda: second_pass(given, doubt.start), first)
+def _widened(problem: Problem, solution: Solution, learned: Learned) -> tuple[Solution, Learned]:
+    """Every pass answers in the same shapes: one slot more than asked for."""
+    slots = problem.slots + 1
+    places, active = _in_slots(problem, solution.places, solution.active, slots)
+    covariances, powers = _resized((solution.covariances, solution.powers), slots)
+    blur, bends, free = _resized(learned[1:], slots)
+    solution = solution._replace(
+        places=places, active=active, covariances=covariances, powers=powers
     )
+    return solution, Learned(learned.noise, blur, bends, free)
+
+
+def _echoing(problem: Problem, fit: Fit) -> Bool[Array, " slots"]:
+    """Sources that are significant only by what they share with stronger ones' waveforms."""
+    ties = relations(problem, fit)
+    own = fit.losses * (1 - jnp.where(ties.weaker, ties.shared, 0).sum(1))
+    return (
+        fit.active & ~significant(problem, own, fit.cost, fit.sources) & (problem.num_snapshots > 1)
+    )
+
+
+def _certified(problem: Problem, fit: Fit, height: Array) -> Bool[Array, ""]:
+    """Whether the search would find nothing to add, drop, bend or learn."""
+    white = ~testable(problem, fit) | (jnp.stack(whiteness(problem, fit)).min() > LEVEL)
+    white &= (spare_sensors(problem, fit) > 1) | (problem.num_snapshots == 1)
+    stand = (significant(problem, fit.least_losses, fit.cost, fit.sources) | ~fit.active).all()
+    complete = ~moves.stands_out(problem, fit, height)
+    if problem.count_known:
+        complete &= (fit.sources == problem.slots) & ~moves.is_rival(fit, height)
+        return white & stand & complete
+    slight = fit.losses < DISTORTION * fit.energies.max()
+    doubtful = relations(problem, fit).family.any(1) | (slight & _echoing(problem, fit))
+    masked = moves.may_be_masked(problem, fit, height) & moves.sizeable(fit)
+    masked &= problem.num_snapshots < moves.PATIENCE
+    return white & stand & complete & ~doubtful.any() & ~masked
+
+
+def _height_if_it_can_matter(problem: Problem, fit: Fit) -> Float[Array, ""]:
+    """With the count given, a new source must rival an old one. None can gain more than the
+    residual's largest eigenvalue, and with few rows a bound on that is cheaper than a scan."""
+    if not problem.count_known:
+        return moves.highest_peak(problem, fit, None)[1]
+    most = jnp.sqrt(energy(matmul(fit.residual, adjoint(fit.residual))))
+    return only_if(
+        moves.is_rival(fit, 2 * moves.RIVAL * most),
+        lambda: moves.highest_peak(problem, fit, None)[1],
+        0 * most,
+    )
+
+
+def first_pass(problem: Problem, start: Start) -> Pass:
+    """Where the proposals cannot be complete, it adds the highest peaks one after another."""
+    slots = problem.slots if problem.count_known else min(problem.slots, FEW_SLOTS)
+    pursue = not len(start.active) or problem.num_snapshots > MANY_SNAPSHOTS
+
+    def add_peak(carry: tuple) -> tuple:
+        places, active = carry[0]
+        fit, converged = polish(problem, problem.data, None, places, active, BRIEF_STEPS)
+        peak, height = moves.highest_peak(problem, fit, None)
+        wanted = moves.stands_out(problem, fit, height) | problem.count_known
+        # An echo may be an error of the array, which is for the search to say.
+        echoed = _echoing(problem, fit).any()
+        # Peaks can tile a hump of noise, so the search starts from the proposals if there are any.
+        seed = choose(echoed | start.active.any(), carry[2], (fit.places, fit.active))
+        going = wanted & ~fit.active.all() & ~echoed
+        return moves.widened(fit, peak), going, seed, fit, converged, height
+
+    sources = _in_slots(problem, start.places, start.active, slots)
+    if pursue:
+        fit, yes = blank_fit(problem, *sources), jnp.asarray(True)
+        first = sources, yes, sources, fit, yes, fit.cost
+        seed, fit, converged, height = loop(lambda c: c[1], add_peak, first, problem.data)[2:]
+    else:
+        fit, converged = polish(problem, problem.data, None, *sources, BRIEF_STEPS)
+        height = _height_if_it_can_matter(problem, fit)
+        seed = fit.places, fit.active
+    cramped = start.active[slots:].any()
+    proposed, polished = (
+        _in_slots(problem, *each, problem.slots + 1) for each in (start[:2], seed)
+    )
+    solution = summarise(problem, fit, None, start.iterations, Status.CONVERGED, True)
+    plane = straight(fit.places, fit.cost)
+    return Pass(
+        *_widened(
+            problem, solution, Learned(white_noise(problem), sharp(fit.energies), *plane[1:])
+        ),
+        Start(*choose(cramped, proposed, polished), start.iterations),
+        ~(converged & _certified(problem, fit, height)),
+    )
+
+
+def _searched(problem: Problem, start: Start, slots: int, thorough: bool) -> Pass:
+    places, active = _in_slots(problem, start.places, start.active, slots)
+    model, bends = problem, thorough and problem.size > 3
+    if bends:
+        model = dataclasses.replace(problem, steering=Bent(problem.steering))
+        places = straight(places, problem.floor)
+    best, status, gave_up = search(model, Trial(places, active, white_noise(problem)), thorough)
+    fit, noise = best.settled[:2]
+    bent = fit.places if bends else straight(fit.places, fit.cost)
+    learned = Learned(noise, best.blur, *bent[1:])
+    solution = summarise(model, fit, learned, start.iterations, status, True)
+    return Pass(*_widened(problem, solution, learned), start, gave_up & (not thorough))
+
+
+def second_pass(problem: Problem, start: Start) -> Pass:
+    slots = problem.slots + 1
+    return _searched(problem, start, slots if problem.count_known else min(slots, FEW_SLOTS), False)
+
+
+def third_pass(problem: Problem, start: Start) -> Pass:
+    return _searched(problem, start, problem.slots + 1, True)
+
+
+PASSES = (first_pass, second_pass, third_pass)

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.model._fusion import fused, zeros_as
 from jaxdoa.model._numerics import (
     adjoint,
+    choose,
     energy,
     epsilon,
-    keep_if,
     loop,
     matmul,
     only_if,
     positive_inverse,
+    zeros_as,
 )
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._steering import Places
@@ -78,6 +78,11 @@ class Fit(NamedTuple):
         return self.energies / (self.inflation + jnp.maximum(slack, 0))
 
     @property
+    def moves(self) -> Bool[Array, " steps"]:
+        """The parameters that are fitted."""
+        return jnp.diagonal(self.outside).real != 0
+
+    @property
     def parameters(self) -> int:
         return len(self.descent) // len(self.active)
 
@@ -109,7 +114,8 @@ def evaluate(
     outside = products[slots:, slots:] - matmul(adjoint(cross), inside)
     curvature = (outside * jnp.tile(overlap, (parameters, parameters))).real
     rounding = jnp.diagonal(overlap).real * jnp.diagonal(gram_inverse * gram).real  # of `outside`
-    curvature += jnp.diag(jnp.tile(jnp.where(active, tiny * rounding + tiny**2, 1), parameters))
+    moves = jnp.diagonal(products)[slots:].real > 0
+    curvature += jnp.diag(jnp.where(moves, jnp.tile(tiny * rounding + tiny**2, parameters), 1))
     return Fit(
         places=places,
         active=active,
@@ -141,10 +147,22 @@ def empty_fit(problem: Problem) -> Fit:
     return fit._replace(residual=problem.data, cost=energy(problem.data), gram_inverse=eye)
 
 
-def at_the_sensors(problem: Problem, fit: Fit, noise: Noise) -> tuple[Rows, Rows]:
-    """The atoms and the residual, not whitened over sensors."""
-    atoms = jnp.where(fit.active[:, None], problem.weighted(problem.steering.atoms(fit.places)), 0)
-    return atoms, matmul(noise.mixing, problem.data) - matmul(fit.amplitudes.T, atoms)
+def unmixed(fit: Fit, noise: Noise) -> Fit:
+    """With its signals and residual no longer whitened over snapshots."""
+    # The mixing's rows are orthogonal, which makes it easy to undo.
+    unmixing = adjoint(noise.mixing) / noise.loadings[None, :]
+    amplitudes, residual = matmul(fit.amplitudes, unmixing.T), matmul(unmixing, fit.residual)
+    overlap = residual.shape[1] * matmul(amplitudes.conj(), amplitudes.T)
+    return fit._replace(
+        amplitudes=amplitudes, residual=residual, overlap=overlap, cost=energy(residual)
+    )
+
+
+def at_the_sensors(problem: Problem, plain: Fit) -> tuple[Rows, Rows]:
+    """The atoms and the residual of an `unmixed` fit, not whitened over sensors either."""
+    atoms = problem.weighted(problem.steering.atoms(plain.places))
+    atoms = jnp.where(plain.active[:, None], atoms, 0)
+    return atoms, problem.data - matmul(plain.amplitudes.T, atoms)
 
 
 def noise_energy(problem: Problem, fit: Fit) -> Float[Array, ""]:
@@ -166,17 +184,23 @@ def _limited_step(problem: Problem, fit: Fit, radius: Array) -> Float[Array, "sl
     step = jnp.where(jnp.isfinite(step), step, 0)
     step *= radius / jnp.maximum(abs(step).max(), radius)
     # With the count given every source is reported, so none may leave the directions that exist.
-    return problem.steering.confined(fit.places, step) if problem.count_known else step
+    # Nor may one leave an open grid, past whose edge no scan looks.
+    free = all(problem.steering.periodic) and not problem.count_known
+    return step if free else problem.steering.confined(fit.places, step)
 
 
-@fused
 def polish(
-    problem: Problem, data: Rows, noise: Noise | None, places: Places, active: Bool[Array, " slots"]
+    problem: Problem,
+    data: Rows,
+    noise: Noise | None,
+    places: Places,
+    active: Bool[Array, " slots"],
+    max_steps: int = 48,
 ) -> tuple[Fit, Bool[Array, ""]]:
     """Descend to the nearest least-squares optimum; also say whether it was reached."""
     rounding = epsilon(data)
     # In units of the noise variance. Float64 goes on until finite differences are meaningful.
-    tolerance, max_steps = (1e-2, 48) if rounding > 1e-10 else (1e-14, 60)
+    tolerance, max_steps = (1e-2, max_steps) if rounding > 1e-10 else (1e-14, max_steps + 12)
 
     def promise(fit: Fit, step: Array) -> Array:
         return (fit.descent * step.T.ravel()).sum()
@@ -184,7 +208,8 @@ def polish(
     def settled(fit: Fit, step: Array) -> Array:
         level = noise_energy(problem, fit)
         # The last step leaves this share of its promise, which is small for distinct sources.
-        variances = jnp.diagonal(fit.spread).reshape(-1, len(active)).sum(0) * level
+        variances = jnp.where(fit.moves, jnp.diagonal(fit.spread), 0)
+        variances = variances.reshape(-1, len(active)).sum(0) * level
         blur = jnp.where(active, (variances + energy(step, 1)) * fit.crowding**4, 0)
         left = jnp.clip(300 * blur.max(), 0.005, 1)
         return ~(promise(fit, step) > tolerance * level / left + rounding**2 * data.size)
@@ -193,7 +218,7 @@ def polish(
         fit, step, radius, steps, _ = carry
         trial = evaluate(problem, data, noise, problem.steering.moved(fit.places, step), active)
         better = trial.cost <= fit.cost * (1 + 8 * rounding)
-        fit = keep_if(better, trial, fit)
+        fit = choose(better, trial, fit)
         radius = jnp.where(better, jnp.minimum(2 * radius, MAX_STEP), abs(step).max() / 3 + 1e-12)
         step = _limited_step(problem, fit, radius)
         return fit, step, radius, steps + 1, settled(fit, step)

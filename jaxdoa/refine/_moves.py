@@ -1,48 +1,92 @@
 """Sets of sources that are worth a trial. Nothing here decides what stays; tests do that."""
 
-from typing import NamedTuple
-
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._numerics import energy, largest, matmul
+from jaxdoa.model._numerics import abs2, largest, matmul, only_if, positive_root
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._steering import Places, highest_peaks, take, with_slot
-from jaxdoa.refine import _whitening
-from jaxdoa.refine._fit import Fit, at_the_sensors
-from jaxdoa.refine._whitening import Noise
+from jaxdoa.refine._chance import allowed, white_chance
+from jaxdoa.refine._fit import Fit, noise_energy
+from jaxdoa.refine._signatures import REACH
+from jaxdoa.refine._whitening import Noise, scan
 
+HOPEFUL = 1.15  # a peak understates what a joint refit gains, by up to the scan's scalloping
+RIVAL = 0.35  # of the weakest source's loss, above which a peak may come to replace it
+PATIENCE = 10  # fruitless trials in a row. So many sources may mask each other, or be split.
 ALONE = 1.1  # the inflation of a source that no other could stand in for
-NULL = 0.03  # of its peak, that one wave leaves a beamwidth away; a hump of noise leaves more
 HALF_GAP = 0.25  # beamwidths, of a source that is split in two
-
-
-class Trial(NamedTuple):
-    places: Places
-    active: Bool[Array, " slots"]
-    noise: Noise | None  # None in the white pass
+FEW_SENSORS = 12  # up to here the sidelobes of a ring or a sparse array reach half its beam
+Set = tuple[Places, Bool[Array, " slots"]]
 
 
 def _first(values: Float[Array, " slots"], among: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
     return among & (jnp.arange(len(among)) == jnp.argmax(jnp.where(among, values, -jnp.inf)))
 
 
-def widened(fit: Fit, place: Places, noise: Noise | None) -> Trial:
+def widened(fit: Fit, place: Places) -> Set:
     slot = jnp.arange(len(fit.active)) == jnp.argmin(fit.active)
-    return Trial(with_slot(fit.places, slot, place), fit.active | slot, noise)
+    return with_slot(fit.places, slot, place), fit.active | slot
 
 
-def highest_peak(problem: Problem, fit: Fit, noise: Noise | None) -> tuple[Places, Array]:
-    """The residual's best new source, and about what it would gain beside the others."""
-    power = _whitening.scan(problem, noise, fit.residual)
-    place, height = highest_peaks(problem.steering, power, 1, problem.count_known)
-    if noise is not None:
-        return place, height[0]
+def highest_peak(
+    problem: Problem, fit: Fit, noise: Noise | None, retry: Int[Array, ""] | None = None
+) -> tuple[Places, Float[Array, ""]]:
+    """A residual's best new source, and about what it would gain beside the others.
+
+    A retry takes the next one, and first those that lie out of the reach of every source.
+    """
+    power, crowded = scan(problem, noise, fit.residual), 3 * fit.sources >= problem.live
+    crowded |= problem.size <= FEW_SENSORS
+    if 3 * len(fit.active) >= problem.size or problem.size <= FEW_SENSORS:
+        # The sources then take a good part of beams far from their own.
+        def beside_the_others() -> Array:
+            basis = matmul(positive_root(fit.gram_inverse / problem.size).conj(), fit.atoms)
+            return power / jnp.clip(1 - scan(problem, noise, basis), 0.02, 1)
+
+        power = only_if(crowded, beside_the_others, power)
+    count = 1 if retry is None else min(power.size, PATIENCE)
+    place, height = highest_peaks(problem.steering, power, count, problem.count_known)
+    if retry is not None:
+        both = jax.tree.map(lambda *parts: jnp.concatenate(parts), place, fit.places)
+        near = (problem.steering.gaps(both)[:count, count:] < REACH) & fit.active[None, :]
+        rank = jnp.arange(count)
+        later = jnp.where(rank == 0, -1, rank + count * (near.any(1) | (height <= 0)))
+        place, height = take((place, height), jnp.argsort(later)[retry][None])
     cross = (fit.atoms.conj() * problem.weighted(problem.steering.atoms(place))).sum(1)
-    taken = (cross.conj()[:, None] * fit.gram_inverse * cross[None, :]).real.sum() / float(
-        problem.size**2
-    )
+    taken = (cross.conj()[:, None] * fit.gram_inverse * cross[None, :]).real.sum()
+    taken = jnp.where(crowded, 0, taken / abs2(jnp.asarray(problem.size, taken.dtype)))
     return place, height[0] / jnp.clip(1 - taken, 0.05, 1)
+
+
+def stands_out(
+    problem: Problem, fit: Fit, height: Array, noise: Noise | None = None
+) -> Bool[Array, ""]:
+    """Whether a peak may prove significant once it is fitted."""
+    mean = noise_energy(problem, fit) * problem.num_snapshots
+    gain = mean + HOPEFUL * (height - mean)
+    hopeful = white_chance(problem, gain, fit.cost - height, fit.sources + 1) < allowed(problem)
+    if noise is None:
+        return hopeful
+    # Whitening cuts a waveform down to the loading, however strong; a wave holds much of that.
+    return hopeful | (noise.over_snapshots & (height - mean > RIVAL * noise.loading))
+
+
+def is_rival(fit: Fit, height: Array) -> Bool[Array, ""]:
+    return height > RIVAL * jnp.where(fit.active, fit.least_losses, jnp.inf).min()
+
+
+def may_be_masked(problem: Problem, fit: Fit, height: Array) -> Bool[Array, ""]:
+    """Whether the residual could be a few sources, each of which passes the others off as noise."""
+    identifiable = 2 * fit.sources + 2 < problem.live + problem.num_snapshots
+    return (PATIENCE * height > fit.cost) & identifiable & (fit.sources < problem.slots)
+
+
+def sizeable(fit: Fit) -> Bool[Array, ""]:
+    """A residual that is nothing beside the sources hides none like them."""
+    weakest = jnp.where(fit.active, fit.least_losses, jnp.inf).min()
+    return (PATIENCE * fit.cost > weakest) | ~fit.active.any()
 
 
 def surplus(problem: Problem, fit: Fit, weakness: Array, doubtful: Array) -> Bool[Array, " slots"]:
@@ -52,23 +96,7 @@ def surplus(problem: Problem, fit: Fit, weakness: Array, doubtful: Array) -> Boo
     return _first(weakness, among) | (doubtful & alone)
 
 
-def past_the_filter(problem: Problem, fit: Fit, noise: Noise) -> tuple[Trial, Bool[Array, ""]]:
-    """The whitening can flatten or notch out a strong source that is not in the fit yet.
-
-    This adds the plain residual's peak, with the noise to be learned afresh, and says whether the
-    peak has a single wave's null beside it.
-    """
-    steering = problem.steering
-    rows = problem.weighted(at_the_sensors(problem, fit, noise)[1] * noise.scales[None, :] ** 2)
-    rows /= jnp.sqrt(noise.loadings)[:, None]
-    peak, height = highest_peaks(steering, steering.scan(rows), 1, problem.count_known)
-    sides = jnp.zeros((2, steering.parameters), height.dtype).at[:, 0].set(jnp.array([-1, 1]))
-    beside = steering.atoms(steering.moved(take(peak, jnp.zeros(2, jnp.int32)), sides))
-    sharp = energy(matmul(beside.conj(), rows.T), 1).min() < NULL * problem.size * height[0]
-    return widened(fit, peak, _whitening.white_noise(problem)), sharp
-
-
-def split(problem: Problem, fit: Fit, rank: Int[Array, ""]) -> tuple[Trial, Bool[Array, ""]]:
+def split(problem: Problem, fit: Fit, rank: Int[Array, ""]) -> tuple[Set, Bool[Array, ""]]:
     """A cluster can hold a source that leaves no peak, as its neighbours have closed over it.
 
     This moves the weakest source to halve the `rank`th most crowded one, and says whether there
@@ -82,4 +110,4 @@ def split(problem: Problem, fit: Fit, rank: Int[Array, ""]) -> tuple[Trial, Bool
     apart = HALF_GAP * (1.0 * weakest - (jnp.arange(len(weakest)) == chosen))
     step = jnp.tile(apart[:, None], (1, fit.parameters)).astype(fit.cost.dtype)
     places = with_slot(fit.places, weakest, take(fit.places, chosen[None]))
-    return Trial(problem.steering.moved(places, step), fit.active, None), crowding.max() > ALONE
+    return (problem.steering.moved(places, step), fit.active), crowding.max() > ALONE

@@ -3,26 +3,27 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdoa.model._numerics import abs2, adjoint, energy, epsilon, matmul, positive_inverse
+from jaxdoa.model._lapack import eigh
+from jaxdoa.model._numerics import abs2, adjoint, choose, energy, epsilon, matmul, positive_root
 from jaxdoa.model._problem import Problem
 from jaxdoa.refine._chance import ratio_chance
 from jaxdoa.refine._fit import Fit, at_the_sensors
+from jaxdoa.refine._waveforms import Waveforms, quietening
 from jaxdoa.refine._whiteness import LEVEL, over_snapshots, spare_sensors, testable
-from jaxdoa.refine._whitening import Noise, Rows, lattice, live_row, white_noise
+from jaxdoa.refine._whitening import Noise, lattice, live_row, white_noise
 
 # Against the lower quartile of the eigenvalues when there are as many snapshots as free sensors.
 # It keeps the directions that are learned to about a third of those that there is room for.
 LOADING = 3.0
 DEVIATIONS = 3.0  # the normal deviate of LEVEL
 COUNTED = 512  # values; up to here comparing all pairs is faster than sorting
+Gram = Complex[Array, "rows rows"]
 
 
-def independent_snapshots(problem: Problem, fit: Fit) -> Float[Array, ""]:
+def _independent_snapshots(problem: Problem, gram: Gram, spare: Array) -> Float[Array, ""]:
     """How many white snapshots would leave a residual as uneven: (tr C)^2 / tr C^2, unbiased."""
-    spare = spare_sensors(problem, fit)
-    gram = matmul(fit.residual, adjoint(fit.residual))
     squares = energy(gram / (jnp.trace(gram).real + 1e-30))
     count = (spare - squares) / jnp.maximum(spare * squares - 1, 1e-7)
     return jnp.clip(count, 1, 2 * problem.num_snapshots - 1)
@@ -52,45 +53,42 @@ def _spread(problem: Problem, powers: Array, snapshots: Array) -> tuple[Array, A
 
 
 def _sensor_variances(
-    problem: Problem, fit: Fit, residual: Rows, holes: Array, snapshots: Array
-) -> Array:
-    """James and Stein's shrinkage of the log powers, with a hot sensor left as it is.
-
-    The shrinkage reads only what lies off the sources' waveforms. Weights that followed the very
-    errors that move a source would shrink its error bar, and not its error.
-    """
-    ridge = jnp.diag(jnp.where(fit.active, 1e-5 * fit.energies + 1e-30, 1))
-    inverse = problem.size * positive_inverse(fit.overlap + ridge)
-    along = matmul(fit.amplitudes.T, matmul(inverse, matmul(fit.amplitudes.conj(), residual)))
-    apart = energy(residual - along, 0)
-    share = apart.sum() / (energy(residual) + 1e-30)
-    powers = jnp.stack([energy(residual, 0) + holes, apart + share * holes])
-    counts = snapshots * jnp.stack([1, jnp.maximum(share, 1e-3)])
-    logs, variances, real = jax.vmap(_spread, (None, 0, 0))(problem, powers, counts)
-
-    usual = jnp.sqrt(2 * (jnp.log(problem.live) - LEVEL) * real[0] * variances[0])
-    over_mean = jnp.exp(logs[0] - usual) * (1 - 1 / (3 * snapshots))
-    over_mean = jnp.minimum(over_mean, powers[0] * spare_sensors(problem, fit) / fit.cost)
-    chance = ratio_chance(over_mean, snapshots, snapshots * problem.live / 2)
+    problem: Problem, powers: Float[Array, "2 sensors"], snapshots: Float[Array, " 2"]
+) -> Float[Array, " sensors"]:
+    """A sensor that is hot in the first powers keeps its own. James and Stein shrink the second."""
+    logs, variances, real = jax.vmap(_spread, (None, 0, 0))(problem, powers, snapshots)
+    live, count = problem.live, snapshots[0]
+    usual = jnp.sqrt(2 * (jnp.log(live) - LEVEL) * real[0] * variances[0])
+    over_mean = jnp.exp(logs[0] - usual) * (1 - 1 / (3 * count))
+    over_mean = jnp.minimum(over_mean, powers[0] * live / (powers[0].sum() + 1e-30))
+    hot = ratio_chance(over_mean, count, count * live / 2) + jnp.log(live) < LEVEL
     # A lone quiet sensor is more likely dead than good, and gets no weight above the others'.
     shrunk = real[1] * jnp.maximum(logs[1], -2 * jnp.sqrt(variances[1]))
-    return jnp.exp(jnp.where(chance + jnp.log(problem.live) < LEVEL, logs[0], shrunk))
+    return jnp.exp(jnp.where(hot, logs[0], shrunk))
 
 
-def learn_over_sensors(problem: Problem, fit: Fit, noise: Noise) -> tuple[Noise, Array]:
+def _over_sensors(
+    problem: Problem, waveforms: Waveforms, plain: Fit, gram: Gram, noise: Noise
+) -> tuple[Noise, Bool[Array, ""]]:
     """A variance for each sensor, then Burg's autoregression: one step of their EM iteration.
 
-    It also says whether the step was worth less than one unit of log likelihood.
+    It reads what is left without the strong waveforms, so that no source can pass for colour. It
+    also says whether the step was worth less than one unit of log likelihood.
     """
-    snapshots, spare = independent_snapshots(problem, fit), spare_sensors(problem, fit)
-    atoms, residual = at_the_sensors(problem, fit, noise)
+    spare, quiet = spare_sensors(problem, plain), quietening(problem, waveforms)
+    quiet_gram = matmul(quiet, matmul(gram, adjoint(quiet)))
+    snapshots = _independent_snapshots(problem, quiet_gram, spare)
+    atoms, residual = at_the_sensors(problem, plain)
     # The residual has a hole at each source. The noise that it took is filled in as expected.
-    values, vectors = jnp.linalg.eigh(fit.gram_inverse)
-    root = vectors * jnp.sqrt(jnp.maximum(values, 0) * fit.cost / (spare * problem.size))[None, :]
-    holes = matmul(root.T, atoms)
-    rows = jnp.concatenate([residual, holes])
+    whole, level = jnp.trace(gram).real, jnp.trace(quiet_gram).real + 1e-30
+    holes = matmul(positive_root(plain.gram_inverse / (spare * problem.size)).conj(), atoms)
+    rows = jnp.concatenate([matmul(quiet, residual), holes * jnp.sqrt(level)])
 
-    variances = _sensor_variances(problem, fit, residual, energy(holes, 0), snapshots)
+    # Weights that followed the errors that move a source would shrink its bar, and not its error.
+    apart = jnp.where(waveforms.strong.any(), 1, 1 - plain.sources / problem.num_snapshots)
+    powers = jnp.stack([energy(residual, 0) + whole * energy(holes, 0), energy(rows, 0)])
+    counts = jnp.stack([noise.snapshots, snapshots * jnp.maximum(apart, 1e-3)])
+    variances = _sensor_variances(problem, powers, counts)
     scales = lax.rsqrt(variances)
     # With few snapshots a narrow hump cannot be told from a source, so the filter's gain is capped.
     least_error = 1 / min(problem.num_snapshots, 100) ** 2
@@ -107,7 +105,9 @@ def learn_over_sensors(problem: Problem, fit: Fit, noise: Noise) -> tuple[Noise,
         return reflection
 
     reflections = lattice(problem, rows * scales[None, :], burg)[1]
-    coloured = testable(problem, fit) & ((variances != 1).any() | (reflections != 0).any())
+    reflections *= level > problem.floor
+    coloured = testable(problem, plain)
+    coloured &= (variances != 1).any() | (reflections != 0).any()
     learned = noise._replace(
         scales=jnp.where(coloured, scales, 1),
         reflections=jnp.where(coloured, reflections, 0),
@@ -115,32 +115,43 @@ def learn_over_sensors(problem: Problem, fit: Fit, noise: Noise) -> tuple[Noise,
     )
     turned = abs2(learned.reflections - noise.reflections) / (1 - abs2(learned.reflections))
     change = 2 * jnp.log(learned.scales / noise.scales).var() + turned.sum()
-    return learned, change * snapshots * problem.live < 1
+    still = change * snapshots * problem.live < 1
+    return choose(still, noise, learned)._replace(quiet_snapshots=snapshots), still
 
 
-def learn_over_snapshots(problem: Problem, fit: Fit, noise: Noise) -> Noise:
+def _over_snapshots(
+    problem: Problem, waveforms: Waveforms, plain: Fit, gram: Gram, noise: Noise
+) -> Noise:
     """The residual's own covariance, with a diagonal loading where it has too few rows."""
     if problem.num_snapshots == 1:
         return noise
-    spare, rows = spare_sensors(problem, fit), len(problem.data)
-    # The mixing's rows are orthogonal, which makes it easy to undo.
-    unmixing = adjoint(noise.mixing) / energy(noise.mixing, 1)[None, :]
-    plain = fit._replace(
-        residual=matmul(unmixing, fit.residual), amplitudes=matmul(fit.amplitudes, unmixing.T)
-    )
-    coloured = (jnp.minimum(*over_snapshots(problem, plain)) < LEVEL) | (spare == 1)
-    coloured &= energy(plain.residual) > problem.floor
+    spare, white = spare_sensors(problem, plain), white_noise(problem)
+    # One free dimension cannot show that it is white.
+    coloured = (jnp.minimum(*over_snapshots(problem, plain, gram)) < LEVEL) | (spare == 1)
+    coloured &= plain.cost > problem.floor
 
-    values, vectors = jnp.linalg.eigh(matmul(plain.residual, adjoint(plain.residual)))
+    values, vectors = eigh(gram)
     values = jnp.maximum(values, 0)
-    typical = _quantile(values, jnp.minimum(spare, rows), 0.25)
+    typical = _quantile(values, jnp.minimum(spare, len(gram)), 0.25)
+    typical = jnp.where(noise.over_sensors, typical, jnp.minimum(typical, waveforms.edge))
     loading = LOADING * typical * jnp.minimum(problem.num_snapshots / spare, 1)
     loading = jnp.maximum(loading, jnp.maximum(8 * epsilon(values) * values[-1], problem.floor))
     loadings = loading / (values + loading)
-    white = white_noise(problem)
     return noise._replace(
         mixing=jnp.where(coloured, adjoint(vectors) * jnp.sqrt(loadings)[:, None], white.mixing),
         loadings=jnp.where(coloured, loadings, 1),
         loading=loading,
+        snapshots=jnp.where(
+            coloured, _independent_snapshots(problem, gram, spare), white.snapshots
+        ),
         over_snapshots=coloured,
     )
+
+
+def learn(
+    problem: Problem, waveforms: Waveforms, plain: Fit, noise: Noise
+) -> tuple[Noise, Bool[Array, ""]]:
+    """The noise that an `unmixed` fit leaves, and whether its part over sensors is at rest."""
+    gram = matmul(plain.residual, adjoint(plain.residual))
+    noise = _over_snapshots(problem, waveforms, plain, gram, noise)
+    return _over_sensors(problem, waveforms, plain, gram, noise)

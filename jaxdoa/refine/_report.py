@@ -1,26 +1,47 @@
 """A fit's powers, noise and error bars."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.model._numerics import abs2, choose, energy, matmul
+from jaxdoa.model._bent import Bent
+from jaxdoa.model._numerics import choose, energy, matmul
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._steering import Places
 from jaxdoa.refine._chance import freedom, ratio_chance
-from jaxdoa.refine._fit import Fit, at_the_sensors, evaluate, noise_energy
-from jaxdoa.refine._neighbourhood import Neighbourhood
+from jaxdoa.refine._fit import Fit, at_the_sensors, evaluate, noise_energy, unmixed
 from jaxdoa.refine._whiteness import spare_sensors
 from jaxdoa.refine._whitening import Noise
 
-Learned = tuple[Noise, Neighbourhood]
 OWN_LEVEL = math.log(0.05)  # a source's own scatter sets its bar where a test at this level says so
 # On a few sensors that test has little power, so it also does where it is this many times the mean
 # level: bars that ignored it would cover under 92%.
 TELLING = 1.25
 MAX_SHARE = 0.9  # of the curvature that is taken for noise; a source has at least the rest
+
+
+class Blur(NamedTuple):
+    """What the beams beside each source add to its error."""
+
+    ratio: Float[Array, " slots"]  # their level over the level everywhere; 1 unless they differ
+    cells: Float[Array, " slots"]  # the degrees of freedom of that level
+    width: Float[Array, " slots"]  # of a cluster that is not resolved, in beamwidths squared
+
+
+class Learned(NamedTuple):
+    """All that a search found besides the sources."""
+
+    noise: Noise
+    blur: Blur
+    bends: Float[Array, "slots 2"]
+    free: Bool[Array, "slots 1"]
+
+
+def sharp(like: Float[Array, " slots"]) -> Blur:
+    one = jnp.ones_like(like)
+    return Blur(one, one * jnp.inf, 0 * one)
 
 
 def _student(freedom: Array) -> Array:
@@ -42,14 +63,16 @@ def _own_level(
     turned = turning.sum(1)
     if noise is not None:
         # Unequal sensors may be worst where they matter most, at the array's rim.
-        leverage = energy(problem.steering.with_slopes(problem.steering.blank(1))[1:, 0], 0)
+        leverage = energy(problem.steering.sensors, 1)
         at_rim = matmul(turning, leverage / leverage.mean())
-        turned = jnp.maximum(turned, jnp.where(noise.over_sensors, at_rim, 0))
+        turned = jnp.maximum(
+            turned, jnp.where(noise.over_sensors | noise.over_snapshots, at_rim, 0)
+        )
     weight = energy(fit.amplitudes, 1) * jnp.diagonal(fit.gram).real
     weight = jnp.where(weight > 1e-15, weight, 1)
     # What the last step of the polish removed is still in the residual.
     stale = (fit.descent * matmul(fit.spread, fit.descent[:, None])[:, 0]).reshape(-1, len(weight))
-    count = jnp.maximum(spare - fit.parameters, 1)
+    count = jnp.maximum(spare - fit.moves.reshape(-1, len(weight)).sum(0), 1)
     level = turned / weight
     return 2 * jnp.maximum(level - stale.sum(0), level / 2) / count, count
 
@@ -60,15 +83,15 @@ def _covariances(problem: Problem, fit: Fit, learned: Learned | None, own_scatte
     level, count = noise_energy(problem, fit), 2 * freedom(problem, fit.sources)
     slack = jnp.ones_like(level)
     if own_scatter:
-        own, own_count = _own_level(problem, fit, learned and learned[0], spare)
+        own, own_count = _own_level(problem, fit, learned and learned.noise, spare)
         use_own = ratio_chance(own / (level + 1e-30), own_count / 2, count / 2) < OWN_LEVEL
         use_own |= (own > TELLING * level) & (own_count >= 5)
         if learned is not None:
-            use_own |= learned[0].over_snapshots | learned[0].over_sensors
+            use_own |= learned.noise.over_snapshots | learned.noise.over_sensors
         level, count = choose(use_own & problem.learn_noise, (own, own_count), (level, count))
     if learned is not None:
-        noise, around = learned
-        level, count = level * around.ratio, jnp.minimum(count, 2 * around.cells)
+        noise, blur = learned[:2]
+        level, count = level * blur.ratio, jnp.minimum(count, 2 * blur.cells)
         # Weights that were learned from the residual give way when a source moves.
         slack = 1 - (1 - noise.loadings).sum() / spare
 
@@ -76,10 +99,16 @@ def _covariances(problem: Problem, fit: Fit, learned: Learned | None, own_scatte
     leak = fit.gram_inverse.conj() * (fit.cost / spare)
     idle = (fit.outside * jnp.tile(leak, (parameters, parameters))).real
     share = (matmul(fit.spread, idle) * fit.spread).sum(1) / jnp.diagonal(fit.spread)
-    share = share.reshape(parameters, slots).mean(0) / jnp.maximum(slack, 0.1)
+    placed = len(problem.steering.periodic)  # the parameters that are not bends
+    share = share.reshape(parameters, slots)[:placed].mean(0) / jnp.maximum(slack, 0.1)
     slack = jnp.maximum(slack, 0.1) * (1 - jnp.clip(share, 0, MAX_SHARE))
     blocks = jnp.diagonal(fit.spread.reshape(parameters, slots, parameters, slots), 0, 1, 3)
-    return (blocks * (level / 2 * (_student(count) / slack) ** 2)[None, None, :]).transpose(2, 0, 1)
+    blocks = blocks[:placed, :placed] * (level / 2 * (_student(count) / slack) ** 2)[None, None, :]
+    if learned is not None:
+        blocks += (
+            jnp.eye(placed, dtype=blocks.dtype)[:, :, None] * learned.blur.width[None, None, :]
+        )
+    return blocks.transpose(2, 0, 1)
 
 
 def summarise(
@@ -87,31 +116,18 @@ def summarise(
     fit: Fit,
     learned: Learned | None,
     iterations: Array,
-    status: Array,
+    status: Array | int,
     own_scatter: bool = False,
 ) -> Solution:
     """With `own_scatter`, a source's error bar may come from the residual along it."""
     spare = spare_sensors(problem, fit)
-
-    def plain() -> tuple[Array, Array, Array]:
-        return fit.energies, fit.cost, fit.cost
-
-    def unwhitened(noise: Noise) -> tuple[Array, Array, Array]:
-        weights = 1 / energy(noise.mixing, 1)
-        residual = at_the_sensors(problem, fit, noise)[1]
-        rows = (problem.size * abs2(fit.amplitudes), energy(fit.residual, 1), energy(residual, 1))
-        return tuple(matmul(each, weights) for each in rows)  # type: ignore[return-value]
-
-    if learned is None:
-        energies, white_cost, cost = plain()
-    else:
-        noise = learned[0]
-        coloured = noise.over_sensors | noise.over_snapshots
-        energies, white_cost, cost = lax.cond(coloured, lambda: unwhitened(noise), plain)
-    signal = jnp.maximum(energies - fit.inflation * white_cost / spare, (1 - MAX_SHARE) * energies)
+    plain = fit if learned is None else unmixed(fit, learned.noise)
+    cost = fit.cost if learned is None else energy(at_the_sensors(problem, plain)[1])
+    signal = plain.energies - fit.inflation * plain.cost / spare
+    signal = jnp.maximum(signal, (1 - MAX_SHARE) * plain.energies)
     variance = noise_energy(problem, fit._replace(cost=cost)) * problem.num_snapshots
     return Solution(
-        places=fit.places,
+        places=fit.places.plane if isinstance(problem.steering, Bent) else fit.places,
         active=fit.active,
         covariances=_covariances(problem, fit, learned, own_scatter),
         powers=signal / problem.data.size,

@@ -1,8 +1,7 @@
 """From a first set of sources to the final one, by adding and dropping one test at a time.
 
-A round settles a trial set and judges it. It drops what fails its test; or it keeps the set, if
-that beats the best so far, and adds the residual's highest peak; or it ends. The same search runs
-in white noise and in noise that every round learns anew.
+A round settles a trial set, decides on it, and chooses the next trial. A brief search gives up
+where a thorough one would go on.
 """
 
 from typing import NamedTuple
@@ -10,203 +9,169 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._fusion import fused
-from jaxdoa.model._numerics import abs2, adjoint, choose, energy, keep_if, loop, matmul, only_if
+from jaxdoa.model._bent import Bent
+from jaxdoa.model._numerics import choose, loop, only_if
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._result import Status
-from jaxdoa.model._steering import Places
 from jaxdoa.refine import _moves as moves
-from jaxdoa.refine._chance import allowed, coloured_chance, white_chance
-from jaxdoa.refine._doubts import modest, suspect
-from jaxdoa.refine._fit import Fit, noise_energy
-from jaxdoa.refine._moves import Trial
-from jaxdoa.refine._neighbourhood import unresolved
-from jaxdoa.refine._settle import Settled, settle, unsettled
-from jaxdoa.refine._whiteness import spare_sensors
-from jaxdoa.refine._whitening import Noise
+from jaxdoa.refine._crowded import can_crowd, is_crowded, uncorrelated_start
+from jaxdoa.refine._decision import Decision, Ranked, decide, with_bends
+from jaxdoa.refine._fit import noise_energy, unmixed
+from jaxdoa.refine._moves import PATIENCE
+from jaxdoa.refine._report import sharp
+from jaxdoa.refine._settle import Trial, settle, unsettled
+from jaxdoa.refine._signatures import DISTORTION, LEAST_SPARE
+from jaxdoa.refine._waveforms import WIDE_GAP, Waveforms, unexplained, waveforms_of
 
-# These only choose what gets a trial.
-HOPEFUL = 1.15  # a peak understates what a joint refit gains, by up to the scan's scalloping
-RIVAL = 0.35  # of the weakest source's loss, above which a peak may come to replace it
-FEW_ROWS = 32
-PATIENCE = 10  # fruitless trials in a row. So many sources may mask each other, or be split.
+# These only limit the work.
+BRIEF_ROUNDS, BRIEF_STEPS, STEPS = 6, 8, 48
+RETRIES = 3  # further peaks, where the highest may have led to a false optimum
+CLUSTER = 5  # waves that are added untested beside a distorted one
 
 
 class _Search(NamedTuple):
     trial: Trial
-    best: Settled
-    seed: Trial  # the last modest set that was kept
+    best: Ranked
+    tried: Bool[Array, " slots"]  # for a bend
     patience: Int[Array, ""]  # the fruitless trials that are left
-    overflowed: Bool[Array, ""]
-    cramped: Bool[Array, ""]
+    retry: Int[Array, ""]  # the further peaks that were tried since a set was kept
+    retries: Int[Array, ""]  # and that may be
+    overflow: Float[Array, ""]  # the beam's noise times this was dropped for want of a slot
     rounds: Int[Array, ""]
     done: Bool[Array, ""]
+    gave_up: Bool[Array, ""]
 
 
 class Outcome(NamedTuple):
-    best: Settled
+    best: Ranked
     status: Int[Array, ""]
-    seed: Trial  # for a search in learned noise
-    cramped: Bool[Array, ""]  # it stopped for want of the slots that it was not given
+    gave_up: Bool[Array, ""]
 
 
-class _Verdict(NamedTuple):
-    surplus: Bool[Array, " slots"]  # to be dropped
-    failed: Bool[Array, ""]  # what was added is no more than noise
-    kept: Bool[Array, ""]
-    faint: Bool[Array, ""]  # some source is not significant
-    peak_stands_out: Bool[Array, ""]
-
-
-def _in_learned_noise(problem: Problem, now: Settled, losses: Array, white: Array) -> Array:
-    """Each source's log chance, from that in white noise: the least favourable of its tests."""
-    assert now.learned is not None
-    fit, (noise, around) = now.fit, now.learned
-
-    def coloured() -> Float[Array, " slots"]:
-        shares = abs2(fit.amplitudes) / (energy(fit.amplitudes, 1)[:, None] + 1e-30)
-        gains = shares * (losses / noise.loading)[:, None]
-        chances = coloured_chance(problem, gains, noise.loadings, spare_sensors(problem, fit))
-        return jnp.where(jnp.isfinite(white), chances, jnp.inf)
-
-    chances = jnp.maximum(only_if(noise.over_snapshots, coloured, white), around.chance)
-    return jnp.where(unresolved(problem, fit), 1e30, jnp.minimum(chances, 1e30))
-
-
-def _judge(problem: Problem, now: Settled, best: Fit, gain: Array, height: Array) -> _Verdict:
-    """`gain` is over the best set, and `height` is what the residual's peak would add."""
-    fit, level = now.fit, noise_energy(problem, now.fit)
-    opening, added = ~jnp.isfinite(best.cost), fit.sources - best.sources
-    new, grown = fit.active & ~best.active, ~opening & (added > 0)
-
-    # Sources that have passed no likelihood ratio test are held to Wald's stricter one.
-    untested = opening | (fit.sources > problem.slots) | problem.count_known
-    losses = jnp.where(untested, fit.least_losses, fit.losses)
-    if not problem.count_known:
-        losses = jnp.where(new & grown & (added == 1), jnp.minimum(fit.losses, gain), losses)
-    mean, ones = level * problem.num_snapshots, jnp.ones_like(losses)
-    # Each source, all that were added together, and the peak: one call compiles once.
-    white = white_chance(
-        problem,
-        gain=jnp.append(losses, jnp.stack([gain, mean + HOPEFUL * (height - mean)])),
-        cost=jnp.append(ones * fit.cost, jnp.stack([fit.cost, fit.cost - height])),
-        count=fit.sources + jnp.append(0 * ones, jnp.arange(2)),
-        added=jnp.append(ones, jnp.stack([jnp.maximum(added, 1), 1])),
+def _going_on(
+    search: _Search, decision: Decision, wanted: Array, wider: Trial, given_up: Array
+) -> _Search:
+    return search._replace(
+        trial=choose(wanted, wider, decision.changed),
+        tried=search.tried & ~wanted,
+        done=~wanted & ~decision.again,
+        gave_up=given_up,
     )
-    chances, weakness = white[:-2], -fit.least_losses
-    if now.learned is not None:
-        chances = _in_learned_noise(problem, now, losses, chances)
-        # Whitening evens the sources out, but among significant ones the strongest are wanted.
-        strengths = (abs2(fit.amplitudes) / now.learned[0].loadings[None, :]).sum(1) / fit.crowding
-        weakness = jnp.where(
-            chances >= allowed(problem), 1 + chances - allowed(problem), -strengths
-        )
-    faint = fit.active & (chances >= allowed(problem))
-
-    if problem.count_known:
-        failed, doubtful = jnp.asarray(False), fit.active & (fit.losses <= problem.floor)
-    else:
-        failed = grown & jnp.where(added == 1, (faint & new).any(), white[-2] >= allowed(problem))
-        doubtful = faint
-    if now.learned is not None:
-        # What the white pass found beside a source, or barely, has to come back by its own test.
-        # With the count given, that takes a sign of distortion: a cluster is hard to find again.
-        around = now.learned[1]
-        beside = around.companion & ((around.ratio > 1) | (not problem.count_known))
-        doubtful |= opening & (beside | suspect(problem, fit))
-    surplus = moves.surplus(problem, fit, weakness, doubtful) & ~failed
-
-    lower = gain > 0.1 * level + 1e-6 * fit.cost + problem.floor  # a tenth of a unit of likelihood
-    better = opening | grown | (lower & ((added == 0) | (not problem.count_known)))
-    kept = ~failed & ~surplus.any() & better
-    return _Verdict(surplus, failed, kept, faint.any(), white[-1] < allowed(problem))
 
 
-def _may_be_masked(problem: Problem, fit: Fit, height: Array, failed: Array) -> Bool[Array, ""]:
-    """Whether the residual could be a few sources, each of which passes the others off as noise."""
-    weakest = jnp.where(fit.active, fit.least_losses, jnp.inf).min()
-    identifiable = 2 * fit.sources + 2 < problem.live + problem.num_snapshots
-    # A residual that is nothing beside the sources hides none like them.
-    sizeable = failed | (PATIENCE * fit.cost > weakest) | ~fit.active.any()
-    return (PATIENCE * height > fit.cost) & identifiable & sizeable & (fit.sources < problem.slots)
+def _next_given(problem: Problem, search: _Search, decision: Decision, curious: Array) -> _Search:
+    """With the count given: one more source to compete for a slot, then a cluster split anew."""
+    (fit, noise), kept, best = decision.now.settled[:2], decision.kept, search.best.settled
+    peak, height = moves.highest_peak(problem, fit, noise)
+    hopeful = moves.stands_out(problem, fit, height, noise)
+    wanted = kept & (hopeful | moves.is_rival(fit, height) | curious)
+    wanted |= (best.fit.sources < problem.slots) & (kept | (fit.sources < problem.slots))
+    wanted &= ~decision.again & (height > problem.floor)
+    wider = Trial(*moves.widened(fit, peak), noise)
+    search = _going_on(search, decision, wanted, wider, jnp.asarray(False))
 
-
-def _peak_if_it_can_matter(problem: Problem, fit: Fit, noise: Noise | None) -> tuple[Places, Array]:
-    """With the count given and met, a new source must outweigh an old one. None can gain more than
-    the residual's largest eigenvalue, and with few rows a bound on that is cheaper than a scan."""
-    if noise is not None or not problem.count_known or len(fit.residual) > FEW_ROWS:
-        return moves.highest_peak(problem, fit, noise)
-    most = jnp.sqrt(energy(matmul(fit.residual, adjoint(fit.residual))))
-    matters = (fit.sources < problem.slots) | (
-        2 * most > jnp.where(fit.active, fit.least_losses, jnp.inf).min()
+    splits = jnp.minimum(2 * best.fit.sources - 2, PATIENCE)
+    patience = jnp.where(kept, (decision.faint.any() | hopeful) * splits, search.patience)
+    halved, cluster = moves.split(problem, best.fit, splits - patience)
+    stuck = search.done & (patience > 0) & cluster
+    return search._replace(
+        trial=choose(stuck, Trial(*halved, best.noise), search.trial),
+        patience=patience - stuck,
+        done=search.done & ~stuck,
+        gave_up=stuck,
     )
-    nothing = problem.steering.blank(1), jnp.zeros_like(most)
-    return only_if(matters, lambda: moves.highest_peak(problem, fit, None), nothing)
 
 
-def _round(problem: Problem, search: _Search) -> _Search:
-    now, gain = settle(problem, search.trial, search.best.fit)
-    fit, noise = now.fit, now.learned and now.learned[0]
-    peak, height = _peak_if_it_can_matter(problem, fit, noise)
-    surplus, failed, kept, faint, stands_out = _judge(problem, now, search.best.fit, gain, height)
-    best, seed = keep_if(kept, now, search.best), search.seed
+def _next_counting(
+    problem: Problem, search: _Search, decision: Decision, curious: Array, thorough: bool
+) -> _Search:
+    """The highest peak; after a failure, more sources untested, or another peak in its place."""
+    settled, best, plain = decision.now.settled, search.best.settled, decision.plain
+    kept, failed, new, verdict = decision.kept, decision.failed, decision.new, decision.verdict
+    fit, looking = settled.fit, failed & (search.patience > 0)
+    # The waves of a cluster hide each other until all are fitted.
+    cluster = looking & (verdict.raised & verdict.related & new).any() & (search.retry == 0)
+    cluster &= (new.sum() < CLUSTER) & (fit.sources < problem.slots)
 
-    if noise is not None:
-        hides = (noise.reflections != 0).any() | (
-            noise.over_snapshots & (fit.sources == problem.slots)
-        )
-        wanted, allowance = kept, hides.astype(jnp.int32)
-    elif problem.count_known:
-        weakest = jnp.where(fit.active, fit.least_losses, jnp.inf).min()
-        wanted = kept & ((fit.sources < problem.slots) | stands_out | (height > RIVAL * weakest))
-        allowance = (faint | stands_out) * jnp.minimum(2 * fit.sources - 2, PATIENCE)
-    else:
-        ahead = (kept | (failed & (search.patience > 0))) & _may_be_masked(
-            problem, fit, height, failed
-        )
-        wanted, allowance = (kept & stands_out) | ahead, jnp.int32(PATIENCE)
+    # A failure beside a distorted source says nothing of the rest of the sky. On few sensors, one
+    # that is too large for a distortion may be a false optimum.
+    masking = failed & (PATIENCE * jnp.where(new, fit.losses, 0).max() > fit.cost)
+    large = 2 * jnp.where(new, plain.losses, 0).max() > DISTORTION * plain.energies.max()
+    large &= (problem.live <= LEAST_SPARE) & settled.noise.over_snapshots
+    retries = jnp.where(large, RETRIES, ~masking & (verdict.raised.any() | ~failed))
+    retries = jnp.where(search.retry == 0, retries, search.retries)
+    retrying = ~kept & ~decision.again & ~cluster & (search.retry < retries)
+    retry = jnp.where(kept, 0, search.retry + retrying)
+
+    base = choose(retrying, best, settled) if thorough else settled
+    rank = retry * retrying if thorough else None
+    peak, height = moves.highest_peak(problem, base.fit, base.noise, rank)
+    hopeful = moves.stands_out(problem, base.fit, height, base.noise)
+    masked = (looking | (kept & moves.sizeable(plain))) & moves.may_be_masked(problem, fit, height)
+    ahead = ((masked & (best.noise.snapshots < PATIENCE)) | cluster) & ~retrying
+    wanted = kept & (hopeful | curious)
+    if thorough:
+        wanted |= ahead | (retrying & (hopeful | large | (retries > 1)))
     wanted &= height > problem.floor
-    pruned = Trial(fit.places, fit.active & ~surplus, noise)
-    trial, going = choose(wanted, moves.widened(fit, peak, noise), pruned), wanted | surplus.any()
-    patience = jnp.where(kept, allowance, search.patience)
+    given_up = (wanted & base.fit.active.all()) | (ahead & ~wanted) | retrying
+    wider = Trial(*moves.widened(base.fit, peak), base.noise)
+    # A look ahead that had to be pruned is not taken up again.
+    patience = jnp.where(decision.surplus.any(), 0, search.patience - failed)
+    return _going_on(search, decision, wanted, wider, given_up)._replace(
+        patience=jnp.where(kept, PATIENCE, patience), retry=retry, retries=retries
+    )
 
-    if noise is not None or problem.count_known:
 
-        def last_resort() -> tuple[Trial, Array]:
-            if best.learned is not None:
-                return moves.past_the_filter(problem, best.fit, best.learned[0])
-            return moves.split(
-                problem, best.fit, jnp.minimum(2 * best.fit.sources - 2, PATIENCE) - patience
-            )
-
-        stuck = ~going & (patience > 0)
-        trial, going = only_if(stuck, last_resort, (trial, going))
-        patience -= stuck
+def _round(problem: Problem, waveforms: Waveforms, search: _Search, thorough: bool) -> _Search:
+    settled = settle(problem, waveforms, search.trial, STEPS if thorough else BRIEF_STEPS)
+    decision, fit = decide(problem, waveforms, settled, search.best), settled.fit
+    verdict, curious = decision.verdict, jnp.asarray(False)
+    if isinstance(problem.steering, Bent):
+        untried = verdict.shaped & ~search.tried & ~(decision.failed & (decision.new.sum() > 1))
+        untried &= (fit.sources >= problem.slots) | (not problem.count_known)
+        # A lone wave waits for one more peak, which may show that it is a pair.
+        shaped = untried & (verdict.related | ~decision.kept)
+        decision, curious = with_bends(problem, decision, shaped), (untried & ~shaped).any()
+        search = search._replace(tried=search.tried | shaped)
+    crowded_out = (fit.sources > problem.slots) & ~decision.failed & ~decision.faint.any()
+    # With few snapshots, noise alone reaches several times its mean.
+    beam = noise_energy(problem, fit) * (problem.num_snapshots + 2) + problem.floor
+    weakest = jnp.where(fit.active, fit.losses, jnp.inf).min() / beam
+    search = search._replace(
+        best=choose(decision.kept, decision.now, search.best),
+        overflow=jnp.where(crowded_out, weakest, search.overflow),
+        rounds=search.rounds + 1,
+    )
+    if problem.count_known:
+        search = _next_given(problem, search, decision, curious)
     else:
-        # A look ahead that had to be pruned is not taken up again.
-        patience = jnp.where(kept | failed, patience - failed, 0)
-    if noise is None:
-        seed = choose(
-            kept & (modest(problem, fit) | ~jnp.isfinite(search.best.fit.cost)), pruned, seed
-        )
-    overflowed = search.overflowed | ((fit.sources > problem.slots) & ~failed & ~faint)
-    cramped = wanted & fit.active.all() & (len(fit.active) <= problem.slots)
-    done = ~going | cramped
-    return _Search(trial, best, seed, patience, overflowed, cramped, search.rounds + 1, done)
+        search = _next_counting(problem, search, decision, curious, thorough)
+    may_bend = (verdict.shaped & verdict.raised & decision.surplus).any()
+    gave_up = (search.gave_up | may_bend | (search.done & search.best.shaped)) & (not thorough)
+    return search._replace(done=search.done | gave_up, gave_up=gave_up)
 
 
-@fused
-def search(problem: Problem, start: Trial) -> Outcome:
-    no, zero = jnp.asarray(False), jnp.int32(0)
-    first = _Search(start, unsettled(problem, start), start, zero, no, no, zero, no)
-    most_rounds = 4 * (problem.slots + 2 * PATIENCE)
+def search(problem: Problem, start: Trial, thorough: bool) -> Outcome:
+    waveforms = waveforms_of(problem, problem.data, problem.live)
+    crowded, slots = is_crowded(problem, waveforms), len(start.active)
+    if thorough and can_crowd(problem):
+        afresh = only_if(crowded, lambda: uncorrelated_start(problem, waveforms, slots), start[:2])
+        start = Trial(*afresh, start.noise)
+    none, zero, skipped = start.active & False, jnp.int32(0), crowded & (not thorough)
+    blank = unsettled(problem, start._replace(active=none))
+    nothing = Ranked(blank, sharp(blank.first_losses), zero, blank.first_cost, blank.converged)
+    most_rounds = 4 * (problem.slots + 2 * PATIENCE) if thorough else BRIEF_ROUNDS
     end = loop(
         lambda search: ~search.done & (search.rounds < most_rounds),
-        lambda search: _round(problem, search),
-        first,
+        lambda search: _round(problem, waveforms, search, thorough),
+        _Search(start, nothing, none, zero, zero, zero, 0 * problem.floor, zero, skipped, skipped),
         problem.data,
     )
-    status = jnp.where(end.done & end.best.converged, Status.CONVERGED, Status.ITERATION_LIMIT)
-    full = end.overflowed & (end.best.fit.sources == problem.slots) & (not problem.count_known)
-    status = jnp.where(full, Status.SLOTS_FULL, status).astype(jnp.int32)
-    return Outcome(end.best, status, end.seed, end.cramped)
+    fit, noise, converged = end.best.settled[:3]
+    status = jnp.where(end.done & converged, Status.CONVERGED, Status.ITERATION_LIMIT)
+    full = (end.overflow > 0) & (fit.sources == problem.slots)
+    left_out = unexplained(problem, waveforms, unmixed(fit, noise), noise)
+    status = jnp.where(left_out | (full & (end.overflow > WIDE_GAP)), Status.UNEXPLAINED, status)
+    status = jnp.where(full & (not problem.count_known), Status.SLOTS_FULL, status)
+    gave_up = end.gave_up | ~end.done | ~converged | (left_out & ~full)
+    return Outcome(end.best, status.astype(jnp.int32), gave_up)

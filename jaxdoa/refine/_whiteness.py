@@ -31,15 +31,16 @@ def spare_sensors(problem: Problem, fit: Fit) -> Float[Array, ""]:
     return jnp.maximum(problem.live - fit.sources.astype(fit.cost.dtype), 1)
 
 
-def over_snapshots(problem: Problem, fit: Fit) -> tuple[Array, Array]:
+def over_snapshots(problem: Problem, fit: Fit, gram: Array | None = None) -> tuple[Array, Array]:
     """John's test of sphericity, and an F test along each source's waveform."""
     count, spare = problem.num_snapshots, spare_sensors(problem, fit)
     if count == 1:
         return jnp.zeros_like(fit.cost), jnp.zeros_like(fit.cost)
-    stride = -(-problem.size * len(fit.residual) ** 2 // MAX_PRODUCTS)
-    sample = fit.residual[:, :: min(stride, max(1, problem.size // len(fit.residual)))]
-    spare *= sample.shape[1] / problem.size
-    gram = matmul(sample, sample.conj().T)
+    if gram is None:
+        stride = -(-problem.size * len(fit.residual) ** 2 // MAX_PRODUCTS)
+        sample = fit.residual[:, :: min(stride, max(1, problem.size // len(fit.residual)))]
+        spare *= sample.shape[1] / problem.size
+        gram = matmul(sample, sample.conj().T)
     gram /= jnp.trace(gram).real + 1e-30
     short = jnp.minimum(spare, count)
     pairs = jnp.maximum(short**2 - 1, 1)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdoa.model._fusion import apart
 from jaxdoa.model._numerics import abs2, matmul
 from jaxdoa.model._problem import Problem
 
@@ -22,6 +21,8 @@ class Noise(NamedTuple):
     mixing: Complex[Array, "rows rows"]  # whitens over snapshots
     loadings: Float[Array, " rows"]  # see `coloured_chance`; 1 where the mixing learned nothing
     loading: Float[Array, ""]
+    snapshots: Float[Array, ""]  # how many independent ones the residual is worth
+    quiet_snapshots: Float[Array, ""]  # the same without the data's strong waveforms
     over_sensors: Bool[Array, ""]
     over_snapshots: Bool[Array, ""]
 
@@ -40,6 +41,8 @@ def white_noise(problem: Problem) -> Noise:
         mixing=jnp.eye(rows, dtype=problem.data.dtype),
         loadings=jnp.ones(rows, real),
         loading=jnp.ones((), real),
+        snapshots=jnp.asarray(problem.num_snapshots, real),
+        quiet_snapshots=jnp.asarray(problem.num_snapshots, real),
         over_sensors=jnp.asarray(False),
         over_snapshots=jnp.asarray(False),
     )
@@ -66,7 +69,7 @@ def lagged_products(problem: Problem, first: Rows, second: Rows) -> tuple[Array,
     shifts = [lag * math.prod(layout[axis + 1 :]) for axis, lag in stages(layout)]
     pairs = [alive & delayed(alive, layout, axis, -lag) for axis, lag in stages(layout)]
     paired = jnp.asarray(pairs, problem.resolution.dtype).reshape(-1, problem.size)
-    line = apart(jnp.concatenate)([first.ravel(), jnp.zeros_like(first[0])])
+    line = jnp.concatenate([first.ravel(), jnp.zeros_like(first[0])])
 
     def products(shift: Array) -> Complex[Array, " sensors"]:
         later = lax.dynamic_slice_in_dim(line, shift, first.size).reshape(first.shape)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxdoa.model._lapack import cholesky
 from jaxdoa.model._numerics import abs2, energy, loop, matmul, positive_inverse, safe_sqrt
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._sources import group_sums
@@ -79,7 +80,7 @@ def onset_cells(sky: Sky, spectra: Spectra) -> Cells:
 def diffuse_cells(sky: Sky, cells: Cells) -> Cells:
     """A fixed draw of cells with no source in them, to compare with."""
     coherence = _diffuse(sky)
-    root = jnp.linalg.cholesky((coherence + 1e-3 * identity(coherence)).transpose(2, 0, 1))
+    root = cholesky((coherence + 1e-3 * identity(coherence)).transpose(2, 0, 1))
     draws = np.random.default_rng(0).normal(size=(2, len(coherence), SPANS // 2, len(sky.bins)))
     return cells.holding(product(root.transpose(1, 2, 0), lax.complex(*draws.astype(root.dtype))))
 

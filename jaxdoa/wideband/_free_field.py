@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._fusion import zeros_as
-from jaxdoa.model._numerics import abs2, loop
+from jaxdoa.model._numerics import abs2, loop, zeros_as
 from jaxdoa.refine._chance import _rate
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._sources import LOG_FALSE_ALARM, Sources, padded, sum_chance

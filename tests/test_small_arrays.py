@@ -1,0 +1,45 @@
+"""A ring of five, where the residual has too few dimensions to test a source against."""
+
+import numpy as np
+import pytest
+from array_scenes import FAR, response
+from imperfect_scenes import LAYOUTS, directions, signal_subspace
+from scenes import noise
+
+import jaxdoa
+
+RING, TRIALS = LAYOUTS["ring of 5"], 40
+
+
+def estimate(data):
+    return jaxdoa.estimate(data.conj().astype(np.complex64), RING.array)
+
+
+def test_any_mix_of_flaws_leaves_as_many_sources_as_eigenvalues(rng):
+    right = []
+    for data, places in (RING.draw(rng) for _ in range(100)):
+        found = directions(estimate(data))
+        hits = RING.hits(found, places)
+        assert hits[0]
+        right.append(hits.all() and len(found) == signal_subspace(data).shape[1])
+    assert np.mean(right) >= 0.95
+
+
+@pytest.mark.parametrize(
+    ("amplitudes", "waveforms"), [([1, 1, 1, 1], 4), ([1, 1, 1], 3), ([1, 0.5], 1)]
+)
+def test_a_crowd_and_an_echo_are_counted_and_placed(rng, amplitudes, waveforms):
+    count, right = len(amplitudes), []
+    for _ in range(TRIALS):
+        turns = rng.random() + (np.arange(count) + rng.uniform(-0.15, 0.15, count)) / count
+        places = np.c_[2 * np.pi * turns, np.zeros(count), np.full(count, FAR)]
+        signals = noise(rng, waveforms, RING.snapshots) * np.exp(7j * rng.random((count, 1)))
+        data = response(RING.positions, places) * amplitudes @ signals * 10**0.5
+        found = directions(estimate(data + noise(rng, *data.shape)))
+        right.append(len(found) == count and (RING.beamwidths(found, places).min(0) < 0.2).all())
+    assert np.mean(right) >= 0.85  # three standard errors under 95%
+
+
+def test_noise_alone_seldom_gives_a_source_or_a_warning_status(rng):
+    found = [estimate(noise(rng, 5, RING.snapshots)) for _ in range(300)]
+    assert np.mean([each.num_sources > 0 or each.status > 0 for each in found]) <= 0.03

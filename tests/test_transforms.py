@@ -1,0 +1,60 @@
+"""Under `jit`, `vmap` and a mesh, the estimator gives what a plain call gives, and ends."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdoa.model._batching import map_where
+
+SCRIPT = """
+import jax, numpy as np, jaxdoa, flawed_scenes
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+rng = np.random.default_rng(0)
+scenes = [flawed_scenes.Flawed(20, {"gain_error_deg": e}, 8, 12, (0, 0)) for e in (0, 5)]
+data = np.concatenate([scene.draw(rng, 32)[0] for scene in scenes])
+plain = jaxdoa.estimate(data, max_sources=3)
+mapped = jax.jit(jax.vmap(lambda y: jaxdoa.estimate(y, max_sources=3)))(data)
+for ours, theirs in zip(plain, mapped):
+    np.testing.assert_allclose(ours, theirs, rtol=5e-3, atol=1e-4)
+
+quick = {"method": "dft", "num_sources": 2}
+covariances = [n * data @ data.conj().mT for n in (1, 2, 3, 4)]
+each = jax.jit(lambda all: [jaxdoa.estimate_from_covariance(c, 12, **quick) for c in all])
+expected = jaxdoa.estimate(data, **quick).angles
+np.testing.assert_allclose(each(covariances)[3].angles, expected, atol=1e-4)
+
+for kind in (AxisType.Explicit, AxisType.Auto):
+    sharding = NamedSharding(jax.make_mesh((2,), ("x",), (kind,)), PartitionSpec("x"))
+    found = jaxdoa.estimate(jax.device_put(data, sharding), **quick)
+    assert found.angles.sharding.is_equivalent_to(sharding, 2), found.angles.sharding
+    np.testing.assert_allclose(found.angles, expected, atol=1e-4)
+second = jax.devices()[1]
+assert jaxdoa.estimate(jax.device_put(data, second), **quick).angles.devices() == {second}
+"""
+
+
+def test_traced_and_sharded_calls_agree_with_plain_ones_and_do_not_hang():
+    settings = os.environ | {
+        "JAX_NUM_CPU_DEVICES": "2",
+        "PYTHONPATH": os.pathsep.join([str(Path(__file__).parent), *sys.path]),
+    }
+    subprocess.run([sys.executable, "-c", SCRIPT], env=settings, check=True, timeout=900)
+
+
+def test_only_the_wanted_trials_are_worked_on():
+    wanted, calls = np.isin(np.arange(20), [1, 7, 8, 15, 19]), []
+
+    def square(n):
+        jax.debug.callback(calls.append, n)
+        return n * n
+
+    results = map_where(square, jnp.asarray(wanted), jnp.full(20, -1), 4)
+    jax.effects_barrier()
+    np.testing.assert_array_equal(results, np.where(wanted, np.arange(20) ** 2, -1))
+    assert {int(n) for n in calls} == set(np.flatnonzero(wanted)) and len(calls) == 8
