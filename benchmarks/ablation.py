@@ -9,12 +9,12 @@ import numpy as np
 from _common import medians, scenes, table
 
 import jaxdoa
+from jaxdoa.arrays._kernel import Frequencies
+from jaxdoa.arrays._steering import is_peak
 from jaxdoa.message_passing._drivers import Blocks
 from jaxdoa.message_passing._lean import warm_start
 from jaxdoa.message_passing._readout import read_sources
-from jaxdoa.model._kernel import Frequencies
 from jaxdoa.model._problem import Problem, Start
-from jaxdoa.model._steering import is_peak
 
 TRIALS = 256
 

@@ -2,6 +2,9 @@
 from . import plot as plot
 from . import study as study
 from . import tuning as tuning
+from .arrays._line import ULA as ULA
+from .arrays._rectangle import URA as URA
+from .arrays._sensor_array import SensorArray as SensorArray
 from .baselines._dft import DFT as DFT
 from .baselines._maximum_likelihood import MaximumLikelihood as MaximumLikelihood
 from .baselines._nomp import NOMP as NOMP
@@ -20,15 +23,12 @@ from .front._method_file import save_method as save_method
 from .io._load import load as load
 from .message_passing._default import MessagePassing as MessagePassing
 from .message_passing._paper import PaperMessagePassing as PaperMessagePassing
-from .model._array import ULA as ULA
 from .model._bounds import crb as crb
 from .model._method import Method as Method
 from .model._method import hyperparameter as hyperparameter
-from .model._rectangle import URA as URA
 from .model._result import Directions as Directions
 from .model._result import Estimate as Estimate
 from .model._result import Status as Status
-from .model._sensor_array import SensorArray as SensorArray
 from .model._simulation import Scene as Scene
 from .model._simulation import simulate as simulate
 from .wideband._estimate import estimate_wideband as estimate_wideband

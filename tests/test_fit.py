@@ -6,8 +6,8 @@ import pytest
 import scenes
 
 import jaxdoa
+from jaxdoa.arrays._kernel import from_bins
 from jaxdoa.front._trial import Task, normalise
-from jaxdoa.model._kernel import from_bins
 from jaxdoa.refine._fit import evaluate
 
 

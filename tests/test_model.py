@@ -8,8 +8,8 @@ import scenes
 
 import jaxdoa
 from jaxdoa import ULA
-from jaxdoa.model._angles import to_angles
-from jaxdoa.model._kernel import Frequencies
+from jaxdoa.arrays._angles import to_angles
+from jaxdoa.arrays._kernel import Frequencies
 
 COVARIANCE = [[10, 1 + 0.3j, 0.5 - 0.1j], [1 - 0.3j, 11, 0.9 - 0.2j], [0.5 + 0.1j, 0.9 + 0.2j, 9]]
 # From the tests of doatools.py, by Mianzhi Wang.

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdoa.model._batching import map_where
+from jaxdoa.numerics._batching import map_where
 
 SCRIPT = """
 import jax, numpy as np, jaxdoa, flawed_scenes

@@ -6,12 +6,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import lax
 
+from jaxdoa.arrays._steering import is_peak
 from jaxdoa.baselines._counting import count_sources
 from jaxdoa.baselines._peaks import climb
-from jaxdoa.model._lattice import line_of
 from jaxdoa.model._method import Method
-from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.model._steering import is_peak
+from jaxdoa.model._problem import Problem, Solution, line_of
 from jaxdoa.refine._report import describe
 
 OVERSAMPLING = 4

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex
 
-from jaxdoa.model._kernel import phasor
-from jaxdoa.model._numerics import adjoint, energy, epsilon, loop, matmul
+from jaxdoa.arrays._kernel import phasor
+from jaxdoa.numerics._algebra import adjoint, energy, epsilon, matmul
+from jaxdoa.numerics._control import loop
 
 MAX_STEPS = 60  # for one eigenvalue; it takes about five
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdoa.arrays._steering import highest_peaks, take, with_slot
 from jaxdoa.baselines._counting import count_sources
 from jaxdoa.baselines._peaks import affordable
 from jaxdoa.model._method import Method, size_option
-from jaxdoa.model._numerics import choose, energy, loop, matmul
 from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.model._steering import highest_peaks, take, with_slot
+from jaxdoa.numerics._algebra import energy, matmul
+from jaxdoa.numerics._control import choose, loop
 from jaxdoa.refine._fit import Fit, empty_fit, evaluate, polish
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._report import summarise

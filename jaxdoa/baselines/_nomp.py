@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jaxdoa.arrays._steering import highest_peaks, with_slot
 from jaxdoa.baselines._peaks import affordable
 from jaxdoa.model._method import Method, size_option
-from jaxdoa.model._numerics import choose, energy, loop
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.model._steering import highest_peaks, with_slot
+from jaxdoa.numerics._algebra import energy
+from jaxdoa.numerics._control import choose, loop
 from jaxdoa.refine._chance import significant
 from jaxdoa.refine._fit import Fit, empty_fit, polish
 from jaxdoa.refine._implicit import at_optimum

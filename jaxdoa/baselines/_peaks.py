@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxdoa.model._numerics import energy, matmul, positive_inverse
-from jaxdoa.model._steering import Places, Steering
+from jaxdoa.arrays._steering import Places, Steering
+from jaxdoa.numerics._algebra import energy, matmul, positive_inverse
 
 MAX_OVERSAMPLING = (None, 8, 4)  # by the number of parameters; a finer grid outgrows the memory
 

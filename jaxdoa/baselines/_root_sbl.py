@@ -8,13 +8,12 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxdoa.arrays._kernel import Frequencies, atoms, from_bins
+from jaxdoa.arrays._steering import is_peak, take
 from jaxdoa.baselines._counting import count_sources
-from jaxdoa.model._kernel import Frequencies, atoms, from_bins
-from jaxdoa.model._lattice import line_of
 from jaxdoa.model._method import Method, hyperparameter, size_option
-from jaxdoa.model._numerics import adjoint, energy, epsilon, matmul
-from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.model._steering import is_peak, take
+from jaxdoa.model._problem import Problem, Solution, line_of
+from jaxdoa.numerics._algebra import adjoint, energy, epsilon, matmul
 from jaxdoa.refine._report import describe
 
 NOISE_PRIOR = 1e-4  # both parameters of the Gamma prior on the noise precision

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Int
 
-from jaxdoa.model._kernel import phasor
-from jaxdoa.model._numerics import abs2, epsilon
+from jaxdoa.arrays._kernel import phasor
+from jaxdoa.numerics._algebra import abs2, epsilon
 
 MAX_ITERATIONS = 100
 

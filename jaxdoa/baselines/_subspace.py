@@ -7,16 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxdoa.arrays._kernel import from_bins
+from jaxdoa.arrays._steering import highest_peaks, take
 from jaxdoa.baselines._counting import Count, count_sources
 from jaxdoa.baselines._eigenvalues import eigenvalues
 from jaxdoa.baselines._peaks import affordable, climb
 from jaxdoa.baselines._roots import roots_inside
-from jaxdoa.model._kernel import from_bins
-from jaxdoa.model._lattice import line_of
 from jaxdoa.model._method import Method, size_option
-from jaxdoa.model._numerics import energy, epsilon, matmul, positive_inverse
-from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.model._steering import highest_peaks, take
+from jaxdoa.model._problem import Problem, Solution, line_of
+from jaxdoa.numerics._algebra import energy, epsilon, matmul, positive_inverse
 from jaxdoa.refine._report import describe
 
 

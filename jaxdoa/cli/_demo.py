@@ -16,7 +16,7 @@ def demo(
     import numpy as np
 
     import jaxdoa
-    from jaxdoa.model._checks import random_seed
+    from jaxdoa.numerics._checks import random_seed
 
     _shared.check_outputs(plot=plot)
     _shared.use_compilation_cache()

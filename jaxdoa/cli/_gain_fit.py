@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxdoa.arrays._line import ULA
+from jaxdoa.arrays._sensors import Sensors, with_gains
 from jaxdoa.front._calibration import calibrate
 from jaxdoa.io._load import Recording
-from jaxdoa.model._array import ULA
-from jaxdoa.model._sensors import Sensors, with_gains
 
 # Shares of the best fit that any one response gives. Right angles reach nearly all of it.
 _LEAST_AGREEMENT, _DOUBTFUL_AGREEMENT = 0.5, 0.9

@@ -8,6 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdoa.arrays._line import ULA
+from jaxdoa.arrays._rectangle import URA
+from jaxdoa.arrays._sensor_array import SensorArray
+from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.cli._groups import ArrayOptions
 from jaxdoa.cli._reading import rows_and_columns
 from jaxdoa.diagnosis._diagnose import findings_in
@@ -18,11 +22,7 @@ from jaxdoa.front._estimate import estimate
 from jaxdoa.front._method_file import resolve_method
 from jaxdoa.io._load import Recording
 from jaxdoa.io._positions import read_positions
-from jaxdoa.model._array import ULA
-from jaxdoa.model._rectangle import URA
 from jaxdoa.model._result import Directions, Estimate
-from jaxdoa.model._sensor_array import SensorArray
-from jaxdoa.model._sensors import Sensors
 
 Found = Estimate | Directions
 

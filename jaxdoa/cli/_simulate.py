@@ -51,7 +51,7 @@ def simulate(
 
     import jaxdoa
     from jaxdoa.io._scene import check_scene_file, write_scene
-    from jaxdoa.model._checks import random_seed
+    from jaxdoa.numerics._checks import random_seed
 
     array = jaxdoa.ULA(sensors, spacing, phase_sign)
     check_scene_file(out, (frames or 1, sensors, snapshots))

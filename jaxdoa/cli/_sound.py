@@ -17,7 +17,7 @@ from jaxdoa.cli._shared import number_list
 from jaxdoa.io._positions import read_positions
 from jaxdoa.io._refusal import MAX_SAMPLES
 from jaxdoa.io._series import Series
-from jaxdoa.model._checks import one_of, real_number
+from jaxdoa.numerics._checks import one_of, real_number
 from jaxdoa.wideband._channels import UnusableChannels
 from jaxdoa.wideband._estimate import estimate_wideband
 from jaxdoa.wideband._trial import WidebandDirections

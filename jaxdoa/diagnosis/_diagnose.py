@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxdoa.arrays._geometry import unit_vectors
+from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.diagnosis import _channels, _near, _residual, _spread, _waves
 from jaxdoa.diagnosis._recording import Finding, Recording, outside, power, span
 from jaxdoa.front import _inputs
-from jaxdoa.model._geometry import unit_vectors
 from jaxdoa.model._result import Directions, Estimate
-from jaxdoa.model._sensors import Sensors
 
 MAX_SAMPLES = 2**21  # of a longer recording, only the start is looked at
 ROUNDING = 1e-8  # of the data's energy; float32 angles leave this much of a noise-free wave

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxdoa.model._geometry import path_differences, principal_axes
+from jaxdoa.arrays._geometry import path_differences, principal_axes
 
 # The chance that a test fires on clean data. With a dozen tests, about 1% get some finding.
 LEVEL = 1e-3

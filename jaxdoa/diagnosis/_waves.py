@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize, special
 
+from jaxdoa.arrays._ambiguity import grating_lobe
+from jaxdoa.arrays._line import live_spacings
 from jaxdoa.diagnosis._recording import (
     LEVEL,
     Finding,
@@ -17,8 +19,6 @@ from jaxdoa.diagnosis._recording import (
     power,
     span,
 )
-from jaxdoa.model._ambiguity import grating_lobe
-from jaxdoa.model._array import live_spacings
 
 OVERSAMPLING = 4
 MAX_WAVES = 4  # beyond endfire, that are taken in

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex
 
+from jaxdoa.arrays._sensors import Sensors, with_gains
 from jaxdoa.front import _inputs
-from jaxdoa.model._numerics import adjoint, energy, epsilon, matmul, positive_inverse
-from jaxdoa.model._sensors import Sensors, with_gains
+from jaxdoa.numerics._algebra import adjoint, energy, epsilon, matmul, positive_inverse
 
 MAX_ITERATIONS = 1000
 

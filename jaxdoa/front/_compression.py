@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
+from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front import _inputs
-from jaxdoa.model._checks import is_traced
-from jaxdoa.model._lapack import eigh, qr, triangle
-from jaxdoa.model._numerics import abs2, adjoint, matmul
-from jaxdoa.model._sensors import Sensors
+from jaxdoa.numerics._algebra import abs2, adjoint, matmul
+from jaxdoa.numerics._checks import is_traced
+from jaxdoa.numerics._lapack import eigh, qr, triangle
 
 TOLERANCE = 1e-3  # relative; allows for a matrix that was printed with few digits
 TIMED_SAMPLES = 2**17

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front import _inputs
 from jaxdoa.front._compression import square_root
 from jaxdoa.front._estimate import checked_options, run_task
 from jaxdoa.front._trial import Task
-from jaxdoa.model._checks import is_traced, whole_number
 from jaxdoa.model._method import Method
 from jaxdoa.model._problem import Timing
-from jaxdoa.model._sensors import Sensors
+from jaxdoa.numerics._checks import is_traced, whole_number
 
 
 def estimate_from_covariance(

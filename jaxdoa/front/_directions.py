@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.model._geometry import azimuth_and_elevation, normalised
-from jaxdoa.model._numerics import safe_sqrt
-from jaxdoa.model._steering import MARGIN, Places, Steering, with_slot
+from jaxdoa.arrays._geometry import azimuth_and_elevation, normalised
+from jaxdoa.arrays._steering import MARGIN, Places, Steering, with_slot
+from jaxdoa.numerics._algebra import safe_sqrt
 
 UNSEEN = 0.15  # beamwidths, by which phase errors of 15 degrees RMS can turn a wave and not show
 Covariances = Float[Array, "sources parameters parameters"]

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxdoa.arrays._sensors import Sensors, live_sensors
 from jaxdoa.front import _inputs
 from jaxdoa.front._compression import compressed_on_host
 from jaxdoa.front._method_file import resolve_method
 from jaxdoa.front._running import run
 from jaxdoa.front._trial import Options, Task
-from jaxdoa.model._checks import one_of, real_number, whole_number
 from jaxdoa.model._method import Method
 from jaxdoa.model._result import Directions, Estimate
-from jaxdoa.model._sensors import Sensors, live_sensors
+from jaxdoa.numerics._checks import one_of, real_number, whole_number
 
 LONG = 2**15  # samples a trial, from which NumPy compresses faster than the compiled program
 

@@ -12,9 +12,9 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, Float, Inexact
 
-from jaxdoa.model._array import ULA
-from jaxdoa.model._checks import is_traced, whole_number
-from jaxdoa.model._sensors import Sensors, live_sensors
+from jaxdoa.arrays._line import ULA
+from jaxdoa.arrays._sensors import Sensors, live_sensors
+from jaxdoa.numerics._checks import is_traced, whole_number
 
 DEFAULT_SLOTS = 16
 MIN_SENSORS = 4  # with no array given; fewer rows are more likely a transposed recording

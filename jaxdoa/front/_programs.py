@@ -12,7 +12,7 @@ import jaxlib
 from jaxtyping import Array, Bool, Complex
 
 from jaxdoa.front._trial import Progress, Setup, Task, advance, at_solution, passes_of
-from jaxdoa.model._batching import chunk_size, map_in_chunks, map_where, over_trials
+from jaxdoa.numerics._batching import chunk_size, map_in_chunks, map_where, over_trials
 
 # Trials at once on a CPU, in each pass of the finish. The later ones differ more in their length.
 CPU_CHUNKS = (32, 8, 1)

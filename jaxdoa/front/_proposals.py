@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from jaxdoa.model._array import ULA
-from jaxdoa.model._geometry import unit_vectors
+from jaxdoa.arrays._geometry import unit_vectors
+from jaxdoa.arrays._line import ULA
+from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.model._method import Method
 from jaxdoa.model._problem import Problem, Start
-from jaxdoa.model._sensors import Sensors
 
 
 def proposed(

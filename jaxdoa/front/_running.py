@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front._inputs import is_plain
 from jaxdoa.front._programs import one_pass, whole_batch
 from jaxdoa.front._trial import Options, Task, passes_of
 from jaxdoa.model._method import Method
-from jaxdoa.model._sensors import Sensors
 
 # Handing a part to another thread and back takes as long as a dozen small trials.
 LEAST_SAMPLES, PART_SAMPLES, PART_TRIALS = 2**14, 2**20, 512

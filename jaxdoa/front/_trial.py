@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxdoa.arrays._angles import to_angles
+from jaxdoa.arrays._line import ULA
+from jaxdoa.arrays._scatter import Plan
+from jaxdoa.arrays._sensors import Sensors
+from jaxdoa.arrays._steering import Steering
 from jaxdoa.front._compression import compressed, timing_rows
 from jaxdoa.front._directions import bearings, exists, reach_std
 from jaxdoa.front._proposals import proposed
-from jaxdoa.model._angles import to_angles
-from jaxdoa.model._array import ULA
 from jaxdoa.model._method import Method
-from jaxdoa.model._numerics import abs2, energy, epsilon, largest, safe_sqrt
 from jaxdoa.model._problem import Problem, Solution, Start, Timing
 from jaxdoa.model._result import Directions, Estimate, Status
-from jaxdoa.model._scatter import Plan
-from jaxdoa.model._sensors import Sensors
-from jaxdoa.model._steering import Steering
+from jaxdoa.numerics._algebra import abs2, energy, epsilon, largest, safe_sqrt
 from jaxdoa.refine._finish import PASSES
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._report import Learned, describe

@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
+from jaxdoa.arrays._kernel import Frequencies
 from jaxdoa.message_passing import _lean as lean
 from jaxdoa.message_passing._drivers import Blocks, Progress, Variant, has_blocks, iterate
 from jaxdoa.message_passing._prior import update_epsilon
 from jaxdoa.message_passing._readout import read_sources, unrefined_solution
-from jaxdoa.model._kernel import Frequencies
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
 from jaxdoa.model._problem import Problem, Solution, Start
 

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._kernel import Frequencies
-from jaxdoa.model._lattice import Lattice
+from jaxdoa.arrays._kernel import Frequencies
+from jaxdoa.arrays._lattice import Lattice
 from jaxdoa.model._method import Method
-from jaxdoa.model._numerics import choose, energy
 from jaxdoa.model._problem import Problem
+from jaxdoa.numerics._algebra import energy
+from jaxdoa.numerics._control import choose
 
 MIN_BINS = 4  # along an axis: a block needs a tap on each side, and a bin left for the noise
 

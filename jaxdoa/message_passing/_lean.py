@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxdoa.arrays._kernel import Frequencies, dirichlet, phasor, wrap_sign
+from jaxdoa.arrays._lattice import outer_rows
+from jaxdoa.arrays._steering import is_peak
 from jaxdoa.message_passing._drivers import tap_lags
 from jaxdoa.message_passing._readout import noise_floor
-from jaxdoa.model._kernel import Frequencies, dirichlet, phasor, wrap_sign
-from jaxdoa.model._lattice import outer_rows
-from jaxdoa.model._numerics import energy, largest
 from jaxdoa.model._problem import Problem
-from jaxdoa.model._steering import is_peak
+from jaxdoa.numerics._algebra import energy, largest
 
 MAX_OFFSET = 0.75  # past half a bin, so that one block can hold a source on its border
 LEAST_NOISE = 1e-6  # the taps cannot model unit-power data more finely

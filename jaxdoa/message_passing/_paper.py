@@ -6,15 +6,14 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from jaxdoa.arrays._kernel import Frequencies, first_sensor
 from jaxdoa.message_passing import _paper_updates as paper
 from jaxdoa.message_passing._drivers import Blocks, Variant, iterate, tap_lags
 from jaxdoa.message_passing._prior import update_epsilon
 from jaxdoa.message_passing._readout import noise_floor, unrefined_solution
-from jaxdoa.model._kernel import Frequencies, first_sensor
-from jaxdoa.model._lattice import line_of
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
-from jaxdoa.model._numerics import energy
-from jaxdoa.model._problem import Problem, Solution
+from jaxdoa.model._problem import Problem, Solution, line_of
+from jaxdoa.numerics._algebra import energy
 
 Spectrum = Complex[Array, "snapshots bins"]
 

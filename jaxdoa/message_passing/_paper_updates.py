@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
+from jaxdoa.arrays._kernel import dirichlet, phasor
 from jaxdoa.message_passing._drivers import tap_lags
-from jaxdoa.model._kernel import dirichlet, phasor
-from jaxdoa.model._numerics import abs2, epsilon
+from jaxdoa.numerics._algebra import abs2, epsilon
 
 
 class State(NamedTuple):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxdoa.arrays._kernel import Frequencies, phasor, wrap_sign
+from jaxdoa.arrays._steering import take
 from jaxdoa.message_passing._drivers import Blocks, Progress
-from jaxdoa.model._kernel import Frequencies, phasor, wrap_sign
-from jaxdoa.model._numerics import largest, matmul
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.model._steering import take
+from jaxdoa.numerics._algebra import largest, matmul
 from jaxdoa.refine._chance import significant
 from jaxdoa.refine._report import describe
 

@@ -1,1 +1,1 @@
-"""The signal model: array, kernel, simulation, bounds and result types. Private."""
+"""The problem, the result types, the method contract, simulation and bounds. Private."""

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdoa.model._array import ULA
-from jaxdoa.model._checks import is_traced, one_of
-from jaxdoa.model._numerics import abs2, adjoint, matmul, positive_inverse
-from jaxdoa.model._sensors import Sensors, live_sensors
+from jaxdoa.arrays._line import ULA
+from jaxdoa.arrays._sensors import Sensors, live_sensors
+from jaxdoa.numerics._algebra import abs2, adjoint, matmul, positive_inverse
+from jaxdoa.numerics._checks import is_traced, one_of
 
 KINDS = ("deterministic", "stochastic", "uncorrelated")
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxdoa.model._checks import is_traced, real_number
-from jaxdoa.model._geometry import principal_axes
-from jaxdoa.model._numerics import matmul
+from jaxdoa.arrays._geometry import principal_axes
 from jaxdoa.model._random import complex_normal, uniform_pairs
+from jaxdoa.numerics._algebra import matmul
+from jaxdoa.numerics._checks import is_traced, real_number
 
 Columns = Complex[Array, "*trials sensors columns"]
 

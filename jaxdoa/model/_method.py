@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex
 
-from jaxdoa.model._checks import is_traced, whole_number
 from jaxdoa.model._problem import Problem, Solution, Start
+from jaxdoa.numerics._checks import is_traced, whole_number
 
 # One value for every iteration, or one an iteration with the last held from there on.
 Schedule = float | tuple[float, ...]

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.model._steering import Places, Steering
+from jaxdoa.arrays._lattice import Lattice
+from jaxdoa.arrays._steering import Places, Steering
 
 
 class Timing(NamedTuple):
@@ -87,3 +88,12 @@ class Solution(NamedTuple):
     noise_variance: Float[Array, ""]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
+
+
+def line_of(problem: Problem, method: str) -> Lattice:
+    if not isinstance(problem.steering, Lattice) or len(problem.steering.shape) > 1:
+        raise ValueError(
+            f"Method {method!r} needs a uniform line (ULA) in the far field. "
+            "For this array use 'mp', 'nomp', 'ml' or 'music'."
+        )
+    return problem.steering

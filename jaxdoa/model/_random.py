@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, DTypeLike, Float, PRNGKeyArray
 
-from jaxdoa.model._kernel import phasor
+from jaxdoa.arrays._kernel import phasor
 
 
 def uniform_pairs(

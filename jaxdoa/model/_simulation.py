@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
+from jaxdoa.arrays._geometry import path_differences, unit_vectors
+from jaxdoa.arrays._kernel import phasor
+from jaxdoa.arrays._line import ULA
+from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.model import _flaws
-from jaxdoa.model._array import ULA
-from jaxdoa.model._checks import is_traced, one_of, real_number, whole_number
-from jaxdoa.model._geometry import path_differences, unit_vectors
-from jaxdoa.model._kernel import phasor
-from jaxdoa.model._numerics import adjoint, matmul
 from jaxdoa.model._random import complex_normal, unit_phasors
-from jaxdoa.model._sensors import Sensors
+from jaxdoa.numerics._algebra import adjoint, matmul
+from jaxdoa.numerics._checks import is_traced, one_of, real_number, whole_number
 
 SIGNALS = ("constant_modulus", "gaussian")
 

@@ -5,8 +5,8 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxdoa.arrays._line import ULA
 from jaxdoa.front import _inputs
-from jaxdoa.model._array import ULA
 from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.plot._canvas import COLOURS, canvas
 

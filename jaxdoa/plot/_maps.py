@@ -8,10 +8,10 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxdoa.arrays._geometry import path_differences, unit_vectors
+from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front import _inputs
-from jaxdoa.model._geometry import path_differences, unit_vectors
 from jaxdoa.model._result import Directions
-from jaxdoa.model._sensors import Sensors
 from jaxdoa.plot._canvas import COLOURS, canvas
 
 BLOCK_SAMPLES = 2**22

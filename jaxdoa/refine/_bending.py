@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxdoa.model._bent import BENDS, Bent, BentPlaces
-from jaxdoa.model._numerics import abs2, choose, energy, loop, matmul
+from jaxdoa.arrays._bent import BENDS, Bent, BentPlaces
+from jaxdoa.arrays._steering import highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem
-from jaxdoa.model._steering import highest_peaks, take, with_slot
-from jaxdoa.refine._chance import ratio_chance
+from jaxdoa.numerics._algebra import abs2, energy, matmul
+from jaxdoa.numerics._control import choose, loop
+from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.refine._fit import Fit, at_the_sensors, noise_energy, polish, unmixed
 from jaxdoa.refine._judge import MAIN_LOBE, Verdict
 from jaxdoa.refine._signatures import LEAST_SPARE, RAISED, relations

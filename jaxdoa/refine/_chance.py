@@ -11,26 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdoa.model._problem import Problem
-
-Values = Float[Array, "*shape"]
-
-
-def _rate(excess: Values, top: Any, bottom: Any) -> Values:
-    """The log likelihood ratio of two mean energies whose quotient is 1 + excess."""
-    return (top + bottom) * jnp.log1p(excess * (top / (top + bottom))) - top * jnp.log1p(excess)
-
-
-def ratio_chance(ratio: Values, top: Any, bottom: Any) -> Values:
-    """The F test: that a mean energy of `top` degrees of freedom is `ratio` times one of `bottom`.
-
-    The root of the likelihood ratio is taken as normal, with Birnbaum's form of the normal tail.
-    """
-    square = 2 * jnp.maximum(_rate(jnp.maximum(ratio - 1, 0), top, bottom), 0)
-    return (
-        -square / 2
-        - jnp.log(jnp.sqrt(square) + jnp.sqrt(square + 8 / math.pi))
-        + math.log(2 / math.pi) / 2
-    )
+from jaxdoa.numerics._tails import Values, log_ratio
 
 
 def _places_tried(problem: Problem, roughness: Values) -> Values:
@@ -58,7 +39,7 @@ def share_chance(problem: Problem, share: Values, top: Any, bottom: Any, added: 
     excess = jnp.maximum(share * bottom / whole - 1, 1e-6)
     mean_share = whole / (whole + bottom)
     tail = (
-        -_rate(excess, whole, bottom)
+        -log_ratio(excess, whole, bottom)
         - 0.5 * jnp.log(2 * math.pi * whole * (1 - mean_share))
         + jnp.log1p(excess * mean_share)
         - jnp.log(excess)

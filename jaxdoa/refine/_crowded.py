@@ -7,9 +7,10 @@ place beside the others (Tipping and Faul, 2003).
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxdoa.model._numerics import adjoint, energy, loop, matmul, positive_inverse, positive_root
+from jaxdoa.arrays._steering import Places, highest_peaks, with_slot
 from jaxdoa.model._problem import Problem
-from jaxdoa.model._steering import Places, highest_peaks, with_slot
+from jaxdoa.numerics._algebra import adjoint, energy, matmul, positive_inverse, positive_root
+from jaxdoa.numerics._control import loop
 from jaxdoa.refine._waveforms import Waveforms
 
 SWEEPS = 24

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._bent import straight
-from jaxdoa.model._numerics import choose, energy, only_if
+from jaxdoa.arrays._bent import straight
+from jaxdoa.arrays._steering import with_slot
 from jaxdoa.model._problem import Problem
-from jaxdoa.model._steering import with_slot
+from jaxdoa.numerics._algebra import energy
+from jaxdoa.numerics._control import choose, only_if
 from jaxdoa.refine import _moves as moves
 from jaxdoa.refine._bending import bend, needless
 from jaxdoa.refine._chance import allowed, share_chance

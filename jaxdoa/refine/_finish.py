@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.model._bent import Bent, straight
-from jaxdoa.model._numerics import adjoint, choose, energy, loop, matmul, only_if
+from jaxdoa.arrays._bent import Bent, straight
+from jaxdoa.arrays._steering import Places
 from jaxdoa.model._problem import Problem, Solution, Start
 from jaxdoa.model._result import Status
-from jaxdoa.model._steering import Places
+from jaxdoa.numerics._algebra import adjoint, energy, matmul
+from jaxdoa.numerics._control import choose, loop, only_if
 from jaxdoa.refine import _moves as moves
 from jaxdoa.refine._chance import significant
 from jaxdoa.refine._fit import Fit, blank_fit, polish

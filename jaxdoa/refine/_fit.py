@@ -6,19 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.model._numerics import (
-    adjoint,
-    choose,
-    energy,
-    epsilon,
-    loop,
-    matmul,
-    only_if,
-    positive_inverse,
-    zeros_as,
-)
+from jaxdoa.arrays._steering import Places
 from jaxdoa.model._problem import Problem
-from jaxdoa.model._steering import Places
+from jaxdoa.numerics._algebra import adjoint, energy, epsilon, matmul, positive_inverse
+from jaxdoa.numerics._control import choose, loop, only_if, zeros_as
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._whitening import Noise, Rows, over_sensors
 

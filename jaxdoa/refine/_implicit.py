@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdoa.model._bent import BENDS, Bent, BentPlaces
-from jaxdoa.model._numerics import matmul, positive_inverse
+from jaxdoa.arrays._bent import BENDS, Bent, BentPlaces
 from jaxdoa.model._problem import Problem, Solution
+from jaxdoa.numerics._algebra import matmul, positive_inverse
 from jaxdoa.refine._fit import Fit, evaluate
 from jaxdoa.refine._report import Learned, summarise
 from jaxdoa.refine._whitening import whitened_data

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdoa.model._numerics import abs2, energy, matmul, only_if
 from jaxdoa.model._problem import Problem
+from jaxdoa.numerics._algebra import abs2, energy, matmul
+from jaxdoa.numerics._control import only_if
 from jaxdoa.refine._chance import allowed, coloured_chance, share_chance, white_chance
 from jaxdoa.refine._crowded import is_crowded
 from jaxdoa.refine._fit import Fit, noise_energy

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._numerics import abs2, largest, matmul, only_if, positive_root
+from jaxdoa.arrays._steering import Places, highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem
-from jaxdoa.model._steering import Places, highest_peaks, take, with_slot
+from jaxdoa.numerics._algebra import abs2, largest, matmul, positive_root
+from jaxdoa.numerics._control import only_if
 from jaxdoa.refine._chance import allowed, white_chance
 from jaxdoa.refine._fit import Fit, noise_energy
 from jaxdoa.refine._signatures import REACH

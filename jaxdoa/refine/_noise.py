@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdoa.model._lapack import eigh
-from jaxdoa.model._numerics import abs2, adjoint, choose, energy, epsilon, matmul, positive_root
 from jaxdoa.model._problem import Problem
-from jaxdoa.refine._chance import ratio_chance
+from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, positive_root
+from jaxdoa.numerics._control import choose
+from jaxdoa.numerics._lapack import eigh
+from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.refine._fit import Fit, at_the_sensors
 from jaxdoa.refine._waveforms import Waveforms, quietening
 from jaxdoa.refine._whiteness import LEVEL, over_snapshots, spare_sensors, testable

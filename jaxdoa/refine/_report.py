@@ -6,11 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.model._bent import Bent
-from jaxdoa.model._numerics import choose, energy, matmul
+from jaxdoa.arrays._bent import Bent
+from jaxdoa.arrays._steering import Places
 from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.model._steering import Places
-from jaxdoa.refine._chance import freedom, ratio_chance
+from jaxdoa.numerics._algebra import energy, matmul
+from jaxdoa.numerics._control import choose
+from jaxdoa.numerics._tails import ratio_chance
+from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import Fit, at_the_sensors, evaluate, noise_energy, unmixed
 from jaxdoa.refine._whiteness import spare_sensors
 from jaxdoa.refine._whitening import Noise

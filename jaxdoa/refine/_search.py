@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._bent import Bent
-from jaxdoa.model._numerics import choose, loop, only_if
+from jaxdoa.arrays._bent import Bent
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._result import Status
+from jaxdoa.numerics._control import choose, loop, only_if
 from jaxdoa.refine import _moves as moves
 from jaxdoa.refine._crowded import can_crowd, is_crowded, uncorrelated_start
 from jaxdoa.refine._decision import Decision, Ranked, decide, with_bends

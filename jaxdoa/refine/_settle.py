@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._numerics import loop, only_if
+from jaxdoa.arrays._steering import Places
 from jaxdoa.model._problem import Problem
-from jaxdoa.model._steering import Places
+from jaxdoa.numerics._control import loop, only_if
 from jaxdoa.refine._fit import Fit, blank_fit, noise_energy, polish, unmixed
 from jaxdoa.refine._noise import learn
 from jaxdoa.refine._waveforms import Waveforms

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdoa.model._numerics import abs2, energy, matmul
 from jaxdoa.model._problem import Problem
-from jaxdoa.refine._chance import ratio_chance
+from jaxdoa.numerics._algebra import abs2, energy, matmul
+from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._whiteness import spare_sensors
 from jaxdoa.refine._whitening import Rows, delayed, stages

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.model._lapack import eigh
-from jaxdoa.model._numerics import adjoint, energy, epsilon, matmul, positive_inverse
 from jaxdoa.model._problem import Problem
+from jaxdoa.numerics._algebra import adjoint, energy, epsilon, matmul, positive_inverse
+from jaxdoa.numerics._lapack import eigh
 from jaxdoa.refine._chance import allowed
 from jaxdoa.refine._fit import Fit, at_the_sensors
 from jaxdoa.refine._whiteness import spare_sensors

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxdoa.model._numerics import abs2, energy, matmul
 from jaxdoa.model._problem import Problem
-from jaxdoa.refine._chance import ratio_chance
+from jaxdoa.numerics._algebra import abs2, energy, matmul
+from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._whitening import lagged_products, live_row
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdoa.model._numerics import abs2, matmul
 from jaxdoa.model._problem import Problem
+from jaxdoa.numerics._algebra import abs2, matmul
 
 MAX_ORDER = 4  # of the autoregression along each axis of the sensors' layout
 Rows = Complex[Array, "rows sensors"]

@@ -14,14 +14,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdoa.arrays._geometry import principal_axes
 from jaxdoa.front._atomic import check_writable
 from jaxdoa.front._estimate import estimate
 from jaxdoa.front._method_file import method_to_dict, resolve_method
 from jaxdoa.front._methods import METHODS
-from jaxdoa.model._checks import one_of, random_seed, real_number, whole_number
 from jaxdoa.model._flaws import Flaws
-from jaxdoa.model._geometry import principal_axes
 from jaxdoa.model._method import Method
+from jaxdoa.numerics._checks import one_of, random_seed, real_number, whole_number
 from jaxdoa.study import _devices
 from jaxdoa.study._metrics import Sums, score
 from jaxdoa.study._result import ESTIMATOR, Result, parse_result

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdoa.model._geometry import unit_vectors
+from jaxdoa.arrays._geometry import unit_vectors
 from jaxdoa.model._result import Directions, Estimate, Status
 
 MISS_ERROR = math.pi / 2  # radians charged for a source that was not reported

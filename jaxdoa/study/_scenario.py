@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxdoa.model._array import ULA
-from jaxdoa.model._checks import one_of, real_number, whole_number
+from jaxdoa.arrays._line import ULA
+from jaxdoa.arrays._rectangle import URA
+from jaxdoa.arrays._sensor_array import SensorArray, checked_positions
+from jaxdoa.arrays._sensors import MIN_SENSORS
 from jaxdoa.model._flaws import Flaws, checked_flaw
 from jaxdoa.model._random import uniform_pairs
-from jaxdoa.model._rectangle import URA
-from jaxdoa.model._sensor_array import SensorArray, checked_positions
-from jaxdoa.model._sensors import MIN_SENSORS
 from jaxdoa.model._simulation import SIGNALS, Scene, simulate
+from jaxdoa.numerics._checks import one_of, real_number, whole_number
 
 _sensor_array = functools.lru_cache(16)(SensorArray)
 PAPER_INTERVALS = ((-60.0, -50.0), (-20.0, -10.0), (20.0, 30.0))

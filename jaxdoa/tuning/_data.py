@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxdoa.arrays._line import ULA
+from jaxdoa.arrays._sensors import live_sensors
 from jaxdoa.front import _inputs
-from jaxdoa.model._array import ULA
-from jaxdoa.model._sensors import live_sensors
 from jaxdoa.study._scenario import Scenario
 
 VALIDATION_SHARE = 0.25

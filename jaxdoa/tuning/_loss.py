@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxdoa.message_passing._readout import MERGE_DISTANCE, centre
-from jaxdoa.model._numerics import matmul
+from jaxdoa.numerics._algebra import matmul
 
 ROBUST_SCALE = 20.0  # squared errors beyond this many bounds count only logarithmically
 WINDOW_SOFTNESS = 0.07  # bins squared

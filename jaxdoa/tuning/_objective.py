@@ -11,13 +11,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jaxdoa.arrays._kernel import from_bins
+from jaxdoa.arrays._line import ULA
 from jaxdoa.front._estimate import estimate
 from jaxdoa.front._trial import Task, normalise
 from jaxdoa.message_passing._drivers import Variant, unroll
-from jaxdoa.model._array import ULA
-from jaxdoa.model._batching import chunk_size, map_in_chunks
-from jaxdoa.model._kernel import from_bins
 from jaxdoa.model._problem import Problem
+from jaxdoa.numerics._batching import chunk_size, map_in_chunks
 from jaxdoa.refine._report import describe
 from jaxdoa.study._metrics import match, squared_errors
 from jaxdoa.tuning._data import Batch, Source

@@ -10,9 +10,9 @@ import optax
 
 from jaxdoa.front._method_file import resolve_method
 from jaxdoa.message_passing._drivers import Variant
-from jaxdoa.model._checks import random_seed, whole_number
 from jaxdoa.model._method import Method
-from jaxdoa.model._numerics import choose
+from jaxdoa.numerics._checks import random_seed, whole_number
+from jaxdoa.numerics._control import choose
 from jaxdoa.study._scenario import Scenario
 from jaxdoa.tuning._data import Recordings, sources_of
 from jaxdoa.tuning._loss import default_loss

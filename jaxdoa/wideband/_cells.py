@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.model._lapack import cholesky
-from jaxdoa.model._numerics import abs2, energy, loop, matmul, positive_inverse, safe_sqrt
+from jaxdoa.numerics._algebra import abs2, energy, matmul, positive_inverse, safe_sqrt
+from jaxdoa.numerics._control import loop
+from jaxdoa.numerics._lapack import cholesky
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._sources import group_sums
 from jaxdoa.wideband._spectra import SPANS, Spectra

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxdoa.arrays._sensor_array import checked_positions
 from jaxdoa.front import _inputs
-from jaxdoa.model._batching import chunk_size, map_in_chunks
-from jaxdoa.model._checks import is_traced, one_of, real_number, whole_number
-from jaxdoa.model._sensor_array import checked_positions
+from jaxdoa.numerics._batching import chunk_size, map_in_chunks
+from jaxdoa.numerics._checks import is_traced, one_of, real_number, whole_number
 from jaxdoa.wideband._channels import check_shape, working_channels
 from jaxdoa.wideband._layout import Layout, checked_band, lay_out
 from jaxdoa.wideband._sky import Sky

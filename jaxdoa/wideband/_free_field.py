@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._numerics import abs2, loop, zeros_as
-from jaxdoa.refine._chance import _rate
+from jaxdoa.numerics._algebra import abs2
+from jaxdoa.numerics._control import loop, zeros_as
+from jaxdoa.numerics._tails import log_ratio
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._sources import LOG_FALSE_ALARM, Sources, padded, sum_chance
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
@@ -45,7 +46,7 @@ def _evidence(ratios: Float[Array, "n bins"], looks: Array, spare: Array, used: 
 
     Each bin has its own likelihood ratio: 0 half of the time, and else half a chi-square.
     """
-    rates = _rate(jnp.maximum(ratios - 1, 0), looks, (looks * jnp.maximum(spare, 1))[None, :])
+    rates = log_ratio(jnp.maximum(ratios - 1, 0), looks, (looks * jnp.maximum(spare, 1))[None, :])
     bins = used.sum().astype(ratios.dtype)
     total = jnp.where(used[None, :], rates, 0).sum(1)
     return sum_chance(total, bins / 4, bins * 5 / 16 * BIN_REDUNDANCY)

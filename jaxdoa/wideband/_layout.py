@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxdoa.model._checks import real_number
-from jaxdoa.model._scatter import LEAST_POINTS, OVERSAMPLING, Plan, plan_for
+from jaxdoa.arrays._scatter import LEAST_POINTS, OVERSAMPLING, Plan, plan_for
+from jaxdoa.numerics._checks import real_number
 
 FRAME_SECONDS = 0.032  # over which speech is steady, and a cell holds one talker
 FRAME_RANGE = (256, 2048)  # samples, for rates far from those of audio

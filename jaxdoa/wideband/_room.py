@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._geometry import unit_vectors
-from jaxdoa.model._numerics import loop
+from jaxdoa.arrays._geometry import unit_vectors
+from jaxdoa.numerics._control import loop
 from jaxdoa.wideband._cells import Cells, Cluster, Odds, climb, diffuse_cells, onset_cells
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._sources import LOG_FALSE_ALARM, MISSES, Sources, sum_chance

@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.model._geometry import path_differences
-from jaxdoa.model._kernel import phasor
-from jaxdoa.model._scatter import Scatter
-from jaxdoa.model._steering import highest_peaks
+from jaxdoa.arrays._geometry import path_differences
+from jaxdoa.arrays._kernel import phasor
+from jaxdoa.arrays._scatter import Scatter
+from jaxdoa.arrays._steering import highest_peaks
 from jaxdoa.wideband._layout import Layout
 
 LAGS_A_PERIOD = 8  # of the highest frequency; a line between two then loses under 8% of it

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.model._numerics import matmul
-from jaxdoa.refine._chance import ratio_chance
+from jaxdoa.numerics._algebra import matmul
+from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.wideband._sky import Places, Sky
 
 LOG_FALSE_ALARM = math.log(0.01)

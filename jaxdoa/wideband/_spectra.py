@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from jaxdoa.model._numerics import abs2
+from jaxdoa.numerics._algebra import abs2
 from jaxdoa.wideband._layout import Layout
 from jaxdoa.wideband._stacks import LOOPED_SIZE, dagger, diagonal, identity, product, summed
 

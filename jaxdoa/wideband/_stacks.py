@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxdoa.model._numerics import matmul, positive_inverse
+from jaxdoa.numerics._algebra import matmul, positive_inverse
 
 LOOPED_SIZE = 16  # past this inner size, a library call a frequency is faster
 

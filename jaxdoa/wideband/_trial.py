@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxdoa.front._directions import bearings
-from jaxdoa.model._checks import is_traced
-from jaxdoa.model._numerics import abs2, choose, only_if
 from jaxdoa.model._result import Directions, Status
+from jaxdoa.numerics._algebra import abs2
+from jaxdoa.numerics._checks import is_traced
+from jaxdoa.numerics._control import choose, only_if
 from jaxdoa.wideband._free_field import free_field_sources
 from jaxdoa.wideband._room import room_sources
 from jaxdoa.wideband._sky import Places, Sky

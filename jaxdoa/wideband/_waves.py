@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxdoa.model._numerics import abs2, matmul, positive_inverse
+from jaxdoa.numerics._algebra import abs2, matmul, positive_inverse
 from jaxdoa.wideband._sky import Places, Sky
 from jaxdoa.wideband._sources import group_sums
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdoa.model._ambiguity import geometry_cautions
-from jaxdoa.model._checks import is_traced
-from jaxdoa.model._scatter import Plan, plan_for, plan_for_unseen
-from jaxdoa.model._sensors import MIN_SENSORS, Sensors, wavelength_of
+from jaxdoa.arrays._ambiguity import geometry_cautions
+from jaxdoa.arrays._scatter import Plan, plan_for, plan_for_unseen
+from jaxdoa.arrays._sensors import MIN_SENSORS, Sensors, wavelength_of
+from jaxdoa.numerics._checks import is_traced
 
 MAX_BEAMWIDTHS = 2**22  # in the sky that is scanned
 

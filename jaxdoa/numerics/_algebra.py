@@ -1,14 +1,12 @@
-"""Small numerical helpers that keep values and gradients finite."""
+"""Small linear algebra that keeps values and gradients finite."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
-Tree = TypeVar("Tree")
 TINY_PRODUCT = 512  # multiplications; up to here a fused loop beats a library call
 
 
@@ -34,12 +32,6 @@ def largest(values: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     return lax.top_k(values, count)[1]
 
 
-def zeros_as(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Zeros in the shape of what `function` returns."""
-    shapes = jax.eval_shape(function, *arguments)
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-
-
 def adjoint(a: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
     return jnp.swapaxes(a, -1, -2).conj()
 
@@ -52,28 +44,6 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The square root, with value and slope 0 at and below 0."""
     positive = x > 0
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), 0)
-
-
-def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def loop(
-    going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, data: Array
-) -> Tree:
-    """`lax.while_loop` whose carry varies over devices as `data` do, as `shard_map` asks."""
-    varying = jnp.zeros_like(data, bool, shape=())
-
-    def varied(tree: Tree) -> Tree:
-        return choose(varying, tree, tree)
-
-    return lax.while_loop(going, lambda carry: varied(body(carry)), varied(first))
-
-
-def only_if(wanted: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """Like `lax.cond`, but under `vmap` it still skips work that no trial wants."""
-    first = (wanted, otherwise)
-    return loop(lambda carry: carry[0], lambda _: (wanted & False, compute()), first, wanted)[1]
 
 
 @jax.custom_jvp

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxdoa.model import _kernel
-from jaxdoa.model._kernel import Frequencies
-from jaxdoa.model._numerics import energy, safe_sqrt
-from jaxdoa.model._problem import Problem
-from jaxdoa.model._steering import MARGIN, Steering
+from jaxdoa.arrays import _kernel
+from jaxdoa.arrays._kernel import Frequencies
+from jaxdoa.arrays._steering import MARGIN, Steering
+from jaxdoa.numerics._algebra import energy, safe_sqrt
 
 OVERSAMPLING = 2  # with interpolation, enough to rank peaks to about 2%
 BLOCK_POINTS = 2**19
@@ -113,12 +112,3 @@ class Lattice(Steering):
     def placed(self, units: Float[Array, "sources 3"], curvatures: Array) -> Frequencies:
         cosines = units[:, len(self.shape) : 0 : -1]
         return _kernel.from_bins(cosines * self.apertures[None, :], self.sizes)
-
-
-def line_of(problem: Problem, method: str) -> Lattice:
-    if not isinstance(problem.steering, Lattice) or len(problem.steering.shape) > 1:
-        raise ValueError(
-            f"Method {method!r} needs a uniform line (ULA) in the far field. "
-            "For this array use 'mp', 'nomp', 'ml' or 'music'."
-        )
-    return problem.steering

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdoa.model._kernel import Frequencies
+from jaxdoa.arrays._kernel import Frequencies
 
 NODES = 64  # a unit of sine; a power of two, so that a node's product with the aperture is exact
 

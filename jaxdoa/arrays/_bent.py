@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdoa.model._geometry import path_differences
-from jaxdoa.model._kernel import phasor
-from jaxdoa.model._scatter import NEAREST, WIDTH, depth_of
-from jaxdoa.model._steering import Places, Steering
+from jaxdoa.arrays._geometry import path_differences
+from jaxdoa.arrays._kernel import phasor
+from jaxdoa.arrays._scatter import NEAREST, WIDTH, depth_of
+from jaxdoa.arrays._steering import Places, Steering
 
 BENDS = 2
 

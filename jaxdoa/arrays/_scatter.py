@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.model import _geometry as geometry
-from jaxdoa.model._kernel import phasor
-from jaxdoa.model._numerics import energy, matmul, safe_sqrt
-from jaxdoa.model._steering import Steering
+from jaxdoa.arrays import _geometry as geometry
+from jaxdoa.arrays._kernel import phasor
+from jaxdoa.arrays._steering import Steering
+from jaxdoa.numerics._algebra import energy, matmul, safe_sqrt
 
 OVERSAMPLING = 2.5  # grid points a beamwidth; midway between two, a peak loses 12%
 LEAST_POINTS = 24  # along a direction axis, for arrays smaller than a few wavelengths

@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
-from jaxdoa.model._numerics import loop
+from jaxdoa.numerics._control import loop
 
 # An accelerator wants all the work that fits, and a CPU what stays in its cache.
 ACCELERATOR_CHUNK_SAMPLES, CPU_CHUNK_SAMPLES = 2**22, 2**16

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdoa.model._lapack import eigh
-from jaxdoa.model._numerics import energy, matmul, safe_sqrt
+from jaxdoa.numerics._algebra import energy, matmul, safe_sqrt
+from jaxdoa.numerics._lapack import eigh
 
 Values = Array | np.ndarray  # the functions that take `xp` serve NumPy too
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdoa.model._checks import is_traced, real_number, whole_number
-from jaxdoa.model._kernel import atoms, first_sensor, from_bins
-from jaxdoa.model._lattice import Lattice
-from jaxdoa.model._scatter import Plan, plan_for
-from jaxdoa.model._sensors import MIN_SENSORS, Sensors, wavelength_of
+from jaxdoa.arrays._kernel import atoms, first_sensor, from_bins
+from jaxdoa.arrays._lattice import Lattice
+from jaxdoa.arrays._scatter import Plan, plan_for
+from jaxdoa.arrays._sensors import MIN_SENSORS, Sensors, wavelength_of
+from jaxdoa.numerics._checks import is_traced, real_number, whole_number
 
 
 def checked_spacing(spacing: Any) -> Any:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdoa.model._checks import is_traced, one_of, real_number
-from jaxdoa.model._geometry import path_differences, unit_vectors
-from jaxdoa.model._kernel import phasor
-from jaxdoa.model._scatter import Plan, Scatter
-from jaxdoa.model._steering import Steering
+from jaxdoa.arrays._geometry import path_differences, unit_vectors
+from jaxdoa.arrays._kernel import phasor
+from jaxdoa.arrays._scatter import Plan, Scatter
+from jaxdoa.arrays._steering import Steering
+from jaxdoa.numerics._checks import is_traced, one_of, real_number
 
 MIN_SENSORS = 2
 

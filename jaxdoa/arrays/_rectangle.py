@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdoa.model._array import checked_spacing, warn_of_coarser_lattice
-from jaxdoa.model._checks import is_traced, real_number, whole_number
-from jaxdoa.model._lattice import Lattice
-from jaxdoa.model._scatter import Plan, plan_for
-from jaxdoa.model._sensors import MIN_SENSORS, Sensors, wavelength_of
+from jaxdoa.arrays._lattice import Lattice
+from jaxdoa.arrays._line import checked_spacing, warn_of_coarser_lattice
+from jaxdoa.arrays._scatter import Plan, plan_for
+from jaxdoa.arrays._sensors import MIN_SENSORS, Sensors, wavelength_of
+from jaxdoa.numerics._checks import is_traced, real_number, whole_number
 
 
 def _pair(name: str, value: Any) -> tuple[Any, Any]:

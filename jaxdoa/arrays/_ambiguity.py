@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from jaxdoa.model._geometry import principal_axes
+from jaxdoa.arrays._geometry import principal_axes
 
 # Two directions whose responses share this much of their power differ by less than 20 degrees
 # RMS in phase, so gain errors or modest noise can swap them.

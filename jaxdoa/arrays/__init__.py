@@ -1,0 +1,1 @@
+"""Geometries and their steering models. Private."""

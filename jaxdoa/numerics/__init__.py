@@ -1,0 +1,1 @@
+"""Small linear algebra, loops, batching and argument checks; nothing of arrays. Private."""

@@ -1,0 +1,27 @@
+"""Tail chances, as logarithms. An energy of `n` complex samples has `n` degrees of freedom."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Values = Float[Array, "*shape"]
+
+
+def log_ratio(excess: Values, top: Any, bottom: Any) -> Values:
+    """The log likelihood ratio of two mean energies whose quotient is 1 + excess."""
+    return (top + bottom) * jnp.log1p(excess * (top / (top + bottom))) - top * jnp.log1p(excess)
+
+
+def ratio_chance(ratio: Values, top: Any, bottom: Any) -> Values:
+    """The F test: that a mean energy of `top` degrees of freedom is `ratio` times one of `bottom`.
+
+    The root of the likelihood ratio is taken as normal, with Birnbaum's form of the normal tail.
+    """
+    square = 2 * jnp.maximum(log_ratio(jnp.maximum(ratio - 1, 0), top, bottom), 0)
+    return (
+        -square / 2
+        - jnp.log(jnp.sqrt(square) + jnp.sqrt(square + 8 / math.pi))
+        + math.log(2 / math.pi) / 2
+    )
