@@ -13,9 +13,9 @@ from jaxtyping import Complex
 
 from jaxdoa.cli._groups import ArrayOptions, FileOptions
 from jaxdoa.cli._shared import number_list
-from jaxdoa.io._gains import read_gains
 from jaxdoa.io._load import Recording, read_recording
-from jaxdoa.io._positions import read_positions
+from jaxdoa.io.sensors._gains import read_gains
+from jaxdoa.io.sensors._positions import read_positions
 
 
 def read_files(

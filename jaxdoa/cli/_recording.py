@@ -21,7 +21,7 @@ from jaxdoa.front._covariance import estimate_from_covariance
 from jaxdoa.front._estimate import estimate
 from jaxdoa.front._method_file import resolve_method
 from jaxdoa.io._load import Recording
-from jaxdoa.io._positions import read_positions
+from jaxdoa.io.sensors._positions import read_positions
 from jaxdoa.model._result import Directions, Estimate
 
 Found = Estimate | Directions

@@ -14,9 +14,9 @@ from jaxdoa.cli import _report
 from jaxdoa.cli._groups import ArrayOptions
 from jaxdoa.cli._reading import rows_and_columns
 from jaxdoa.cli._shared import number_list
-from jaxdoa.io._positions import read_positions
 from jaxdoa.io._refusal import MAX_SAMPLES
-from jaxdoa.io._series import Series
+from jaxdoa.io.sensors._positions import read_positions
+from jaxdoa.io.shaping._series import Series
 from jaxdoa.numerics._checks import one_of, real_number
 from jaxdoa.wideband._channels import UnusableChannels
 from jaxdoa.wideband._estimate import estimate_wideband

@@ -9,14 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Inexact
 
-from jaxdoa.io._axes import plan_layout
-from jaxdoa.io._blocks import in_blocks
 from jaxdoa.io._contents import Contents
-from jaxdoa.io._cube import read_cube
-from jaxdoa.io._formats import detect_format
-from jaxdoa.io._gains import read_gains
-from jaxdoa.io._narrowband import narrow_band, wav_series
-from jaxdoa.io._offset_band import band_snapshots
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import (
     MAX_SAMPLES,
@@ -28,8 +21,15 @@ from jaxdoa.io._refusal import (
     plain,
 )
 from jaxdoa.io._samples import as_inexact
-from jaxdoa.io._series import Series, checked_channels
-from jaxdoa.io._sources import in_channel_order, open_source
+from jaxdoa.io.formats._detect import detect_format
+from jaxdoa.io.sensors._gains import read_gains
+from jaxdoa.io.shaping._axes import plan_layout
+from jaxdoa.io.shaping._blocks import in_blocks
+from jaxdoa.io.shaping._cube import read_cube
+from jaxdoa.io.shaping._narrowband import narrow_band, wav_series
+from jaxdoa.io.shaping._offset_band import band_snapshots
+from jaxdoa.io.shaping._series import Series, checked_channels
+from jaxdoa.io.shaping._sources import in_channel_order, open_source
 
 __all__ = ["MAX_SAMPLES", "MAX_SENSORS", "Recording", "load", "read_gains", "read_recording"]
 

@@ -16,8 +16,8 @@ from jaxdoa.cli._groups import ArrayOptions, FileOptions
 from jaxdoa.cli._reading import read_files
 from jaxdoa.cli._recording import advise_on_axes
 from jaxdoa.front._inputs import transposed_advice
-from jaxdoa.io._gains import read_gains
 from jaxdoa.io._load import read_recording
+from jaxdoa.io.sensors._gains import read_gains
 
 ANGLES = [-30, 5, 40]
 GAINS = np.exp(Y[:, 0] * 0.3) * np.exp(1j * Y[:, 1].real)

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from jaxdoa.io._archives import Archive, Folder, Member
 from jaxdoa.io._contents import Variable
-from jaxdoa.io._raw import SampleFormat, parse_sample_format
 from jaxdoa.io._refusal import DAMAGED, Refusal, check_bytes_present, plain
 from jaxdoa.io._samples import read_values
+from jaxdoa.io.formats._archives import Archive, Folder, Member
+from jaxdoa.io.formats._raw import SampleFormat, parse_sample_format
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 

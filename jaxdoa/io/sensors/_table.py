@@ -8,9 +8,9 @@ from jaxtyping import Bool, Shaped
 
 from jaxdoa.io import _names
 from jaxdoa.io._contents import Variable
-from jaxdoa.io._formats import text_encoding
 from jaxdoa.io._names import is_numbered_sensor, numbers_in, words
 from jaxdoa.io._refusal import Refusal, check_sample_count, plain, warn
+from jaxdoa.io.formats._detect import text_encoding
 from jaxdoa.io.text import _labels
 from jaxdoa.io.text._table import Table, TextFile, read_text
 

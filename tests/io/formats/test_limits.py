@@ -14,8 +14,8 @@ import pytest
 import scipy.io
 from reading import Y, assert_same, refusal, sigmf_files
 
-from jaxdoa.io import _archives, _hdf5, _matlab
 from jaxdoa.io._load import load
+from jaxdoa.io.formats import _archives, _hdf5, _matlab
 
 MEGABYTE = 2**20
 

@@ -9,18 +9,18 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxdoa.io import _names
-from jaxdoa.io._choice import join_named_parts
 from jaxdoa.io._contents import list_variables
-from jaxdoa.io._formats import detect_format, open_contents
 from jaxdoa.io._names import part, words
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import Refusal, describe_shape, naming_files, plain, warn
-from jaxdoa.io._sensor_table import (
+from jaxdoa.io.formats._detect import detect_format, open_contents
+from jaxdoa.io.sensors._table import (
     check_finite,
     in_sensor_order,
     read_sensor_text,
     table_of_vectors,
 )
+from jaxdoa.io.shaping._choice import join_named_parts
 from jaxdoa.io.text import _labels
 from jaxdoa.io.text._table import Table
 

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxdoa.io._contents import Contents
-from jaxdoa.io._dca1000 import LANES, open_dca1000
-from jaxdoa.io._hdf5 import open_hdf5
-from jaxdoa.io._matlab import open_mat4, open_mat5
-from jaxdoa.io._narrowband import open_wav
-from jaxdoa.io._numpy_files import PICKLED, open_npy, open_npz
-from jaxdoa.io._octave import SIGNATURE as OCTAVE_SIGNATURE
-from jaxdoa.io._octave import open_octave
 from jaxdoa.io._options import Options
-from jaxdoa.io._raw import open_raw, parse_sample_format
 from jaxdoa.io._refusal import DAMAGED, Refusal
-from jaxdoa.io._sigmf import SIGMF_ENDINGS, open_sigmf
+from jaxdoa.io.formats._dca1000 import LANES, open_dca1000
+from jaxdoa.io.formats._hdf5 import open_hdf5
+from jaxdoa.io.formats._matlab import open_mat4, open_mat5
+from jaxdoa.io.formats._numpy import PICKLED, open_npy, open_npz
+from jaxdoa.io.formats._octave import SIGNATURE as OCTAVE_SIGNATURE
+from jaxdoa.io.formats._octave import open_octave
+from jaxdoa.io.formats._raw import open_raw, parse_sample_format
+from jaxdoa.io.formats._sigmf import SIGMF_ENDINGS, open_sigmf
+from jaxdoa.io.shaping._narrowband import open_wav
 from jaxdoa.io.text._cells import detect_encoding
 from jaxdoa.io.text._recording import open_text
 

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Complex
 
-from jaxdoa.io._axes import check_channels
 from jaxdoa.io._contents import Contents, in_memory
-from jaxdoa.io._mismatch import Survey
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import Refusal, check_sample_count
-from jaxdoa.io._series import Series
-from jaxdoa.io._wav import Sound
+from jaxdoa.io.formats._sound import Sound
+from jaxdoa.io.shaping._axes import check_channels
+from jaxdoa.io.shaping._mismatch import Survey
+from jaxdoa.io.shaping._series import Series
 
 _DEFAULT_CYCLES = 32
 # With fewer, the mirror image at -frequency falls inside the window's main lobe.

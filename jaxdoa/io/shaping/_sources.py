@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Complex, Inexact
 
-from jaxdoa.io._axes import check_channels
-from jaxdoa.io._choice import choose_variable, find_parts
 from jaxdoa.io._contents import Contents, Variable, from_parts, side_by_side
-from jaxdoa.io._formats import CHANNEL_FORMATS, detect_format, open_contents
 from jaxdoa.io._names import numbers_in
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import Refusal, among_several, check_sample_count, describe_shape, plain
 from jaxdoa.io._samples import as_inexact, join_parts
+from jaxdoa.io.formats._detect import CHANNEL_FORMATS, detect_format, open_contents
+from jaxdoa.io.shaping._axes import check_channels
+from jaxdoa.io.shaping._choice import choose_variable, find_parts
 
 
 def open_source(paths: Sequence[Path], options: Options) -> Contents:

@@ -5,8 +5,8 @@ import pytest
 import scipy.io
 from reading import NAMES, SHUFFLED, Y, refusal, write_rows
 
-from jaxdoa.io._gains import read_gains
-from jaxdoa.io._positions import read_positions
+from jaxdoa.io.sensors._gains import read_gains
+from jaxdoa.io.sensors._positions import read_positions
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,8 +7,8 @@ from scipy.io import wavfile
 from scipy.signal import stft
 
 from jaxdoa.io._load import load, read_recording
-from jaxdoa.io._series import Series
-from jaxdoa.io._wav import Sound
+from jaxdoa.io.formats._sound import Sound
+from jaxdoa.io.shaping._series import Series
 
 RATE, TONE = 16000, 1234.5
 DELAYS = np.arange(6) * 1e-4

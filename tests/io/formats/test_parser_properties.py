@@ -11,9 +11,9 @@ import pytest
 import scipy.io.wavfile
 from reading import NAMES, Y, octave_matrix, sigmf_collection, sigmf_files, write_files, write_rows
 
-from jaxdoa.io._gains import read_gains
 from jaxdoa.io._load import load
-from jaxdoa.io._positions import read_positions
+from jaxdoa.io.sensors._gains import read_gains
+from jaxdoa.io.sensors._positions import read_positions
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

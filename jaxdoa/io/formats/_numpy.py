@@ -13,10 +13,10 @@ from typing import IO, Any
 import numpy as np
 from jaxtyping import Shaped
 
-from jaxdoa.io._archives import is_clutter, open_zipped, reopen_zipped
 from jaxdoa.io._contents import Contents, Variable, not_numeric, unusable
 from jaxdoa.io._refusal import DAMAGED, MAX_DEFLATE_RATIO, Refusal, check_bytes_present
 from jaxdoa.io._samples import hidden_values, join_fields, read_values, sample_kind
+from jaxdoa.io.formats._archives import is_clutter, open_zipped, reopen_zipped
 
 PICKLED = "holds pickled Python objects, which are never loaded; save a numeric array with np.save"
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jaxdoa.io._refusal import MIN_SENSORS, Refusal, plain
-from jaxdoa.io._wav import Sound
+from jaxdoa.io.formats._sound import Sound
 
 Block = Inexact[np.ndarray, "time channels"]
 

@@ -11,8 +11,9 @@ import scenes
 from reading import sigmf_collection, sigmf_files, write_files
 
 from jaxdoa.cli._recording import gathered
-from jaxdoa.io import _blocks, _refusal
+from jaxdoa.io import _refusal
 from jaxdoa.io._load import load, read_recording
+from jaxdoa.io.shaping import _blocks
 
 Y = scenes.draw(np.random.default_rng(0), np.radians([[-20.0, 31]]), 6, 1003, 10).snapshots[0]
 Y = Y.astype(complex)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from jaxdoa.io._axes import plan_layout
 from jaxdoa.io._contents import Contents
 from jaxdoa.io._options import Options
 from jaxdoa.io._samples import as_inexact
-from jaxdoa.io._series import checked_channels
+from jaxdoa.io.shaping._axes import plan_layout
+from jaxdoa.io.shaping._series import checked_channels
 
 LONG_SAMPLES = 2**23  # 64 MB in single precision
 BLOCK_SAMPLES = 2**21  # as many as `diagnose` looks at

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdoa.io._contents import Variable, list_variables
-from jaxdoa.io._formats import CHANNEL_FORMATS, detect_format, open_contents
 from jaxdoa.io._names import METRES, words
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import (
@@ -18,7 +17,8 @@ from jaxdoa.io._refusal import (
     naming_files,
     plain,
 )
-from jaxdoa.io._sensor_table import (
+from jaxdoa.io.formats._detect import CHANNEL_FORMATS, detect_format, open_contents
+from jaxdoa.io.sensors._table import (
     bare_table,
     check_finite,
     in_sensor_order,

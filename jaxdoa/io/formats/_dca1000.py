@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxdoa.io._contents import Contents, Variable
-from jaxdoa.io._raw import SampleFormat
 from jaxdoa.io._refusal import Refusal, warn
 from jaxdoa.io._samples import join_parts
+from jaxdoa.io.formats._raw import SampleFormat
 
 # xWR16xx, 18xx and 68xx use two LVDS lanes; xWR12xx and 14xx use four.
 LANES = {"dca1000": 2, "dca1000_4lane": 4}

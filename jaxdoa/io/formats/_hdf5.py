@@ -20,8 +20,8 @@ from jaxdoa.io._contents import (
     not_searched,
     unusable,
 )
-from jaxdoa.io._hdf5_dataset import open_file, read_dataset, read_dataset_blocks
 from jaxdoa.io._samples import hidden_values, sample_kind
+from jaxdoa.io.formats._hdf5_dataset import open_file, read_dataset, read_dataset_blocks
 
 _ELSEWHERE = "refers to data in other files, which are never opened; name that file instead"
 _MATLAB_NUMERIC = ("double", "single", "int", "uint", "logical")

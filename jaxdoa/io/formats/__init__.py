@@ -1,0 +1,1 @@
+"""One file a format. Each lists a file's arrays before it reads any samples."""

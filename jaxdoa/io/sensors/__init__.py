@@ -1,0 +1,1 @@
+"""Tables with a row for each sensor: positions and gains."""
