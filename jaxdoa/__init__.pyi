@@ -21,6 +21,8 @@ from .front._estimate import estimate as estimate
 from .front._method_file import load_method as load_method
 from .front._method_file import save_method as save_method
 from .io._load import load as load
+from .io.sensors._gains import load_gains as load_gains
+from .io.sensors._positions import load_positions as load_positions
 from .message_passing._default import MessagePassing as MessagePassing
 from .message_passing._paper import PaperMessagePassing as PaperMessagePassing
 from .model._bounds import crb as crb

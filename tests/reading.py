@@ -10,6 +10,7 @@ from jaxdoa.io._load import load
 # Twelve sensors, so that a text sort puts 10 and 11 before 2.
 Y = np.round(np.random.default_rng(0).normal(size=(12, 14)), 4).view(complex)
 NAMES = [f"ch{sensor}" for sensor in range(12)]
+SENSORS = np.arange(12)
 SHUFFLED = [4, 10, 1, 7, 0, 11, 3, 9, 2, 8, 6, 5]
 
 
@@ -25,6 +26,10 @@ def refusal(path, *arguments, read=load, **options):
     assert type(caught.value) is ValueError and message.isprintable()
     assert message.startswith(f"{path[0]} and " if isinstance(path, list) else f"{path}: ")
     return message
+
+
+def columns(order=SENSORS, **named):
+    return [list(named), *([values[at] for values in named.values()] for at in order)]
 
 
 def write_rows(path, rows, separator=",", change=str, encoding="utf-8"):
@@ -52,6 +57,16 @@ def write_files(folder, files):
     for name, content in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)
+
+
+def octave_row(name, values):
+    sizes = f"# rows: 1\n# columns: {len(values)}\n"
+    return f"# name: {name}\n# type: matrix\n{sizes} {' '.join(map(str, values))}\n\n\n"
+
+
+def octave_range(name, base, limit, step):
+    body = f"# base, limit, increment\n{base} {limit} {step}\n\n\n"
+    return f"# name: {name}\n# type: double_range\n{body}"
 
 
 def octave_matrix(name, values):

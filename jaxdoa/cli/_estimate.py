@@ -9,7 +9,7 @@ from jaxdoa.cli import _report, _shared
 from jaxdoa.cli._groups import ArrayOptions, FileOptions, option, with_groups
 from jaxdoa.cli._terminal import one_line, print_json
 
-_FILES = "NumPy, MATLAB, Octave, HDF5, SigMF, raw I/Q, WAV or text; or one file a channel."
+_FILES = "NumPy, MATLAB, Octave, HDF5, SigMF, raw I/Q, WAV, FLAC or text; or one file a channel."
 
 
 def _refuse_narrow_band_flags(**given: bool) -> None:

@@ -56,10 +56,13 @@ def read_files(
             "add --pitch and --wave-speed, or --spacing.",
             stacklevel=1,
         )
-    if array.gains is None and array.dead is None:
-        return recording, None
-    gains = gains_for(recording.data.shape[-2])
-    gains[listed] = 0
+    gains = None
+    if array.gains is not None or array.dead is not None:
+        gains = gains_for(recording.data.shape[-2])
+        gains[listed] = 0
+    if array.positions is not None:
+        in_metres = array.wave_speed is not None
+        read_positions(array.positions, recording.data.shape[-2], notes, in_metres)
     return recording._replace(notes=(*recording.notes, *notes)), gains
 
 

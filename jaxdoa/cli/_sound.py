@@ -36,7 +36,7 @@ def _placed(flags: ArrayOptions, channels: int, notes: list[str]) -> Float[np.nd
     if flags.positions is not None:
         if (flags.shape, flags.pitch) != (None, None):
             raise ValueError("--positions places the sensors; leave out --shape and --pitch.")
-        positions = read_positions(flags.positions, notes=notes)
+        positions = read_positions(flags.positions, notes=notes, in_metres=True)
     elif flags.pitch is None:
         raise ValueError(
             "Wideband signals need the array in metres; give --pitch or --positions. For "

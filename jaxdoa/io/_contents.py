@@ -1,13 +1,15 @@
 """What a reader finds in a file before it reads samples."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 from jaxtyping import Complex, Shaped
 
-from jaxdoa.io._refusal import Refusal, describe_shape, plain
+from jaxdoa.io._refusal import Refusal, describe_shape, plain, warn
 from jaxdoa.io._samples import join_parts
 
 # How far the readers look into structs, cells and groups.
@@ -32,8 +34,9 @@ class Variable(NamedTuple):
     kind: str  # NumPy's dtype.kind; "O" for anything that cannot be read as samples
     read: Callable[[], Shaped[np.ndarray, "..."]]
     hidden: float = 0  # for kind "O", how many samples it could hold
-    is_link: bool = False  # a second name, which only a key selects
+    only_by_key: bool = False  # such as a link, which is a second name
     blocks: ReadBlocks | None = None
+    unit: str = ""  # if the file states one apart from the name
 
 
 class Contents(NamedTuple):
@@ -46,7 +49,6 @@ class Contents(NamedTuple):
     explain: Callable[[int, int], str] | None = None  # why a matrix entry is not finite
     has_channels: bool = False  # so the user has no rows and columns in mind
     rate: float | None = None  # of the samples, if the file says
-    cautions: tuple[str, ...] = ()  # where narrow-band snapshots do the recording no justice
 
 
 class SearchBudget:
@@ -87,6 +89,30 @@ def not_searched(name: str) -> Variable:
 def matlab_object(name: str, class_name: str) -> Variable:
     """A table or the like keeps its values elsewhere, so its size is unknown."""
     return not_numeric(name, 0 if class_name in _MATLAB_WITHOUT_SAMPLES else math.inf)
+
+
+def last_of_each_name(variables: Sequence[Variable]) -> list[Variable]:
+    """In a file that was appended to, a name means its last array. The first is `name#1`."""
+
+    def read_last(variable: Variable) -> Shaped[np.ndarray, "..."]:
+        name = plain(variable.name)
+        warn(
+            f"'{name}' was saved {totals[variable.name]} times, and the last was taken, as Octave "
+            f"does. The first is '{name}#1' (--key)."
+        )
+        return variable.read()
+
+    totals, seen = Counter(variable.name for variable in variables), Counter[str | None]()
+    listed = []
+    for variable in variables:
+        seen[name := variable.name] += 1
+        if seen[name] < totals[name]:
+            listed.append(variable._replace(name=f"{name}#{seen[name]}", only_by_key=True))
+        elif totals[name] > 1:
+            listed.append(variable._replace(read=partial(read_last, variable), blocks=None))
+        else:
+            listed.append(variable)
+    return listed
 
 
 def could_be_parts(real: Variable, imaginary: Variable) -> bool:

@@ -5,34 +5,62 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 
-def _set(listed: str) -> frozenset[str]:
-    return frozenset(listed.split())
+def listed(names: str) -> frozenset[str]:
+    return frozenset(names.split())
 
 
-REAL = _set("i re real inphase")
-IMAGINARY = _set("q im imag imaginary quadrature")
-SENSOR = _set("sensor ch chan channel ant antenna element elem mic microphone rx receiver")
-TIME = _set("t time timestamp datetime date seconds snapshot snap sample")
-INDEX = _set("index idx id row unnamed frame no number num nr")
+REAL = listed("i re real inphase")
+IMAGINARY = listed("q im imag imaginary quadrature")
+SENSOR = listed("sensor ch chan channel ant antenna element elem mic microphone rx receiver")
+TIME = listed("t time timestamp datetime date seconds snapshot snap sample")
+INDEX = listed("index idx id row unnamed frame no number num nr")
 
-MAGNITUDE = _set("gain gains g mag magnitude amp ampl amplitude abs modulus weight weights")
-DEGREES, RADIANS = _set("deg degree degrees °"), _set("rad radian radians")
-PHASE = _set("phase phases phi angle arg") | DEGREES | RADIANS
-DECIBELS = _set("db dbi dbm dbfs decibel decibels")
-DEAD = _set("dead bad broken faulty failed disabled")
-LIVE = _set("alive live ok good working enabled active valid")
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "km": 1e3, "inch": 0.0254, "ft": 0.3048}
-UNITS = DEGREES | RADIANS | DECIBELS | _set("v mv uv s ms us ns hz pa lin linear counts lsb")
-UNITS |= frozenset(METRES)
+MAGNITUDE = listed("gain gains g mag magnitude amp ampl amplitude abs modulus weight weights")
+DEGREES, RADIANS = listed("deg degree degrees °"), listed("rad radian radians")
+PHASE = listed("phase phases phi angle arg") | DEGREES | RADIANS
+DECIBELS = listed("db dbi dbm dbfs decibel decibels")
+DEAD = listed("dead bad broken faulty failed disabled")
+LIVE = listed("alive live ok good working enabled active valid")
+
+POSITION = listed("position positions pos xyz coordinate coordinates coord coords geometry")
+COMPASS = listed("east easting eastings west westing north northing northings south southing")
+GEOGRAPHIC = listed("longitude lon long lng stlo latitude lat stla")
+# The axis that each word means, the plainest first.
+AXES = {
+    word: axis
+    for axis, names in enumerate([
+        "x east easting eastings west westing dx e longitude lon long lng stlo",
+        "y north northing northings south southing dy n latitude lat stla",
+        "z up height elevation elev altitude alt stel down depth dz u h d",
+    ])
+    for word in names.split()
+}  # fmt: skip
+COORDINATE = frozenset(AXES)
+
+WAVELENGTHS = listed("wavelength wavelengths lambda \u03bb")
+# In metres. A wavelength has no fixed size.
+LENGTHS: dict[str, float | None] = {
+    name: size
+    for symbols, prefix, size in [
+        ("m masl si", "", 1.0), ("km", "kilo", 1e3), ("dm", "deci", 0.1), ("cm", "centi", 1e-2),
+        ("mm", "milli", 1e-3), ("um \xb5m \u03bcm micron microns", "micro", 1e-6),
+        ("nm", "nano", 1e-9),
+    ]
+    for name in symbols.split() + [prefix + end for end in ("metre", "metres", "meter", "meters")]
+}  # fmt: skip
+LENGTHS |= dict.fromkeys(listed("in inch inches"), 0.0254) | dict.fromkeys(WAVELENGTHS)
+LENGTHS |= dict.fromkeys(listed("ft foot feet"), 0.3048) | {"yd": 0.9144, "yards": 0.9144}
+UNITS = DEGREES | RADIANS | DECIBELS | listed("v mv uv s ms us ns hz pa lin linear counts lsb")
+UNITS |= LENGTHS.keys() - {"in", "si"}  # which are also parts of other names
 # What loggers and calibration tables write beside the values.
-AUXILIARY = _set(
+AUXILIARY = listed(
     "temperature temp humidity pressure battery counter count frame packet seq sequence rssi snr "
     "agc noise std sigma uncertainty frequency freq latitude longitude lat lon altitude heading "
     "azimuth elevation position flag status trigger marker"
 )
 
 _KNOWN = REAL | IMAGINARY | SENSOR | TIME | INDEX | MAGNITUDE | PHASE | UNITS | DEAD | LIVE
-_KNOWN |= AUXILIARY | _set("x y z data signal part value is pos")
+_KNOWN |= AUXILIARY | listed("x y z data signal part value is pos")
 _NUMBER = re.compile(r"(\d{1,15}(?:\.\d{1,15})?)")
 
 

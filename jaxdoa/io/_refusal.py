@@ -51,6 +51,24 @@ def check_sample_count(shape: tuple[int, ...]) -> None:
         )
 
 
+def check_channels(channels: int, sensors: int | None) -> None:
+    """For formats whose channels are the sensors."""
+    if sensors not in (None, channels):
+        raise Refusal(
+            f"the file has {channels:,} channels, not {sensors}; leave out sensors (--sensors)"
+        )
+    if channels == 1:
+        raise Refusal(
+            "the channel count is 1, and one channel is no array; name a file for each channel, "
+            "or save them all in one"
+        )
+    if not MIN_SENSORS <= channels <= MAX_SENSORS:
+        raise Refusal(
+            f"the channel count is {channels:,} where {MIN_SENSORS} to {MAX_SENSORS:,} are "
+            "supported; save one channel for each sensor"
+        )
+
+
 def check_bytes_present(claimed: int, present: int) -> None:
     if claimed > present:
         raise Refusal(

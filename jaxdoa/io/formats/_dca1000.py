@@ -10,16 +10,19 @@ from jaxdoa.io._refusal import Refusal, warn
 from jaxdoa.io._samples import join_parts
 from jaxdoa.io.formats._raw import SampleFormat
 
-# xWR16xx, 18xx and 68xx use two LVDS lanes; xWR12xx and 14xx use four.
-LANES = {"dca1000": 2, "dca1000_4lane": 4}
+# The LVDS lanes of each format: two on xWR16xx, 18xx and 68xx, four on xWR12xx and 14xx.
+LAYOUTS = {"dca1000": 2, "dca1000_qqii": 2, "dca1000_4lane": 4, "dca1000_4lane_qqii": 4}
 
 _SAMPLES = SampleFormat(np.dtype("<i2"), is_complex=True)
 _LONGEST_CHIRP = 2**12  # what the radar's ADC buffer of 32 kB holds for each of two receivers
+_SURVEYED_SAMPLES = 2**20
+_FALSE_ALARM = 1e-4
 
 
 def open_dca1000(
-    path: Path, lanes: int, sensors: int | None, chirp_samples: int | None
+    path: Path, layout: str, sensors: int | None, chirp_samples: int | None
 ) -> Contents:
+    lanes, is_q_first = LAYOUTS[layout], layout.endswith("_qqii")
     if sensors is None:
         raise Refusal(
             "a DCA1000 capture does not say how many receivers it holds; give sensors (--sensors)"
@@ -43,10 +46,34 @@ def open_dca1000(
 
     def read() -> Complex[np.ndarray, "chirps sensors samples"]:
         groups = np.fromfile(path, _SAMPLES.component).reshape(-1, 2, lanes)
-        values = join_parts(groups[:, 0], groups[:, 1])
+        values = join_parts(groups[:, int(is_q_first)], groups[:, int(not is_q_first)])
         if lanes == 4:  # a lane for each receiver; two lanes carry one receiver after another
             values = values.reshape(-1, length, lanes).swapaxes(1, 2)
+        if _has_negative_ranges(values.reshape(-1, length)):
+            other = layout.removesuffix("_qqii") if is_q_first else f"{layout}_qqii"
+            warn(
+                "Most of the echoes lie at negative ranges, in the upper half of the range cells. "
+                "Unless the targets are that far, I and Q are swapped, which also mirrors the "
+                f"angles; set sample_format (--format) to {other}."
+            )
         return values.reshape(shape)
 
-    name = f"a DCA1000 capture on {lanes} lanes"
+    name = f"a DCA1000 capture on {lanes} lanes, {'Q' if is_q_first else 'I'} first"
     return Contents(name, [Variable(None, shape, "c", read)], axes=("chirp", "sensor", "sample"))
+
+
+def _has_negative_ranges(chirps: Complex[np.ndarray, "chirps samples"]) -> bool:
+    """Whether the cells that stand out of the noise hold more power below zero than above it."""
+    from scipy.special import gammainccinv
+
+    chirps = chirps[: _SURVEYED_SAMPLES // chirps.shape[1] + 1, :_SURVEYED_SAMPLES]
+    count, length = chirps.shape
+    if length < 32:  # too few cells for their median to be the noise
+        return False
+    spectra = np.fft.fft((chirps - chirps.mean(1, keepdims=True)) * np.hanning(length))
+    powers = (abs(spectra) ** 2).sum(0)
+    # In noise a cell's power is a gamma variable. Doubling it allows for a floor that slopes.
+    least, usual = gammainccinv(count, [_FALSE_ALARM / length, 0.5])
+    echoes = np.where(powers > 2 * least / usual * np.median(powers), powers, 0)
+    # The window spreads what is left of an offset over the cells next to zero.
+    return bool(echoes[length // 2 + 1 : -1].sum() > echoes[2 : length // 2].sum())

@@ -73,10 +73,10 @@ class _Walker:
             group, member, place = self._links.popleft()
             target = _follow(group, member)
             if isinstance(target, str):
-                yield unusable(place.name, target)._replace(is_link=True)
+                yield unusable(place.name, target)._replace(only_by_key=True)
             else:
                 found = self._item(target, place._replace(is_link=True))
-                yield from (variable._replace(is_link=True) for variable in found)
+                yield from (variable._replace(only_by_key=True) for variable in found)
 
     def _group(self, group: Any, place: _Place) -> Iterator[Variable]:
         import h5py
@@ -103,7 +103,7 @@ class _Walker:
             return
         self._seen.add(item.id)
         name = place.name
-        matlab_class = _matlab_class(item) if self._matlab else ""
+        matlab_class = _text(item, "MATLAB_class") if self._matlab else ""
         if len(place.ancestors) > MAX_NESTING:
             yield not_searched(name)
         elif self._matlab and "MATLAB_sparse" in item.attrs:
@@ -150,6 +150,7 @@ class _Walker:
             "b" if matlab_class == "logical" else kind,
             partial(self._read, dataset.ref, name),
             blocks=partial(self._blocks, dataset.ref, name),
+            unit=_text(dataset, "units") or _text(dataset, "unit"),
         )
 
 
@@ -173,8 +174,6 @@ def _follow(group: Any, member: str) -> Any:
     return item
 
 
-def _matlab_class(item: Any) -> str:
-    if "MATLAB_class" not in item.attrs:
-        return ""
-    value = item.attrs["MATLAB_class"]
-    return value.decode("latin-1") if isinstance(value, bytes) else str(value)
+def _text(item: Any, attribute: str) -> str:
+    value = next(iter(np.ravel(item.attrs[attribute])), "") if attribute in item.attrs else ""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

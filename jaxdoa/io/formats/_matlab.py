@@ -23,6 +23,7 @@ from jaxdoa.io._contents import (
     Contents,
     SearchBudget,
     Variable,
+    last_of_each_name,
     matlab_object,
     not_numeric,
     not_searched,
@@ -148,7 +149,7 @@ def open_mat5(path: Path) -> Contents:
                     raise Refusal(f"no variable starts at byte {start - 8}: {DAMAGED}")
                 variables += _walk(element, stream, budget, None, 0)
             file.seek(start + size)
-    return Contents("MATLAB v5", variables)
+    return Contents("MATLAB v5", last_of_each_name(variables))
 
 
 def _walk(
@@ -254,7 +255,7 @@ def open_mat4(path: Path) -> Contents:
             hidden = rows if matrix_type == _V4_SPARSE else 0
             variables.append(numeric if matrix_type == 0 else not_numeric(name, hidden))
             file.seek(size, io.SEEK_CUR)
-    return Contents("MATLAB v4", variables)
+    return Contents("MATLAB v4", last_of_each_name(variables))
 
 
 def _read_v4(

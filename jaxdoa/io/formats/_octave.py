@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,13 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from jaxdoa.io._contents import MAX_NESTING, Contents, Variable, not_numeric
+from jaxdoa.io._contents import MAX_NESTING, Contents, Variable, last_of_each_name, not_numeric
 from jaxdoa.io._refusal import DAMAGED, Refusal, check_bytes_present, plain
 
 SIGNATURE = re.compile(r"(?:[#%][^\r\n]*+[\r\n]++)??[#%] name: \S++\s++[#%] type: ")
 _KEYWORD = re.compile(r"[#%] (\w+): *(.*)")
 _NUMERIC = re.compile(r"(?:float |u?int\d+ )?(?:complex )?(?:scalar|matrix)|bool(?: matrix)?")
+_RANGES = ("range", "double_range")
 _PUNCTUATION = str.maketrans("(),", "   ")
+
+# From an entry's own name to its full one, and to those of its elements if it is a cell.
+_Names = tuple[str, Callable[[int], str]]
+_Namer = Callable[[str], _Names]
 
 
 class _Entry(NamedTuple):
@@ -34,33 +39,61 @@ class _Entry(NamedTuple):
         return tuple(map(int, self.keywords.get("dimensions", "").split() or sides))
 
 
-def open_octave(path: Path, encoding: str) -> Contents:
+def open_octave(path: Path, encoding: str, is_recording: bool) -> Contents:
     variables = []
-    parents: list[Iterator[str | None]] = []  # the prefixes that open structs and cells have left
+    parents: list[Iterator[_Namer]] = []  # for the entries that open structs and cells have left
     for entry in _entries(path, encoding):
-        prefix = None
-        while parents and (prefix := next(parents[-1], None)) is None:
+        namer = None
+        while parents and (namer := next(parents[-1], None)) is None:
             parents.pop()
-        own = entry.keywords["name"]
-        name = (prefix or "") + ("" if own == "<cell-element>" else own)
         if len(parents) > MAX_NESTING:
             raise Refusal(f"cells are nested past the limit of {MAX_NESTING}; save one array")
+        name, element = (namer or _top_level)(entry.keywords["name"])
         if entry.type == "cell":
-            parents.append(map(partial(_cell_name, name), range(math.prod(entry.shape))))
+            parents.append(_cells(element, math.prod(entry.shape)))
         elif entry.type in ("scalar struct", "struct", "class"):
-            parents.append(itertools.repeat(f"{name}.", int(entry.keywords["length"])))
+            is_array = entry.type == "struct" and math.prod(entry.shape) > 1
+            field = partial(_field, name, entry.type != "scalar struct", is_array)
+            parents.append(itertools.repeat(field, int(entry.keywords["length"])))
         elif _NUMERIC.fullmatch(entry.type):
             kind = "c" if "complex" in entry.type else "b" if "bool" in entry.type else "f"
             read = partial(_read, path, encoding, entry, name)
             variables.append(Variable(name, entry.shape or (1, 1), kind, read))
+        elif entry.type in _RANGES:  # such as a time axis, and never the recording
+            variables.append(_range(entry, name)._replace(only_by_key=is_recording))
         else:
             holds_numbers = "matrix" in entry.type
             variables.append(not_numeric(name, math.prod(entry.shape) if holds_numbers else 0))
-    return Contents("Octave text", variables)
+    return Contents("Octave text", last_of_each_name(variables))
 
 
-def _cell_name(name: str, index: int) -> str:
-    return f"{name}{{{index + 1}}}"
+def _top_level(own: str) -> _Names:
+    return own, lambda index: f"{own}{{{index}}}"
+
+
+def _cells(element: Callable[[int], str], count: int) -> Iterator[_Namer]:
+    for index in range(1, count + 1):
+        yield partial(lambda name, _: _top_level(name), element(index))
+
+
+def _field(parent: str, is_cell: bool, is_array: bool, own: str) -> _Names:
+    """A struct array keeps each field as a cell, with an element for each struct."""
+    name = f"{parent}.{own}"
+    if not is_cell:
+        return _top_level(name)
+    return name, lambda index: f"{parent}({index}).{own}" if is_array else name
+
+
+def _range(entry: _Entry, name: str) -> Variable:
+    try:
+        base, limit, step = map(float, entry.keywords["range"].split()[:3])
+        # As in Octave, a limit that is missed by rounding alone is reached.
+        slack = 4 * math.ulp(max(abs(base), abs(limit)))
+        steps = (limit - base + math.copysign(slack, step)) / step if step else limit - 1
+        count = max(math.floor(steps) + 1, 0)  # with no step, the second number is the length
+    except (KeyError, ValueError, OverflowError):
+        return not_numeric(name)
+    return Variable(name, (1, count), "f", lambda: base + step * np.arange(count)[None])
 
 
 def _entries(path: Path, encoding: str) -> list[_Entry]:
@@ -74,6 +107,8 @@ def _entries(path: Path, encoding: str) -> list[_Entry]:
             if not entries:
                 continue
             entry = entries[-1]
+            if entry.type in _RANGES and line.startswith("base, ", 2):
+                entry.keywords["range"] = next(lines, (0, ""))[1]
             if not keyword:
                 entry.body[:] = entry.body or [number]
                 continue

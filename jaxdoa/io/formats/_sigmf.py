@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxdoa.io._contents import Contents, Variable, side_by_side
-from jaxdoa.io._refusal import Refusal, plain, warn
+from jaxdoa.io._refusal import Refusal, check_channels, plain, warn
 from jaxdoa.io.formats._archives import Archive, Folder
 from jaxdoa.io.formats._sigmf_stream import DATA, META, Files, Stream, open_stream
-from jaxdoa.io.shaping._axes import check_channels
 
 _COLLECTION = ".sigmf-collection"
 SIGMF_ENDINGS = (META, DATA, _COLLECTION, ".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")

@@ -1,6 +1,5 @@
 """Read a gain for each sensor, as the names of a file's columns or arrays describe it."""
 
-import math
 import os
 from collections import defaultdict
 from pathlib import Path
@@ -9,17 +8,23 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxdoa.io import _names
-from jaxdoa.io._contents import list_variables
+from jaxdoa.io._contents import Variable, list_variables
 from jaxdoa.io._names import part, words
-from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import Refusal, describe_shape, naming_files, plain, warn
-from jaxdoa.io.formats._detect import detect_format, open_contents
+from jaxdoa.io.formats._detect import detect_format
 from jaxdoa.io.sensors._table import (
+    SensorTable,
     check_finite,
+    counts_rows,
     in_sensor_order,
+    is_vector,
+    own_name,
     read_sensor_text,
+    stored_variables,
     table_of_vectors,
+    warn_of_left_out,
 )
+from jaxdoa.io.sensors._units import unit_in_name, units_in_remarks
 from jaxdoa.io.shaping._choice import join_named_parts
 from jaxdoa.io.text import _labels
 from jaxdoa.io.text._table import Table
@@ -28,23 +33,51 @@ _LOSS = {"loss", "attenuation"}
 _MARKS = {"": 0, "0": 0, "+0": 0, "n": 0, "f": 0, "1": 1, "+1": 1, "y": 1, "t": 1, "x": 1}
 # Real gains within 8 dB of 1 raise no doubt. Phases or decibels would hardly all lie there.
 _USUAL_GAIN = 2.5
+_AGREEMENT = 0.02  # of two forms of one gain, each printed with a few digits
+_ANGLES = _names.DEGREES | _names.RADIANS
+_SIZES = _names.UNITS - _ANGLES | _names.listed("ratio factor a au normalised normalized")
+_CORRECTIONS = _names.listed("polarity sign inverted reversed status state delay unit units")
+_REMEDY = "name the columns re,im or gain,phase_deg, with a value for each sensor"
+
+
+def load_gains(
+    path: str | os.PathLike[str], sensors: int | None = None
+) -> Complex[np.ndarray, " sensors"]:
+    """Read a gain for each sensor from text, NumPy, MATLAB, Octave or HDF5.
+
+    Args:
+        path: The file. The names of its columns or arrays say what they hold, such as `re,im`,
+            `gain_dB,phase_deg` or `dead`.
+        sensors: How many gains there must be. Only needed where the file leaves that open.
+
+    Returns:
+        What an array takes as `gains`: complex, and 0 for a dead sensor.
+
+    Raises:
+        ValueError: The file is damaged or ambiguous. The message gives the remedy.
+        OSError: The file is missing or cannot be opened.
+    """
+    return read_gains(path, sensors)
 
 
 def read_gains(
-    path: str | os.PathLike[str], sensors: int, notes: list[str] | None = None
+    path: str | os.PathLike[str], sensors: int | None, notes: list[str] | None = None
 ) -> Complex[np.ndarray, " sensors"]:
     """One complex gain for each sensor, with 0 for a dead one. Says how in `notes`, if given."""
     path = Path(path)
     with naming_files(path):
         file_format = detect_format(path)
-        if file_format == "wav":
-            raise Refusal("a WAV file cannot hold gains; save them as .npy, .mat or text")
+        if file_format == "sound":
+            raise Refusal("a sound file cannot hold gains; save them as .npy, .mat or text")
         if file_format == "text":
-            table = _text_table(path, sensors)
+            table, texts, remarks = _text_table(path, sensors)
         else:
-            table = _stored_table(path, file_format, sensors)
+            table, texts, remarks = _stored_table(path, file_format, sensors)
         table = in_sensor_order(table, by_values=_role(table.names[0]) in ("unknown", "real"))
-        gains, used = _combine(table)
+        table = _with_units(table, remarks)
+        roles = _find_roles(table)
+        gains, used = _combine(table, roles)
+        _check_left_out(table, texts, roles, gains)
         if not gains.any():
             raise Refusal("every gain is 0, which marks every sensor dead; write 1 for a live one")
     if notes is not None:
@@ -52,22 +85,22 @@ def read_gains(
     return gains
 
 
-def _expected(sensors: int, found: str) -> Refusal:
+def _expected(sensors: int | None, found: str) -> Refusal:
     return Refusal(
-        f"expected {sensors} gains but found {found}; save one real or complex gain for each "
-        "sensor, or list dead sensors with --dead"
+        f"expected {sensors or 'a list of'} gains but found {found}; save one real or complex gain "
+        "for each sensor, or list dead sensors with --dead"
     )
 
 
-def _text_table(path: Path, sensors: int) -> Table:
-    _, table, texts = read_sensor_text(path, sensors)
+def _text_table(path: Path, sensors: int | None) -> SensorTable:
+    table, texts, remarks = read_sensor_text(path, sensors)
     found, flags = describe_shape(table.values.shape), [_flags(*text) for text in texts]
-    labels = [text for text, flag in zip(texts, flags, strict=True) if flag is None]
-    table = table._replace(row_names=_labels.row_names(labels))
-    if len(table.values) != sensors:  # then a column is a sensor
+    texts = [text for text, flag in zip(texts, flags, strict=True) if flag is None]
+    table = table._replace(row_names=_labels.row_names(texts))
+    if _are_columns_sensors(table, sensors):
         table = _labels.split_indices(table, by_values=False)[0]
-        table, flags = _labels.join_named_parts(table).transposed(), []
-    if len(table.values) != sensors:
+        table, flags, texts = _labels.join_named_parts(table).transposed(), [], []
+    if len(table.values) != (sensors or max(len(table.values), 2)):
         raise _expected(sensors, found)
     for flag in flags:
         if flag is not None:
@@ -76,7 +109,16 @@ def _text_table(path: Path, sensors: int) -> Table:
                 names=[*table.names, "dead"],
                 column_sources=table.column_sources[[*range(len(table.names)), 0]],
             )
-    return table
+    return SensorTable(table, texts, remarks)
+
+
+def _are_columns_sensors(table: Table, sensors: int | None) -> bool:
+    rows, columns = table.values.shape
+    if sensors is not None or rows == 1:
+        return rows != sensors
+    if any(_role(name) != "unknown" for name in table.names):
+        return False
+    return rows < columns or all(_role(name) != "unknown" for name in table.row_names or [""])
 
 
 def _flags(name: str, cells: list[str]) -> Bool[np.ndarray, " sensors"] | None:
@@ -91,16 +133,46 @@ def _flags(name: str, cells: list[str]) -> Bool[np.ndarray, " sensors"] | None:
     return np.array([_MARKS[mark] == (role == "dead") for mark in marks])
 
 
-def _stored_table(path: Path, file_format: str, sensors: int) -> Table:
-    contents = open_contents([path], file_format, Options(sensors=sensors, holds="values"))
-    variables = [variable for variable in contents.variables if not variable.is_link]
-    if len(variables) == 1 and variables[0].kind == "O":
-        variables[0].read()
-    vectors = [v for v in variables if sensors in v.shape and math.prod(v.shape) == sensors]
+def _stored_table(path: Path, file_format: str, sensors: int | None) -> SensorTable:
+    variables = stored_variables(path, file_format, sensors)
+    vectors = [variable for variable in variables if is_vector(variable)]
+    if sensors is None:  # a list of the dead is shorter than the gains beside it
+        named = [v for v in vectors if _role(own_name(v)) not in ("unknown", "auxiliary")]
+        sensors = max((max(vector.shape) for vector in named or vectors), default=None)
+    vectors = [vector for vector in vectors if max(vector.shape) == sensors]
     if not vectors:
         only = describe_shape(variables[0].shape) if len(variables) == 1 else None
         raise _expected(sensors, only or list_variables(variables))
-    return table_of_vectors(join_named_parts(vectors))
+
+    def could_matter(variable: Variable) -> bool:
+        """One number for all the sensors moves no direction, but it may name a dead one."""
+        role, said = _role(name := own_name(variable)), words(name)
+        if 0 in variable.shape or (set(variable.shape) <= {1} and variable.kind != "O"):
+            return role == "dead" and 0 not in variable.shape
+        return role not in ("unknown", "auxiliary") or bool(said & _CORRECTIONS)
+
+    left_out = [own_name(v) for v in variables if v not in vectors and could_matter(v)]
+    warn_of_left_out(left_out, "gains", f"save it as a vector of {sensors} plain numbers")
+    return SensorTable(table_of_vectors(join_named_parts(vectors)), [], [])
+
+
+def _with_units(table: Table, remarks: list[str]) -> Table:
+    """With the units that only a remark states added to the names."""
+    roles = [_role(name) for name in table.names]
+    stated = units_in_remarks(remarks, _ANGLES | _SIZES, "write dB, linear, deg or rad")
+    angle = next((unit for unit in stated if unit in _ANGLES), None)
+    decibels = next((unit for unit in stated if unit in _names.DECIBELS), None)
+    names = []
+    for name, role in zip(table.names, roles, strict=True):
+        unit = None
+        if role == "phase":
+            unit = None if unit_in_name(name, _ANGLES, "write deg or rad") else angle
+        elif role == "magnitude":
+            unit = None if unit_in_name(name, _SIZES, "write dB, or leave it out") else decibels
+        elif roles == ["unknown"]:
+            unit = decibels or angle
+        names.append(f"{name} ({unit})".strip() if unit else name)
+    return table._replace(names=names)
 
 
 def _role(name: str) -> str:
@@ -151,9 +223,37 @@ def _listed(table: Table) -> str:
     return plain(", ".join(name or "unnamed" for name in table.names))
 
 
-def _combine(table: Table) -> tuple[Complex[np.ndarray, " sensors"], str]:
+def _check_left_out(
+    table: Table,
+    texts: list[tuple[str, list[str]]],
+    roles: dict[str, list[int]],
+    gains: Complex[np.ndarray, " sensors"],
+) -> None:
+    """A column matters if it tells the sensors apart, unless it only repeats the gains."""
+    live = gains != 0
+    sizes, turns = abs(gains[live]), np.exp(1j * np.angle(gains[live]))
+
+    def repeats(column: Float[np.ndarray, " live"]) -> bool:
+        ratios = [column / sizes, 10 ** (column / 20) / sizes]
+        ratios += [np.exp(1j * phase) / turns for phase in (column, np.radians(column))]
+        return any((abs(ratio - 1) < _AGREEMENT).all() for ratio in ratios)
+
+    used = {at for columns in roles.values() for at in columns}
+    left_out = [name for name, cells in texts if words(name) & _CORRECTIONS and len(set(cells)) > 1]
+    for at, name in enumerate(table.names):
+        column = table.values[:, at].real
+        if at in used or _role(name) == "auxiliary" or words(name) & _names.COORDINATE:
+            continue
+        is_count = counts_rows(column) and (np.diff(column) == 1).all()
+        if len(np.unique(column[live])) > 1 and not is_count and not repeats(column[live]):
+            left_out.append(name or f"column {table.column_sources[at, 0] + 1}")
+    warn_of_left_out(left_out, "gains", _REMEDY)
+
+
+def _combine(
+    table: Table, roles: dict[str, list[int]]
+) -> tuple[Complex[np.ndarray, " sensors"], str]:
     """The gains, and a phrase that says how they were made."""
-    roles = _find_roles(table)
     values = table.values.copy()
     dead = np.zeros(len(values), bool)
     for role in "dead", "live":

@@ -1,4 +1,4 @@
-"""Read a table of sensor positions."""
+"""Read the positions of the sensors."""
 
 import os
 from pathlib import Path
@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from jaxdoa.io import _names
 from jaxdoa.io._contents import Variable, list_variables
-from jaxdoa.io._names import METRES, words
-from jaxdoa.io._options import Options
+from jaxdoa.io._names import LENGTHS, are_siblings, words
 from jaxdoa.io._refusal import (
     MIN_SENSORS,
     Refusal,
@@ -16,122 +16,271 @@ from jaxdoa.io._refusal import (
     describe_shape,
     naming_files,
     plain,
+    warn,
 )
-from jaxdoa.io.formats._detect import CHANNEL_FORMATS, detect_format, open_contents
+from jaxdoa.io.formats._detect import CHANNEL_FORMATS, detect_format
+from jaxdoa.io.sensors._array_files import read_array_file
+from jaxdoa.io.sensors._coordinates import (
+    Coordinate,
+    east_north_up,
+    find_coordinates,
+    names_in_remarks,
+)
 from jaxdoa.io.sensors._table import (
+    SensorTable,
     bare_table,
     check_finite,
+    counts_rows,
     in_sensor_order,
+    is_vector,
+    own_name,
     read_sensor_text,
+    stored_variables,
     table_of_vectors,
+    warn_of_left_out,
 )
-from jaxdoa.io.text import _labels
+from jaxdoa.io.sensors._units import possible_length, unit_in_name, units_in_remarks
 from jaxdoa.io.text._table import Table
 
-_AXES = ({"x", "east", "easting"}, {"y", "north", "northing"}, {"z", "up", "height"})
-_POSITION_WORDS = {"position", "positions", "pos", "xyz", "coordinates", "coords", "geometry"}
-_ANGULAR_WORDS = {"r", "radius", "azimuth", "az", "theta", "phi", "angle", "lat", "latitude"}
+_POLAR = _names.listed("r radius range rho azimuth az theta phi angle bearing")
+_SCALING = _names.listed("unit units scale")
+_ANGLES = _names.DEGREES | _names.RADIANS
+# Beside positions, these say nothing of where a sensor is.
+_UNRELATED = _names.MAGNITUDE | _names.DECIBELS | _names.DEAD | _names.LIVE | _names.AUXILIARY
+_UNRELATED = (_UNRELATED | {"phase", "re", "im"}) - _names.COORDINATE - _POLAR - {"position"}
 _REMEDY = "save a row for each sensor, with the header x,y,z"
+_UNIT_REMEDY = "write m, cm, mm, um, km, in, ft or wavelengths"
+
+
+def load_positions(path: str | os.PathLike[str]) -> Float[np.ndarray, "sensors 3"]:
+    """Read sensor positions from text, NumPy, MATLAB, Octave, HDF5, Acoular's XML or ODAS's .cfg.
+
+    Returns:
+        x, y and z, or east, north and up. They are in metres if the file names a unit of length
+        or holds latitudes and longitudes, and else as they are stored.
+
+    Raises:
+        ValueError: The file is damaged or ambiguous. The message gives the remedy.
+        OSError: The file is missing or cannot be opened.
+    """
+    return read_positions(path)
 
 
 def read_positions(
-    path: str | os.PathLike[str], sensors: int | None = None, notes: list[str] | None = None
+    path: str | os.PathLike[str],
+    sensors: int | None = None,
+    notes: list[str] | None = None,
+    in_metres: bool | None = None,
 ) -> Float[np.ndarray, "sensors 3"]:
-    """Positions in the file's unit, or in metres if it names one. Says how in `notes`, if given."""
+    """Says how in `notes`, if given. `in_metres` is what the caller will take them for."""
     path = Path(path)
     with naming_files(path):
         file_format = detect_format(path)
         if file_format in CHANNEL_FORMATS:
             raise Refusal(f"this is a recording, not positions; {_REMEDY}")
         if file_format == "text":
-            _, table, texts = read_sensor_text(path, sensors)
-            table = table._replace(row_names=_labels.row_names(texts))
+            table, texts, remarks = read_array_file(path) or read_sensor_text(path, sensors)
         else:
-            table = _stored_table(path, file_format)
+            table, texts, remarks = _stored_table(stored_variables(path, file_format))
         if _is_transposed(table, sensors):
-            table = table.transposed().noting("Columns are sensors.")
-        is_named = any(_axis(name) is not None for name in table.names)
-        table = in_sensor_order(table, by_values=not is_named and len(table.names) > 3)
-        positions, used = _coordinates(table, is_named)
+            table, texts = table.transposed().noting("Columns are sensors."), []
+        table, coordinates = _find_columns(table, remarks)
+        _check_left_out(table, texts, coordinates)
+        units = _find_units(table.names, coordinates, remarks)
+        positions = _positions(table, coordinates, units)
         if len(positions) < MIN_SENSORS or sensors not in (None, len(positions)):
             raise Refusal(
                 f"there are {len(positions)} positions, not {sensors or 'two or more'}; {_REMEDY}"
             )
+        _check_meaning(set(filter(None, units.values())), in_metres)
     if notes is not None:
-        notes += [f"Positions from {plain(path.name)}: {used}.", *table.notes]
+        used = (_describe(table.names[c.column], c, units[c.axis]) for c in coordinates.values())
+        notes += [f"Positions from {plain(path.name)}: {', '.join(used)}.", *table.notes]
     return positions
 
 
-def _axis(name: str) -> int | None:
-    return next((axis for axis, said in enumerate(_AXES) if words(name) & said), None)
+def _describe(name: str, coordinate: Coordinate, unit: str | None) -> str:
+    axis = "xyz"[coordinate.axis]
+    origin = "" if axis in words(name) or not name else f" from '{plain(name)}'"
+    return "-" * (coordinate.sign < 0) + axis + origin + (f" in {unit}" if unit else "")
 
 
-def _stored_table(path: Path, file_format: str) -> Table:
-    variables = open_contents([path], file_format, Options(holds="values")).variables
-    real = [variable for variable in variables if variable.kind in "iuf" and not variable.is_link]
+def _stored_table(variables: list[Variable]) -> SensorTable:
+    """One matrix, or else vectors whose names say what a header would."""
+    real = [variable for variable in variables if variable.kind in "iuf"]
     matrices = [v for v in real if len(v.shape) == 2 and min(v.shape) in (2, 3)]
-    matrices = [v for v in matrices if words(v.name or "") & _POSITION_WORDS] or matrices
-    if len(matrices) == 1:
-        check_sample_count(matrices[0].shape)
-        return bare_table(matrices[0].read())
-    vectors = [v for v in real if _axis(v.name or "") is not None and _is_vector(v)]
-    if matrices or len({max(vector.shape) for vector in vectors}) != 1:
+    named = [v for v in matrices if words(v.name or "") & _names.POSITION]
+    vectors = [v for v in real if is_vector(v)]
+    axes = [v for v in vectors if words(own_name(v)) & _names.COORDINATE]
+    columns = [] if named else [axes[c.column] for c in _coordinates_among(axes).values()]
+    if len(columns) < 2 and len(named or matrices) == 1:
+        (matrix,) = used = named or matrices
+        check_sample_count(matrix.shape)
+        table = bare_table(matrix.read())
+        unit = matrix.unit or unit_in_name(own_name(matrix), LENGTHS, _UNIT_REMEDY)
+        remarks, length = [own_name(matrix), *[f"units: {unit}"] * bool(unit)], max(matrix.shape)
+    elif not named and len({max(vector.shape) for vector in columns}) == 1:
+        length, remarks = max(columns[0].shape), []
+        table = table_of_vectors(used := [v for v in vectors if max(v.shape) == length])
+    else:
         only = describe_shape(variables[0].shape) if len(variables) == 1 else None
         raise Refusal(
             f"expected one array of sensors x 3 but found {only or list_variables(variables)}; "
-            "save that in real numbers, or the vectors x, y and z"
+            "save that in real numbers, or the vectors x, y and z of one length"
         )
-    return table_of_vectors(vectors)
+
+    def could_matter(variable: Variable) -> bool:
+        said = words(own_name(variable))
+        if len(columns) == 3 or variable.kind == "c":
+            return bool(said & _SCALING)
+        could_be_axis = variable.kind == "O" or is_vector(variable) or length in variable.shape
+        return bool(said & _SCALING or (said & _names.COORDINATE and could_be_axis))
+
+    left_out = [own_name(v) for v in variables if v not in used and could_matter(v)]
+    warn_of_left_out(left_out, "positions", "save the vectors x_m, y_m and z_m, of one length")
+    return SensorTable(table, [], remarks)
 
 
-def _is_vector(variable: Variable) -> bool:
-    return sum(length > 1 for length in variable.shape) == 1
+def _coordinates_among(vectors: list[Variable]) -> dict[int, Coordinate]:
+    return find_coordinates([own_name(vector) for vector in vectors])
 
 
 def _is_transposed(table: Table, sensors: int | None) -> bool:
     """As MATLAB and pyroomacoustics keep them: 3 x sensors."""
     rows, columns = table.values.shape
-    if any(_axis(name) is not None for name in table.names):
+    if rows > 3:
         return False
-    if table.row_names and all(_axis(name) is not None for name in table.row_names):
+    axes = {_names.AXES.get(word) for name in table.row_names for word in words(name)} - {None}
+    by_rows = len(axes) == rows and len(find_coordinates(table.row_names)) == rows
+    if by_rows and columns > 3:  # whose names may be those of sensors, such as N1 and E1
         return True
-    has_index = columns == 4 and _counts_rows(table.values[:, 0]) and sensors != 4
-    return rows in (2, 3) and (columns > 3 or columns == sensors != rows) and not has_index
+    if find_coordinates(table.names):
+        return False
+    has_index = columns == 4 and counts_rows(table.values[:, 0]) and sensors != 4
+    return by_rows or (rows > 1 and (columns > 3 or columns == sensors != rows) and not has_index)
 
 
-def _counts_rows(column: Float[np.ndarray, " rows"]) -> bool:
-    return any((np.sort(column) == np.arange(len(column)) + first).all() for first in (0, 1))
-
-
-def _coordinates(table: Table, is_named: bool) -> tuple[Float[np.ndarray, "sensors 3"], str]:
+def _find_columns(table: Table, remarks: list[str]) -> tuple[Table, dict[int, Coordinate]]:
+    """The table in the order of its sensors, and its coordinates by name or else by place."""
+    is_named = bool(find_coordinates(table.names))
+    table = in_sensor_order(table, by_values=not is_named and len(table.names) > 3)
+    if not is_named and len(table.names) == 4 and counts_rows(table.values[:, 0]):
+        numbered = table._replace(names=["sensor", *table.names[1:]])
+        table = in_sensor_order(numbered, by_values=False)
     names, values = table.names, table.values
-    if is_named:
-        axes = [_axis(name) for name in names]
-    elif angular := [name for name in names if words(name) & _ANGULAR_WORDS]:
-        raise Refusal(f"'{plain(angular[0])}' is no Cartesian coordinate; {_REMEDY}")
-    elif len(names) == 4 and _counts_rows(values[:, 0]):
-        return _coordinates(in_sensor_order(table._replace(names=["sensor", *"xyz"]), False), True)
-    elif len(names) not in (2, 3):
+    found = find_coordinates(names)
+    if found.keys() & {0, 1}:
+        return table, found
+    if polar := [name for name in names if words(name) & _POLAR]:
+        raise Refusal(f"'{plain(polar[0])}' is no Cartesian coordinate; {_REMEDY}")
+    others = [at for at in range(len(names)) if not found or at != found[2].column]
+    if found and len(others) != 2:  # a vertical line
+        return table, found
+    if len(names) not in (2, 3):
         raise Refusal(f"there are {len(names)} columns of coordinates, not 2 or 3; {_REMEDY}")
-    elif (
-        len(names) == 3 < len(values)
-        and _counts_rows(values[:, 0])
-        and np.ptp(values[:, 1:], 0).any()
-    ):
+    if not found and (said := names_in_remarks(remarks, len(names))):
+        return table._replace(names=said), find_coordinates(said)
+    could_be_index = len(names) == 3 < len(values) and counts_rows(values[:, 0])
+    if could_be_index and np.ptp(values[:, 1:], 0).any():
         raise Refusal(
             "the first column could be sensor numbers or x; add the header sensor,x,y or x,y,z"
         )
-    else:
-        axes = list(range(len(names)))
-    used = {axis: at for at, axis in enumerate(axes) if axis is not None}
-    if len(used) < len(axes) - axes.count(None):
-        raise Refusal(f"two of the columns {plain(', '.join(names))} name one axis; keep one")
-    check_finite(table, ~np.isfinite(values) & np.isin(range(len(names)), list(used.values())))
-    if values.imag.any():
+    unknown = [names[at] for at in others]
+    if all(map(words, unknown)) and not are_siblings(*unknown[:2]):
+        warn(
+            f"The columns {plain(', '.join(unknown))} were taken as "
+            f"{', '.join('xyz'[: len(others)])}, in that order. Name them so if that is right."
+        )
+    return table, {axis: Coordinate(at, axis) for axis, at in enumerate(others)} | found
+
+
+def _check_left_out(
+    table: Table, texts: list[tuple[str, list[str]]], coordinates: dict[int, Coordinate]
+) -> None:
+    """A column matters if it tells the sensors apart and could be a coordinate, or corrects one."""
+    for name, cells in texts:
+        if len(set(cells)) > 1 and find_coordinates([name]).keys() - coordinates.keys():
+            raise Refusal(f"column '{plain(name)}' holds text; write plain numbers, such as -1.5")
+    used, left_out = {each.column for each in coordinates.values()}, []
+    for at, name in enumerate(table.names):
+        said, column = words(name), table.values[:, at].real
+        if at in used or (said & _names.GEOGRAPHIC and coordinates.keys() >= {0, 1}):
+            continue
+        if counts_rows(column):
+            could_matter = (np.diff(column) != 1).any()  # an order of the sensors
+        else:
+            could_be = len(coordinates) < 3 or "offset" in said or find_coordinates([name])
+            varies = len(np.unique(column)) > 1
+            could_matter = said & _SCALING or (varies and could_be and not said & _UNRELATED)
+        if could_matter:
+            left_out.append(name or f"column {table.column_sources[at, 0] + 1}")
+    warn_of_left_out(left_out, "positions", "keep just the columns sensor, x, y and z")
+
+
+def _find_units(
+    names: list[str], coordinates: dict[int, Coordinate], remarks: list[str]
+) -> dict[int, str | None]:
+    """By axis: the column's own unit, or else the one in the remarks, or else the others' one."""
+    units: dict[int, str | None] = {}
+    for axis, each in coordinates.items():
+        name = names[each.column]
+        if each.is_angle:
+            units[axis] = unit_in_name(name, _ANGLES, "write decimal degrees") or "degrees"
+        else:
+            units[axis] = unit_in_name(name, LENGTHS, _UNIT_REMEDY)
+    bare = [names[each.column] for axis, each in coordinates.items() if not units[axis]]
+    if not bare:
+        return units
+    is_geographic = any(each.is_angle for each in coordinates.values())
+    known = LENGTHS.keys() | (_ANGLES if is_geographic else set())
+    stated = [unit for unit in units_in_remarks(remarks, known, _UNIT_REMEDY) if unit in LENGTHS]
+    shared = stated or [unit for unit in units.values() if unit and unit in LENGTHS]
+    if len({LENGTHS[unit] for unit in shared}) > 1:
+        raise Refusal(
+            f"the file names the units {' and '.join(shared)}; give each column its own, as x_mm"
+        )
+    if shared and not stated and LENGTHS[shared[0]] not in (1, None):
+        warn(f"{plain(' and '.join(bare))}: no unit is named, so {shared[0]} was taken here too.")
+    named = [name for name in bare if words(name) & _names.COORDINATE]
+    if not shared and (doubt := possible_length(named, remarks)):
+        warn(
+            f"'{plain(doubt)}' was not taken for the positions' unit, so the numbers stand as they "
+            "are. Name the unit in the header, as x_mm or x_m."
+        )
+    return {axis: unit or next(iter(shared), None) for axis, unit in units.items()}
+
+
+def _positions(
+    table: Table, coordinates: dict[int, Coordinate], units: dict[int, str | None]
+) -> Float[np.ndarray, "sensors 3"]:
+    values, used = table.values, [each.column for each in coordinates.values()]
+    check_finite(table, ~np.isfinite(values) & np.isin(range(len(table.names)), used))
+    if values[:, used].imag.any():
         raise Refusal(f"the numbers are complex; {_REMEDY}")
-    positions, phrases = np.zeros((len(values), 3)), []
-    for axis, at in sorted(used.items()):
-        unit = next((word for word in sorted(words(names[at])) if word in METRES), None)
-        positions[:, axis] = values[:, at].real * METRES.get(unit or "m", 1)
-        phrases.append("xyz"[axis] + (f" in {unit}" if unit else ""))
-    return positions, ", ".join(phrases)
+    positions = np.zeros((len(values), 3))
+    for axis, each in coordinates.items():
+        unit = units[axis] or "m"
+        scale = np.pi / 180 if unit in _names.DEGREES else LENGTHS.get(unit) or 1
+        positions[:, axis] += each.sign * scale * values[:, each.column].real
+    angles = [axis for axis, each in coordinates.items() if each.is_angle]
+    if not angles:
+        return positions
+    if angles != [0, 1] or (abs(positions[:, :2]) > [2 * np.pi, np.pi / 2]).any():
+        raise Refusal(
+            "a latitude and a longitude are needed, within 90 and 360 degrees of zero; check "
+            "their order, and write decimal degrees"
+        )
+    return east_north_up(*positions.T)
+
+
+def _check_meaning(units: set[str], in_metres: bool | None) -> None:
+    are_metres = {unit not in _names.WAVELENGTHS for unit in units}
+    if len(are_metres) > 1:
+        raise Refusal("only some columns are in wavelengths; give all one kind of unit")
+    if in_metres and are_metres == {False}:
+        raise Refusal("the positions are in wavelengths, and metres are needed with a wave speed")
+    if in_metres is False and are_metres == {True}:
+        warn(
+            "The positions are in metres, but were taken as wavelengths; give --frequency and "
+            "--wave-speed."
+        )

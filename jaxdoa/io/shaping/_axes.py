@@ -83,21 +83,3 @@ def _possible_layouts(shape: tuple[int, ...], columns_are_sensors: bool) -> list
     rows = Layout(shape, (0, 1), "Rows are sensors.")
     columns = Layout(shape, (1, 0), "Columns are sensors, so the data were transposed.")
     return [columns, rows] if columns_are_sensors else [rows, columns]
-
-
-def check_channels(channels: int, sensors: int | None) -> None:
-    """For formats whose channels are the sensors."""
-    if sensors not in (None, channels):
-        raise Refusal(
-            f"the file has {channels:,} channels, not {sensors}; leave out sensors (--sensors)"
-        )
-    if channels == 1:
-        raise Refusal(
-            "the channel count is 1, and one channel is no array; name a file for each channel, "
-            "or save them all in one"
-        )
-    if not MIN_SENSORS <= channels <= MAX_SENSORS:
-        raise Refusal(
-            f"the channel count is {channels:,} where {MIN_SENSORS} to {MAX_SENSORS:,} are "
-            "supported; save one channel for each sensor"
-        )

@@ -19,7 +19,7 @@ def choose_variable(variables: Sequence[Variable], key: str | None) -> Variable:
     """The variable called `key`, or else the only one that could be a recording."""
     if key is not None:
         return _find(variables, key)
-    variables = [variable for variable in variables if not variable.is_link] or variables
+    variables = [variable for variable in variables if not variable.only_by_key] or variables
     if len(variables) == 1:
         return variables[0]
     plausible = join_named_parts(
@@ -104,6 +104,8 @@ def _find(variables: Sequence[Variable], key: str) -> Variable:
     if variables and variables[0].name is None:
         raise Refusal("this format has no named arrays; leave out key (--key)")
     matches = _matching(variables, key)
+    if not matches:  # Octave stores a(2).Y as a.Y{2}
+        matches = _matching(variables, re.sub(r"\.(\w+)\{(\d+)\}", r"(\2).\1", key))
     if not matches and key.count(",") == 1:
         return from_parts(*(_find(variables, part.strip()) for part in key.split(",")))
     if not matches:  # a group, struct or stem that holds I and Q
@@ -125,7 +127,7 @@ def _matching(variables: Sequence[Variable], key: str) -> list[Variable]:
         or [variable for variable in variables if _path_parts(variable.name) == wanted]
         or [v for v in variables if _path_parts(v.name)[-len(wanted) :] == wanted]
     )
-    return [variable for variable in matches if not variable.is_link] or matches
+    return [variable for variable in matches if not variable.only_by_key] or matches
 
 
 def _path_parts(name: str | None) -> list[str]:

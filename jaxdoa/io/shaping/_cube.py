@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Complex, Inexact
 
 from jaxdoa.io._contents import Variable
-from jaxdoa.io._refusal import Refusal, describe_shape, plain
+from jaxdoa.io._refusal import Refusal, check_channels, describe_shape, plain
 from jaxdoa.io._samples import as_inexact, join_parts
-from jaxdoa.io.shaping._axes import check_channels
 
 # In the order in which axes are merged, so that the receiver changes faster than the transmitter.
 _ROLES = {

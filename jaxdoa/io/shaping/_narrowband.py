@@ -1,19 +1,16 @@
 """Narrow-band snapshots from real time series."""
 
 import math
-from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import Complex
 
-from jaxdoa.io._contents import Contents, in_memory
 from jaxdoa.io._options import Options
-from jaxdoa.io._refusal import Refusal, check_sample_count
-from jaxdoa.io.formats._sound import Sound
-from jaxdoa.io.shaping._axes import check_channels
+from jaxdoa.io._refusal import Refusal
+from jaxdoa.io._samples import as_inexact
 from jaxdoa.io.shaping._mismatch import Survey
 from jaxdoa.io.shaping._series import Series
+from jaxdoa.io.shaping._snapshots import Snapshots
 
 _DEFAULT_CYCLES = 32
 # With fewer, the mirror image at -frequency falls inside the window's main lobe.
@@ -21,23 +18,8 @@ _LEAST_CYCLES = 2
 _BLOCK_SAMPLES = 2**20
 
 
-def wav_series(paths: Sequence[Path], options: Options) -> tuple[Series, tuple[str, ...]]:
-    sound = Sound(paths)
-    check_channels(sound.channels, options.sensors)
-    if options.sample_rate not in (None, sound.rate):
-        raise Refusal(f"the file says {sound.rate} Hz; leave out sample_rate (--sample-rate)")
-    return Series(sound, sound.rate, options.channels), sound.notes
-
-
-def open_wav(paths: Sequence[Path], options: Options) -> Contents:
-    sound, notes = wav_series(paths, options)
-    check_sample_count((sound.length, sound.channels))
-    contents = narrow_band(sound, options)
-    return contents._replace(format_name=f"WAV at {sound.rate} Hz", notes=(*notes, *contents.notes))
-
-
-def narrow_band(sound: Series, options: Options) -> Contents:
-    """(snapshots, channels) at the options' frequency."""
+def narrow_band(sound: Series, options: Options) -> Snapshots:
+    """The snapshots at the options' frequency."""
     frequency, segment_length = options.frequency, options.segment_length
     if frequency is None:
         raise Refusal(
@@ -54,7 +36,7 @@ def narrow_band(sound: Series, options: Options) -> Contents:
     length = _choose_length(segment_length, frequency / sound.rate, sound.length, sound.channels)
     snapshots, survey = _short_time_coefficients(sound, frequency / sound.rate, length)
 
-    def explain(snapshot: int, channel: int) -> str:
+    def explain(channel: int, snapshot: int) -> str:
         samples = sound.read(snapshot * length, length)[:, channel]
         at = int(np.isfinite(samples).argmin())
         place = f"channel {channel}, sample {snapshot * length + at} (from 0)"
@@ -62,8 +44,7 @@ def narrow_band(sound: Series, options: Options) -> Contents:
 
     note = f"Snapshots are the STFT at {frequency:g} Hz of Hann segments of {length} samples."
     cautions = survey.cautions(frequency, sound.rate)
-    variables, at = [in_memory(snapshots)], float(frequency)
-    return Contents("samples", variables, (note,), 1, at, explain=explain, cautions=cautions)
+    return Snapshots(as_inexact(snapshots.T), [note], explain, float(frequency), cautions)
 
 
 def _choose_length(asked: int | None, cycles_per_sample: float, total: int, channels: int) -> int:

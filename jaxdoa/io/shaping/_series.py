@@ -1,4 +1,4 @@
-"""Time series, whether in a WAV file or in memory, and the choice of their channels."""
+"""Time series, whether in a sound file or in memory, and the choice of their channels."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -25,16 +25,13 @@ def checked_channels(channels: Sequence[int] | None, available: int) -> list[int
 
 
 class Series:
-    """Chosen channels of a WAV file, which is read as needed, or of an array (time, channels)."""
+    """Chosen channels of a sound file, which is read as needed, or of an array (time, channels)."""
 
     def __init__(self, source: Sound | Block, rate: float, channels: Sequence[int] | None) -> None:
         self._source: Any = source
         if isinstance(source, Sound):
-            self.length, available, self.fits_single = (
-                source.length,
-                source.channels,
-                source.fits_single,
-            )
+            self.length, available = source.length, source.channels
+            self.fits_single = source.fits_single
         else:
             self.length, available = source.shape
             self.fits_single = np.finfo(source.dtype).bits <= 32

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -11,25 +12,50 @@ from jaxtyping import Complex, Inexact
 from jaxdoa.io._contents import Contents, Variable, from_parts, side_by_side
 from jaxdoa.io._names import numbers_in
 from jaxdoa.io._options import Options
-from jaxdoa.io._refusal import Refusal, among_several, check_sample_count, describe_shape, plain
+from jaxdoa.io._refusal import (
+    Refusal,
+    among_several,
+    check_channels,
+    check_sample_count,
+    describe_shape,
+    plain,
+)
 from jaxdoa.io._samples import as_inexact, join_parts
-from jaxdoa.io.formats._detect import CHANNEL_FORMATS, detect_format, open_contents
-from jaxdoa.io.shaping._axes import check_channels
+from jaxdoa.io.formats._detect import (
+    CHANNEL_FORMATS,
+    check_options_suit,
+    detect_format,
+    open_contents,
+)
+from jaxdoa.io.formats._sound import Sound
 from jaxdoa.io.shaping._choice import choose_variable, find_parts
+from jaxdoa.io.shaping._series import Series
+
+
+def open_sound(paths: Sequence[Path], options: Options) -> tuple[Series, list[str]] | None:
+    """The channels of sound files, and notes on them. None if these are other files."""
+    if set(_formats(paths, options)) != {"sound"}:
+        return None
+    check_options_suit("sound", options)
+    if (options.key, options.axes, options.range_cells) != (None,) * 3:
+        raise Refusal("a sound file has only channels; leave out --key, --axes and --range-cells")
+    paths, notes = _in_channel_order(paths)
+    sound = Sound(paths)
+    check_channels(sound.channels, options.sensors)
+    if options.sample_rate not in (None, sound.rate):
+        raise Refusal(f"the file says {sound.rate} Hz; leave out sample_rate (--sample-rate)")
+    return Series(sound, sound.rate, options.channels), [*sound.notes, *notes]
 
 
 def open_source(paths: Sequence[Path], options: Options) -> Contents:
-    """Contents with the one variable that holds the samples."""
+    """Contents with the one variable that holds the samples. Sound goes to `open_sound`."""
     if len(paths) == 1:
         return _open_chosen(paths, detect_format(paths[0], options.sample_format), options)
-    paths, notes = in_channel_order(paths)
-    formats = []
-    for path in paths:
-        with among_several(path):
-            formats.append(detect_format(path, options.sample_format))
+    paths, notes = _in_channel_order(paths)
+    formats = _formats(paths, options)
     if "dca1000" in formats:
         raise Refusal("a DCA1000 capture holds every receiver; join its parts into one file")
-    if {"sigmf", "wav"} & set(formats):
+    if {"sigmf", "sound"} & set(formats):
         if len(set(formats)) > 1:
             raise Refusal("the files differ in format; convert them to one")
         contents = _open_chosen(paths, formats[0], options)
@@ -38,7 +64,15 @@ def open_source(paths: Sequence[Path], options: Options) -> Contents:
     return contents._replace(notes=(*contents.notes, *notes))
 
 
-def in_channel_order(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:
+def _formats(paths: Sequence[Path], options: Options) -> list[str]:
+    formats = []
+    for path in paths:
+        with among_several(path) if len(paths) > 1 else nullcontext():
+            formats.append(detect_format(path, options.sample_format))
+    return formats
+
+
+def _in_channel_order(paths: Sequence[Path]) -> tuple[list[Path], list[str]]:
     """As given, unless that is how a shell sorts ch1, ch10, ch2."""
     if len({path.resolve() for path in paths}) < len(paths):
         raise Refusal("a file is named twice; name each channel's file once")

@@ -76,7 +76,7 @@ def _continues(name: str, word: str, is_long: bool) -> bool:
 def _are_units(line: list[str]) -> bool:
     named = [words(cell) for cell in line if words(cell)]
     is_bare = not any(character.isdigit() for cell in line for character in cell if cell != "1")
-    return bool(named) and is_bare and all(each <= UNITS for each in named)
+    return bool(named) and is_bare and all(each <= UNITS | {"in"} for each in named)
 
 
 def _join(upper: list[str], lower: list[str]) -> list[str]:

@@ -18,7 +18,7 @@ _POLAR = _names.PHASE - {"phi"}
 
 
 def open_text(path: Path, encoding: str, options: Options) -> Contents:
-    description, table, texts = read_text(path, encoding, options.sensors, is_recording=True)
+    description, table, texts, _ = read_text(path, encoding, options.sensors, is_recording=True)
     table = table._replace(row_names=_labels.row_names(texts))
     table, indices = _labels.split_indices(table, by_values=True)
     _check_not_long_form(table, indices)

@@ -14,6 +14,7 @@ from jaxdoa.io.text._cells import Dialect, cell_at, is_empty_row, resembles_samp
 from jaxdoa.io.text._layout import Layout
 from jaxdoa.io.text._lines import Line
 
+MAX_REMARKS = 200
 _BLOCK_VALUES = 2**14
 _SUMMARY = re.compile(r"\s*+(?:totals?|sum|mean|average)\b", re.IGNORECASE)
 _IMAGINARY_UNIT = re.compile(r"(?:[ij]|im)[) ]*+$", re.IGNORECASE)
@@ -24,6 +25,7 @@ class Rows(NamedTuple):
     line_numbers: Int[np.ndarray, " rows"]
     texts: list[list[str]]  # for each text column; empty if there are more rows than sensors can be
     notes: tuple[str, ...]
+    remarks: list[str]  # the first comments and lines of prose
 
 
 def read_rows(lines: Iterable[Line], layout: Layout, dialect: Dialect) -> Rows:
@@ -34,13 +36,15 @@ def read_rows(lines: Iterable[Line], layout: Layout, dialect: Dialect) -> Rows:
     texts: list[list[str]] = [[] for _ in layout.text_columns]
     footer: Line | None = None
     previous: list[str] = []
+    remarks: list[str] = []
     is_complex = False
     for line in lines:
-        if line.is_comment:
-            continue
-        cells = dialect.split(line.text)
-        if previous and len(cells) != width and _is_prose(cells, previous, dialect):
-            footer = footer or line
+        cells = [] if line.is_comment else dialect.split(line.text)
+        is_prose = previous and len(cells) != width and _is_prose(cells, previous, dialect)
+        if line.is_comment or is_prose:
+            footer = footer or (None if line.is_comment else line)
+            if len(remarks) < MAX_REMARKS:
+                remarks.append(line.text)
             continue
         is_plain = len(cells) == width == len(columns)
         picked = cells if is_plain else [cell_at(cells, at) for at in columns]
@@ -79,6 +83,7 @@ def read_rows(lines: Iterable[Line], layout: Layout, dialect: Dialect) -> Rows:
         np.array(line_numbers),
         texts if len(values) <= MAX_SENSORS else [[] for _ in texts],
         (f"Text from line {footer.number} on was left out.",) if footer else (),
+        remarks,
     )
 
 

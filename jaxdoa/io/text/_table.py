@@ -13,9 +13,10 @@ from jaxdoa.io._samples import join_parts
 from jaxdoa.io.text._cells import cell_at, detect_dialect
 from jaxdoa.io.text._layout import find_layout
 from jaxdoa.io.text._lines import filled_lines, take_sample
-from jaxdoa.io.text._rows import explain_cell, read_rows
+from jaxdoa.io.text._rows import MAX_REMARKS, explain_cell, read_rows
 
 _MAX_TEXT_BYTES = 64 * MAX_SAMPLES
+_REMARK_CHARACTERS = 500
 
 
 class Table(NamedTuple):
@@ -69,6 +70,7 @@ class TextFile(NamedTuple):
     description: str
     table: Table
     texts: list[tuple[str, list[str]]]  # the name and the cells of each column that holds text
+    remarks: list[str]  # the lines around the numbers, the header among them
 
 
 def read_text(path: Path, encoding: str, expected_rows: int | None, is_recording: bool) -> TextFile:
@@ -101,4 +103,6 @@ def read_text(path: Path, encoding: str, expected_rows: int | None, is_recording
         listed = ", ".join(str(at + 1) for at in layout.text_columns[:8])
         table = table.noting(f"Column {listed} holds text, not samples.")
     names = [cell_at(layout.names, at) for at in layout.text_columns]
-    return TextFile(dialect.describe(), table, list(zip(names, rows.texts, strict=True)))
+    above = [line.text for line in sample[: layout.start]]
+    remarks = [text[:_REMARK_CHARACTERS] for text in above[-MAX_REMARKS:] + rows.remarks]
+    return TextFile(dialect.describe(), table, list(zip(names, rows.texts, strict=True)), remarks)

@@ -15,6 +15,7 @@ from reading import (
     Y,
     assert_same,
     octave_matrix,
+    octave_range,
     refusal,
     sigmf_collection,
     sigmf_files,
@@ -167,9 +168,42 @@ def test_octave_text(tmp_path):
     assert "'run.c{1}' (12 x 7), 'run.c{2}' (12 x 7), 'cube' (3 x 4 x 5);" in refusal(path)
     assert_same(load(path, key="c{2}"), 2 * Y)
     assert_same(load(path, key="cube"), cube.astype(float))
-    assert "not a plain array" in refusal(path, key="run.t")
+    assert_same(load(path, key="run.t"), np.arange(10.0)[:, None])
     path.write_text(path.read_text()[:-2])
     assert "cut off" in refusal(path, key="cube")
+
+
+@pytest.mark.parametrize(
+    ("base", "limit", "step", "count"),
+    [(0, 0.3, 0.1, 4), (1.8, 1.9, 0.05, 3), (5, 0.5, -1, 5), (0, 0.2999, 0.1, 3)],
+)
+def test_an_octave_range_ends_where_octave_ends_it(tmp_path, base, limit, step, count):
+    (tmp_path / "t").write_text(octave_range("t", base, limit, step))
+    found = load(tmp_path / "t", sensors=count)
+    np.testing.assert_allclose(found[:, 0], base + step * np.arange(count))
+
+
+def test_an_octave_struct_array_is_named_as_in_matlab(tmp_path):
+    (tmp_path / "y").write_text(
+        "# name: a\n# type: struct\n# ndims: 2\n 1 2\n# length: 1\n"
+        "# name: Y\n# type: cell\n# rows: 1\n# columns: 2\n"
+        + octave_matrix("<cell-element>", Y)
+        + octave_matrix("<cell-element>", 2 * Y)
+    )
+    assert "'a(1).Y' (12 x 7), 'a(2).Y' (12 x 7);" in refusal(tmp_path / "y")
+    for key in "a(2).Y", "a.Y{2}":
+        assert_same(load(tmp_path / "y", key=key), 2 * Y)
+
+
+def test_a_name_that_was_appended_means_its_last_array(tmp_path):
+    (tmp_path / "y.txt").write_text(octave_matrix("Y", Y) + octave_matrix("Y", 2 * Y))
+    with (tmp_path / "y.mat").open("wb") as file:
+        for values in Y, 2 * Y:
+            scipy.io.savemat(file, {"Y": values})
+    for path in tmp_path / "y.txt", tmp_path / "y.mat":
+        with pytest.warns(UserWarning, match="saved 2 times.*'Y#1'"):
+            assert_same(load(path), 2 * Y)
+        assert_same(load(path, key="Y#1"), Y)
 
 
 @pytest.mark.parametrize("start", [b"Octave-1-L\0\1", b"\x1f\x8b\x08\0"])

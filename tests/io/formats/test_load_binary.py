@@ -14,7 +14,9 @@ import scipy.io
 import sigmf
 from reading import assert_same, refusal
 
-from jaxdoa.io._load import MAX_SAMPLES, MAX_SENSORS, load, read_gains, read_recording
+from jaxdoa.io._load import load, read_recording
+from jaxdoa.io._refusal import MAX_SAMPLES, MAX_SENSORS
+from jaxdoa.io.sensors._gains import read_gains
 
 RNG = np.random.default_rng(0)
 Y = RNG.normal(size=(8, 5)) + 1j * RNG.normal(size=(8, 5))
@@ -263,7 +265,7 @@ def test_axes(tmp_path, stored, options, expected, note):
         (Y, {"sensors": 9}, "no axis has 9"),
         (Y, {"sensors": -1}, "sensors (--sensors) is -1"),
         (Y, {"key": "y"}, "leave out key"),
-        (Y, {"segment_length": 64}, "not a WAV file"),
+        (Y, {"segment_length": 64}, "not a sound file"),
         (Y, {"sample_format": "cf32"}, "leave out sample_format"),
         (Y, {"iq_pairs": True}, "leave out iq_pairs"),
         (np.ones((8, 5, 2)), {}, "could be I and Q"),

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.io.wavfile
+import soundfile
 from reading import NAMES, Y, octave_matrix, sigmf_collection, sigmf_files, write_files, write_rows
 
 from jaxdoa.io._load import load
@@ -43,15 +44,23 @@ def write_sigmf(path):
         shutil.move(shutil.make_archive(path.parent / "made", packing, path.parent / "in"), path)
 
 
+def write_text(text):
+    return lambda path: path.write_text(text)
+
+
 def table(header, rows):
     return partial(write_rows, rows=[*header, *([NAMES[at], *row] for at, row in enumerate(rows))])
 
 
 PAIRS = SMALL.copy().view(float)
+POINT = '<pos x="1" y="2" z="3"/>'
 FORMATS = {
     "flushed.mat": (write_flushed_mat, load),
     "octave.mat": (lambda path: path.write_text(octave_matrix("y", SMALL)), load),
     "piped.wav": (write_piped_wav, partial(load, frequency=2.0)),
+    "y.flac": (lambda path: soundfile.write(path, Y.real / 4, 8), partial(load, frequency=2.0)),
+    "array.xml": (write_text(f"<MicArray>{POINT * 2}</MicArray>"), read_positions),
+    "array.cfg": (write_text("mics = ({ mu = (1, 2, 3); }, { mu = (0, 2, 3); });"), read_positions),
     "y.sigmf-meta": (write_sigmf, load),
     "y.sigmf-collection": (write_sigmf, load),
     "y.sigmf.gz": (write_sigmf, load),
@@ -90,7 +99,7 @@ def test_damage_gives_data_or_one_line(tmp_path, name):
             refused += 1
             assert type(error) is ValueError
             assert str(error).startswith(str(path)) and str(error).isprintable()
-            if name.endswith(".csv"):  # no library is involved, so this would be our own slip
+            if name.endswith((".csv", ".cfg")):  # no library is involved, so the slip is ours
                 assert "reading failed" not in str(error)
         else:
             assert np.isfinite(found).all() and found.dtype.kind in "fc"

@@ -1,8 +1,11 @@
+"""Sound files, and narrow-band snapshots from them."""
+
 import struct
 import wave
 
 import numpy as np
 import pytest
+import soundfile
 from scipy.io import wavfile
 from scipy.signal import stft
 
@@ -116,3 +119,49 @@ def test_stereo_and_a_dead_channel_of_nan(tmp_path):
     wavfile.write(tmp_path / "y.wav", RATE, SIGNAL[:, :2] * [1, np.nan])
     found = load(tmp_path / "y.wav", frequency=TONE, dead=[1])
     np.testing.assert_allclose(found, np.tile([[0.5], [0]], 9), atol=2e-6)
+
+
+COUNTS = np.round(SIGNAL * 2**15).astype(np.int16)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("ending", ["flac", "aiff", "au", "caf", "w64", "nist", "ircam", "paf"])
+def test_what_libsndfile_reads_is_the_same_sound(tmp_path, ending):
+    soundfile.write(path := tmp_path / f"y.{ending}", COUNTS, RATE, "PCM_16")
+    expected = load(write_pcm(tmp_path / "y.wav", 2), frequency=TONE)
+    np.testing.assert_array_equal(load(path, frequency=TONE), expected, strict=True)
+    np.testing.assert_array_equal(Sound([path]).read(3000, 2000), COUNTS[3000:] / 2**15)
+
+
+def test_coded_sound(tmp_path):
+    soundfile.write(tmp_path / "y.wav", SIGNAL, RATE, "ULAW")
+    np.testing.assert_allclose(load(tmp_path / "y.wav", frequency=TONE)[:, 4], PHASORS, atol=0.005)
+    soundfile.write(tmp_path / "y.ogg", SIGNAL, RATE)
+    with pytest.warns(UserWarning, match="lossy"):
+        found = load(tmp_path / "y.ogg", frequency=TONE)
+    np.testing.assert_allclose(found[:, 4], PHASORS, atol=0.05)
+
+
+def test_flac_from_a_pipe_and_sound_that_is_cut_off(tmp_path):
+    flac, aiff = tmp_path / "y.flac", tmp_path / "y.aiff"
+    for path in flac, aiff:
+        soundfile.write(path, COUNTS, RATE)
+    whole = flac.read_bytes()
+    flac.write_bytes(whole[:22] + bytes(4) + whole[26:])  # a length of 0 is unknown
+    np.testing.assert_array_equal(Sound([flac]).read(0, 5000), COUNTS / 2**15)
+    flac.write_bytes(whole[:-500])
+    with pytest.raises(ValueError, match=r"y\.flac: .*cut off"):
+        load(flac, frequency=TONE)
+    aiff.write_bytes(aiff.read_bytes()[:-600])
+    with pytest.warns(UserWarning, match="shorter than its header"):
+        assert Sound([aiff]).length == 3950
+
+
+@pytest.mark.parametrize("coding", [b"\0\1\0\0\0\0\x10\0", b"\0\0\0\1\0\0\0\x10"])
+def test_big_endian_and_extensible(tmp_path, coding):
+    """With the GUID as SoX writes it, and with all its fields turned."""
+    fields = struct.pack(">IHHIIHHHHI", 40, 0xFFFE, 6, RATE, 12 * RATE, 12, 16, 22, 16, 0)
+    chunks = b"WAVEfmt " + fields + coding + bytes.fromhex("800000aa00389b71")
+    chunks += b"data" + struct.pack(">I", COUNTS.nbytes) + COUNTS.astype(">i2").tobytes()
+    (tmp_path / "y.wav").write_bytes(b"RIFX" + struct.pack(">I", len(chunks)) + chunks)
+    np.testing.assert_array_equal(Sound([tmp_path / "y.wav"]).read(0, 4000), COUNTS / 2**15)

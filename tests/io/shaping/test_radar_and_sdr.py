@@ -40,6 +40,28 @@ def test_dca1000(tmp_path):
     assert "--chirp-samples" in refusal(path, **options)
 
 
+@pytest.mark.parametrize("amplitude", [500, 10])
+def test_dca1000_with_q_first(tmp_path, amplitude):
+    """A target in cell 20 at 25 degrees, over an offset and noise of 30 counts a part."""
+    steering = np.exp(1j * np.pi * np.sin(np.radians(25)) * np.arange(4))
+    beat = amplitude * np.outer(steering, np.exp(2j * np.pi * 20 * np.arange(128) / 128))
+    noise = np.random.default_rng(0).normal(90, 30, (16, 4, 256)).view(complex)
+    chirps, path = np.round(beat + noise), tmp_path / "adc_data.bin"
+    options = {"sensors": 4, "chirp_samples": 128, "range_cells": slice(20, 21)}
+    for stored, right, wrong in (
+        (chirps, "dca1000", "dca1000_qqii"),
+        (chirps.imag + 1j * chirps.real, "dca1000_qqii", "dca1000"),
+    ):
+        path.write_bytes(two_lanes(stored))
+        found = load(path, sample_format=right, **options)
+        np.testing.assert_allclose(found[0].mean(1), amplitude * steering, atol=4)
+        with pytest.warns(UserWarning, match=rf"negative ranges.* to {right}\.$"):
+            load(path, sample_format=wrong, **options)
+    path.write_bytes(two_lanes(noise))
+    for layout in "dca1000", "dca1000_qqii":  # with no warning
+        load(path, sample_format=layout, **options)
+
+
 def test_dca1000_on_four_lanes_with_two_transmitters(tmp_path):
     instants = [row for chirp in CUBE[0] for receivers in np.split(chirp, 2) for row in receivers.T]
     np.array([[*row.real, *row.imag] for row in instants], "<i2").tofile(tmp_path / "y.bin")

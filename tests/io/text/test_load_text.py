@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from jaxdoa.io._load import load, read_gains, read_recording
+from jaxdoa.io._load import load, read_recording
+from jaxdoa.io.sensors._gains import read_gains
 
 RNG = np.random.default_rng(0)
 Y = np.round(RNG.normal(size=(6, 5)), 4) + 1j * np.round(RNG.normal(size=(6, 5)), 4)

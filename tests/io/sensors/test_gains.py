@@ -1,24 +1,28 @@
-"""Gains and positions obey the names in their files."""
+"""Gains obey the names and units in their files, and say what they leave out."""
 
 import numpy as np
 import pytest
 import scipy.io
-from reading import NAMES, SHUFFLED, Y, refusal, write_rows
+from reading import (
+    NAMES,
+    SENSORS,
+    SHUFFLED,
+    Y,
+    columns,
+    octave_range,
+    octave_row,
+    refusal,
+    write_rows,
+)
 
+import jaxdoa
 from jaxdoa.io.sensors._gains import read_gains
-from jaxdoa.io.sensors._positions import read_positions
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-GAINS, SENSORS = Y[:, 0], np.arange(12)
+GAINS = Y[:, 0]
 SIZES, DB, DEGREES = abs(GAINS), 20 * np.log10(abs(GAINS)), np.angle(GAINS, deg=True)
 DEAD = np.isin(SENSORS, [0, 8])
-POSITIONS = Y[:, 1:4].real
-
-
-def columns(order=SENSORS, **named):
-    return [list(named), *([values[at] for values in named.values()] for at in order)]
-
 
 GAIN_TABLES = {
     "numbered": (columns(SHUFFLED, sensor=SENSORS, re=GAINS.real, im=GAINS.imag), GAINS),
@@ -51,6 +55,9 @@ GAIN_TABLES = {
         [["phase_deg", *10 * SENSORS], ["gain", *SIZES]],
         SIZES * 1j ** (SENSORS / 9),
     ),
+    "both forms": (columns(re=GAINS.real, im=GAINS.imag, dB=DB, phase_deg=DEGREES), GAINS),
+    "beside positions": (columns(x=DB, y=DEGREES, gain=GAINS), GAINS),
+    "units above": ([["# gain in dB; phase in degrees"], *columns(gain=DB, phase=DEGREES)], GAINS),
     "reversed wiring": ([[-1.1], *[[0.9]] * 11], [-1.1, *[0.9] * 11]),
 }
 
@@ -59,8 +66,9 @@ GAIN_TABLES = {
 def test_gains_obey_their_header(tmp_path, name):
     rows, expected = GAIN_TABLES[name]
     for saved_as in {}, {"separator": "\t", "change": str.upper, "encoding": "utf-16"}:
-        found = read_gains(write_rows(tmp_path / "g.csv", rows, **saved_as), 12)
-        np.testing.assert_allclose(found, expected, atol=1e-12)
+        path = write_rows(tmp_path / "g.csv", rows, **saved_as)
+        for sensors in 12, None:
+            np.testing.assert_allclose(jaxdoa.load_gains(path, sensors), expected, atol=1e-12)
 
 
 def test_the_names_of_stored_vectors_are_a_header_too(tmp_path):
@@ -82,6 +90,8 @@ def test_the_names_of_stored_vectors_are_a_header_too(tmp_path):
         (columns(dead=SENSORS), "True and False"),
         ([["dead"], [3], [8]], "--dead"),
         (columns(re=SIZES, im=[""] * 12), "'im' has no values"),
+        ([["gain", "phase (turns)"], *zip(SIZES, DB, strict=True)], "unit 'turns'"),
+        ([["gain (Np)"], *DB[:, None]], "unit 'Np'"),
         (columns(im=SIZES), "or none"),
         (columns(gain=SIZES, weight=SIZES), "keep one"),
         (columns(foo=SIZES, phase_deg=DEGREES), "name them"),
@@ -106,63 +116,28 @@ def test_a_guess_about_gains_warns(tmp_path, rows, expected, doubt):
     np.testing.assert_allclose(found, expected)
 
 
-X, Y_, Z = POSITIONS.T
-LINE = np.outer(SENSORS, [1.0, 0, 0])
-POSITION_TABLES = {
-    "bare": (POSITIONS, POSITIONS),
-    "flat": (POSITIONS[:, :2], POSITIONS * [1, 1, 0]),
-    "any order": (columns(z=Z, x=X, y=Y_), POSITIONS),
-    "upright": (columns(pos_y=Y_, pos_z=Z), POSITIONS * [0, 1, 1]),
-    "numbered": (columns(SHUFFLED, mic=SENSORS + 1, x=X, y=Y_, z=Z, gain=SIZES), POSITIONS),
-    "numbered, no header": (columns(SHUFFLED, n=SENSORS, x=X, y=Y_, z=Z)[1:], POSITIONS),
-    "named": (columns(SHUFFLED, name=NAMES, x=X, y=Y_, z=Z), POSITIONS),
-    "millimetres": (columns(x_mm=1000 * X, y_cm=100 * Y_, z_m=Z), POSITIONS),
-    "pandas": ([["", 0, 1, 2], *([at, *row] for at, row in enumerate(POSITIONS))], POSITIONS),
-    "a line that counts": (LINE.astype(int), LINE),
-    "a named line": (columns(x=SENSORS, y=0 * SENSORS), LINE),
-    "transposed": (POSITIONS.T, POSITIONS),
-    "a transposed line": (LINE.T * 0.5, LINE * 0.5),
-    "a transposed line that counts": (LINE.T.astype(int), LINE),
-    "named rows": ([["z", *Z], ["x", *X], ["y", *Y_]], POSITIONS),
-    "two sensors": (POSITIONS[:2], POSITIONS[:2]),
-    "pandas without index": ([[0, 1, 2], *POSITIONS], POSITIONS),
-}
-
-
-@pytest.mark.parametrize("name", POSITION_TABLES)
-def test_positions(tmp_path, name):
-    rows, expected = POSITION_TABLES[name]
-    for saved_as in {}, {"separator": ";", "change": lambda text: text.upper().replace(".", ",")}:
-        found = read_positions(write_rows(tmp_path / "p.csv", rows, **saved_as))
-        np.testing.assert_allclose(found, np.array(expected, float), strict=True)
-
-
-def test_the_sensor_count_tells_a_header_from_a_position(tmp_path):
-    path = write_rows(tmp_path / "p.csv", [[0, 1], [0.5, 0], [-0.5, 0]])
-    assert "header or values" in refusal(path, read=read_positions)
-    assert read_positions(path, 3).tolist() == [[0, 1, 0], [0.5, 0, 0], [-0.5, 0, 0]]
-    assert read_positions(path, 2).tolist() == [[0.5, 0, 0], [-0.5, 0, 0]]
-
-
-def test_stored_positions(tmp_path):
-    np.save(tmp_path / "p.npy", POSITIONS)
-    scipy.io.savemat(tmp_path / "p.mat", {"pos": POSITIONS.T, "other": np.ones((3, 5)), "fs": 1})
-    np.savez(tmp_path / "p.npz", y=Y_, z=Z, x=X)
-    for name in "p.npy", "p.mat", "p.npz":
-        np.testing.assert_array_equal(read_positions(tmp_path / name, 12), POSITIONS)
-    assert "12 positions, not 8" in refusal(tmp_path / "p.npy", 8, read=read_positions)
+@pytest.mark.parametrize(
+    ("rows", "doubt"),
+    [
+        (columns(gain=SIZES, delay_ns=DEGREES), "'delay_ns'"),
+        (columns(gain=SIZES + 0j, re=SIZES, im=DB), "'gain'"),
+        (columns(gain=SIZES, polarity=["normal", "reversed"] * 6), "'polarity'"),
+    ],
+)
+def test_a_column_that_is_left_out_warns(tmp_path, rows, doubt):
+    with pytest.warns(UserWarning, match=f"Left out.*{doubt}"):
+        jaxdoa.load_gains(write_rows(tmp_path / "g.csv", rows))
 
 
 @pytest.mark.parametrize(
-    ("rows", "cause"),
-    [
-        (np.c_[SENSORS, X, Y_], "sensor numbers or x"),
-        (columns(radius=SIZES, azimuth=DEGREES), "no Cartesian"),
-        (X[:, None], "1 columns"),
-        (Y[:, :3], "complex"),
-        (columns(x=X, y=np.where(DEAD, "?", Y_)), "line 2, column 2"),
-        (columns(x=X, x_mm=X), "one axis"),
-    ],
+    "beside", [{"dead": [0, 8]}, {"dead": 3}, {"phase_deg": DEGREES.astype(object)}]
 )
-def test_doubtful_positions_are_refused(tmp_path, rows, cause):
-    assert cause in refusal(write_rows(tmp_path / "p.csv", rows), read=read_positions)
+def test_a_stored_array_that_is_left_out_warns(tmp_path, beside):
+    np.savez(tmp_path / "g.npz", gain=SIZES, **beside)
+    with pytest.warns(UserWarning, match=f"Left out.*'{next(iter(beside))}'"):
+        np.testing.assert_array_equal(jaxdoa.load_gains(tmp_path / "g.npz"), SIZES)
+
+
+def test_an_octave_range_of_phases(tmp_path):
+    (tmp_path / "g").write_text(octave_row("gain", SIZES) + octave_range("phase_deg", 0, -110, -10))
+    np.testing.assert_allclose(jaxdoa.load_gains(tmp_path / "g"), SIZES / 1j ** (SENSORS / 9))

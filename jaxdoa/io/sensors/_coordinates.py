@@ -1,0 +1,110 @@
+"""Which columns are which coordinates, and latitude and longitude as metres."""
+
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxdoa.io import _names
+from jaxdoa.io._names import are_siblings, words, words_in_order
+from jaxdoa.io._refusal import Refusal, plain
+
+_WGS84_RADIUS, _WGS84_FLATTENING = 6_378_137.0, 1 / 298.257223563
+_UNCERTAINTY = _names.listed("err error std sigma sd uncertainty accuracy tolerance")
+_BACKWARDS = {"west", "westing"}, {"south", "southing"}, {"down", "depth"}
+_FORWARDS = {"east", "north", "up"}  # so that north/south is north
+_INITIALS = {"w": "west", "s": "south"}
+_FRAMES = {
+    "enu": "east north up", "neu": "north east up", "ned": "north east down",
+    "lla": "lat lon alt", "llh": "lat lon height", "latlon": "lat lon", "lonlat": "lon lat",
+}  # fmt: skip
+
+
+class Coordinate(NamedTuple):
+    column: int
+    axis: int  # x or east, y or north, z or up
+    sign: int = 1
+    is_angle: bool = False
+
+
+def find_coordinates(names: Sequence[str]) -> dict[int, Coordinate]:
+    """By axis. Of two names for an axis, the one earlier in `AXES` wins, and then the shorter."""
+    if len(names) in (2, 3) and all(are_siblings(names[0], name) for name in names):
+        return {}  # x1, x2, x3
+    everything = frozenset().union(*map(words, names))
+    meanings = [word for word in _names.AXES if _is_meant(word, everything)]
+    rivals: dict[int, list[tuple[tuple[int, int], Coordinate]]] = {}
+    for at, name in enumerate(names):
+        said = words(name)
+        if said & _UNCERTAINTY or (word := _deciding_word(said, meanings)) is None:
+            continue
+        axis, is_angle = _names.AXES[word], word in _names.GEOGRAPHIC
+        directions = said | {_INITIALS[s] for s in said & {*"ws"} if is_angle}
+        is_reversed = word == "d" or (directions & _BACKWARDS[axis] and not said & _FORWARDS)
+        sign = -1 if is_reversed else 1
+        rank = meanings.index(word), len(said - _names.UNITS - {"in"})
+        rivals.setdefault(axis, []).append((rank, Coordinate(at, axis, sign, is_angle)))
+    for found in rivals.values():
+        found.sort()
+        if len(found) > 1 and found[0][0] == found[1][0]:
+            both = " and ".join(f"'{plain(names[each.column])}'" for _, each in found[:2])
+            raise Refusal(f"{both} name one axis; keep one")
+    return {axis: found[0][1] for axis, found in sorted(rivals.items())}
+
+
+def _is_meant(word: str, everything: frozenset[str]) -> bool:
+    """A letter alone may mean anything, and beside an azimuth, elevation is an angle."""
+    if word in ("e", "n", "u", "d"):
+        return {"e", "n"} <= everything or {"east", "north"} <= everything
+    return word not in ("elevation", "elev") or not everything & {"azimuth", "az"}
+
+
+def _deciding_word(said: frozenset[str], meanings: list[str]) -> str | None:
+    """A column "x (north)" is north, and "x (longitude)" is a longitude."""
+    present = [word for word in meanings if word in said]
+    for telling in _names.GEOGRAPHIC, _names.COMPASS:
+        if chosen := [word for word in present if word in telling]:
+            return chosen[0]
+    return next(iter(present), None)
+
+
+def names_in_remarks(remarks: Iterable[str], count: int) -> list[str] | None:
+    """The columns' names from a sentence such as "lat, lon and height in m", or "pos_ned"."""
+    for remark in remarks:
+        spelled = re.sub(r"[a-z]+", lambda word: _FRAMES.get(word[0], word[0]), remark.lower())
+        said = words_in_order(re.sub(r"[(\[][^()\[\]]*+[)\]]", " ", spelled))
+        said = tuple(word for word in said if word not in _names.UNITS | {"and", "in"})
+        for is_run, run in itertools.groupby(said, _names.AXES.__contains__):
+            names = list(run)
+            if set(names) <= _names.GEOGRAPHIC and len(names) == 2 < count:
+                names.append("height")
+            is_whole = is_run and len({_names.AXES[name] for name in names}) == len(names) == count
+            if is_whole and len(find_coordinates(names)) == count:
+                return names
+    return None
+
+
+def east_north_up(
+    longitude: Float[np.ndarray, " sensors"],
+    latitude: Float[np.ndarray, " sensors"],
+    height: Float[np.ndarray, " sensors"],
+) -> Float[np.ndarray, "sensors 3"]:
+    """From radians and metres on WGS 84 to metres from the centroid, along its horizon and zenith.
+
+    Sensors at one height stay in one plane: the Earth's slight curve would not tell up from down.
+    """
+    squared_eccentricity = _WGS84_FLATTENING * (2 - _WGS84_FLATTENING)
+    radius = _WGS84_RADIUS / np.sqrt(1 - squared_eccentricity * np.sin(latitude) ** 2)
+    equatorial = np.cos(latitude) * np.exp(1j * longitude)
+    normals = np.column_stack([equatorial.real, equatorial.imag, np.sin(latitude)])
+    points = normals * (radius + height)[:, None]
+    points[:, 2] -= squared_eccentricity * radius * np.sin(latitude)
+
+    up = normals.sum(0) / np.linalg.norm(normals.sum(0))
+    meridian = np.arctan2(up[1], up[0])
+    east = np.array([-np.sin(meridian), np.cos(meridian), 0])
+    axes = np.column_stack([east, np.cross(up, east), up * bool(np.ptp(height))])
+    return (points - points.mean(0)) @ axes
