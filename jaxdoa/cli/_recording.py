@@ -20,6 +20,7 @@ from jaxdoa.front._compression import sample_covariance, square_root
 from jaxdoa.front._covariance import estimate_from_covariance
 from jaxdoa.front._estimate import estimate
 from jaxdoa.front._method_file import resolve_method
+from jaxdoa.front._visibilities import with_diagonal
 from jaxdoa.io._load import Recording
 from jaxdoa.io.sensors._positions import read_positions
 from jaxdoa.model._result import Directions, Estimate
@@ -99,7 +100,10 @@ def estimate_recording(
 
 
 def _columns(data: np.ndarray, array: Sensors, covariance_snapshots: int | None) -> np.ndarray:
-    return data if covariance_snapshots is None else square_root(data, covariance_snapshots, array)
+    if covariance_snapshots is None:
+        return data
+    whole = with_diagonal(data, covariance_snapshots, array)
+    return square_root(whole, covariance_snapshots, array)
 
 
 def findings_by_frame(

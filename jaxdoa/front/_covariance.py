@@ -1,5 +1,6 @@
 """The front door for a covariance matrix."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxdoa.front import _inputs
 from jaxdoa.front._compression import square_root
 from jaxdoa.front._estimate import checked_options, run_task
 from jaxdoa.front._trial import Task
+from jaxdoa.front._visibilities import ASSUMED, with_diagonal
 from jaxdoa.model._method import Method
 from jaxdoa.model._problem import Timing
 from jaxdoa.numerics._checks import is_traced, whole_number
@@ -32,7 +34,8 @@ def estimate_from_covariance(
     """`estimate` from the sample covariance `Y @ Y.conj().T / num_snapshots`.
 
     Args:
-        covariance: (..., sensors, sensors), Hermitian and positive semidefinite.
+        covariance: (..., sensors, sensors), Hermitian and positive semidefinite. A diagonal of
+            zeros, as in visibilities, is filled in with a warning, but not under `jit` or `vmap`.
         num_snapshots: how many were averaged; it sets the error bars and the detection threshold.
 
     The other arguments are those of `estimate`.
@@ -52,6 +55,9 @@ def estimate_from_covariance(
         )
     array = _inputs.matching_array(matrices.shape, array)
     slots = _inputs.slot_count(array, num_sources, max_sources)
+    given, matrices = matrices, with_diagonal(matrices, num_snapshots, array)
+    if matrices is not given and not is_traced(given):
+        warnings.warn(ASSUMED, stacklevel=2)
     _inputs.warn_of_likely_mistakes(matrices, array, is_covariance=True)
     columns = square_root(matrices, num_snapshots, array)
     if _inputs.is_double(matrices):
