@@ -1,0 +1,1 @@
+"""From directions to the signals that came from them. Private."""

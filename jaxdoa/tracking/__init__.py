@@ -1,0 +1,1 @@
+"""From the directions of successive frames to tracks. Private."""
