@@ -173,3 +173,18 @@ def test_a_steady_tone_is_no_offset(rng, sensors, snapshots):
     assert "dc_offset" not in said(other + plane * tone, [-0.4])
     assert set(said(other + offsets, [-0.4])) == {"dc_offset"}
     assert set(said(heard(rng, offsets * tone), [], fit=False)) == {"dc_offset"}
+
+
+@pytest.mark.parametrize(("sensors", "snapshots"), SIZES)
+@pytest.mark.parametrize("hum", ["offsets", "one offset", "a spur", "both"])
+def test_a_dead_sensor_is_found_beside_the_receivers_own_hum(rng, sensors, snapshots, hum):
+    """The hum is ten times the source's power, and may go on in the dead channel."""
+    offsets, spur = 3 * noise(rng, 2, sensors, 1)
+    spur = spur * np.exp(1j * np.arange(snapshots))
+    own = {"offsets": offsets, "one offset": 3, "a spur": spur, "both": offsets + spur}[hum]
+    sines = [0.4, 0] if hum == "one offset" else [0.4]
+    wave = line(sensors, [0.4]) @ noise(rng, 1, snapshots)
+    is_live = np.arange(sensors)[:, None] != 5
+    for data in wave * is_live + own, (wave + own) * is_live:
+        assert "(--dead 5)" in said(heard(rng, data), sines, fit=False)["dead_sensor"]
+    assert "dead_sensor" not in said(heard(rng, wave + own), sines, fit=False)

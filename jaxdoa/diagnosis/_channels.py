@@ -20,6 +20,7 @@ from jaxdoa.diagnosis._recording import (
 )
 
 DEAD = 0.1  # of the expected power; a sensor above it still helps once it is calibrated
+MAX_HUMS = 4
 
 
 def _piled_up(values: np.ndarray) -> int:
@@ -84,14 +85,19 @@ def _deafest(basis: Matrix, data: Matrix, count: int, level: float) -> tuple[int
     own = power(data - gains[:, None] * fitted, 1) / max(count - 1, 1)
     deviation = np.sqrt(np.maximum(noise * inflation, own) / (2 * expected)) + 1e-300
     # The loss must be significant, and the gain that remains no more than DEAD allows.
-    loss = (1 - gains.real) / deviation
+    # It counts from the usual gain, which noise in the prediction shrinks.
+    loss = (min(np.median(gains.real), 1) - gains.real) / deviation
     heard = power(data, 1)
     loss *= abs(gains) < DEAD**0.5 + deviation
     loss *= heard < np.minimum(expected / 2 + 2 * noise * count, np.median(heard))
     # Misfit that holds still does not average out over the snapshots as noise does. So the loss
     # must also stand out from the other sensors', both as a ratio and as an amplitude.
-    missing = (abs(gains) - np.median(abs(gains))) * np.sqrt(expected / inflation)
-    loss *= _apart(np.log(abs(gains) + 1e-300), level) & _apart(missing, level)
+    sizes = expected / inflation
+    missing = (abs(gains) - np.median(abs(gains))) * np.sqrt(sizes)
+    # Or else such misfit would have had to cancel the wave all but exactly (Rice's law).
+    waves = 2 * np.log(2) * sizes / (np.median(abs(gains - 1) ** 2 * sizes) + 1e-300)
+    cancelled = special.chndtr(abs(gains) ** 2 * waves, 2, waves) < level
+    loss *= _apart(np.log(abs(gains) + 1e-300), level) & (_apart(missing, level) | cancelled)
     return (loss.argmax() if loss.max() > -special.ndtri(level) else None), noise
 
 
@@ -107,21 +113,51 @@ def _deaf(
         deaf[np.flatnonzero(~deaf)[worst]] = True
 
 
-def dead_sensors(recording: Recording) -> Bool[np.ndarray, " sensors"]:
-    """Sensors that miss the waves that the others hear, or lie far below the others' noise."""
-    heard, level = power(recording.data, 1), LEVEL / (2 * len(recording.data))
-    recording = recording._replace(data=compressed(recording.data))
-    data, count = recording.data, recording.snapshots
+def _without_hum(recording: Recording) -> Recording:
+    """Without the loudest waveforms of the residual, where the sources stand out more for it.
+
+    A receiver's own offsets and spurs go on in a dead channel, and are no sign of life.
+    """
+    basis, data = span(recording.atoms), recording.data
+    residual = outside(basis, data)
+    # Each sensor has one vote, or a dead one's own loss would be the loudest waveform.
+    votes = residual / (np.sqrt(power(residual, 1))[:, None] + 1e-300)
+    waveforms = np.linalg.svd(votes, full_matrices=False).Vh.T
+
+    def clarity(data: Matrix) -> float:
+        return power(basis.conj().T @ data) / (np.median(power(outside(basis, data), 1)) + 1e-300)
+
+    best = recording
+    for count in range(1, min(MAX_HUMS, (min(data.shape) - basis.shape[1]) // 3) + 1):
+        less = outside(waveforms[:, :count], data.T).T
+        if clarity(less) > 2 * clarity(best.data):  # chance seldom doubles it
+            best = recording._replace(data=less, snapshots=recording.snapshots - count)
+    return best
+
+
+def _dead(recording: Recording, level: float) -> Bool[np.ndarray, " sensors"]:
+    recording = _without_hum(recording._replace(data=compressed(recording.data)))
+    data, count, heard = recording.data, recording.snapshots, power(recording.data, 1)
     # Plane waves first, or a dead block of sensors would pass for a fade.
     deaf, noise = _deaf(recording.atoms, data, count, level)
     if (~deaf).sum() > 2 and (reach := _reach(recording.keeping(~deaf))):
-        deaf, noise = _deaf(_sky.around(recording, slice(None), reach), data, count, level)
-    quiet = (special.gammainc(count, heard / (noise + 1e-300)) < level) & (
-        heard < DEAD * noise * count
-    )
+        unheard, noise = _deaf(_sky.around(recording, slice(None), reach), data, count, level)
+        deaf = unheard & (deaf | (2 * heard < np.median(heard)))  # it is unsure at the array's ends
+    is_faint = special.gammainc(count, heard / (noise + 1e-300)) < level
     # Among sensors of very unequal noise, the quietest is merely the best.
-    dead = deaf | (quiet & _apart(np.log(heard + 1e-300), level))
-    return dead if 2 * dead.sum() <= len(dead) else heard == 0
+    quiet = is_faint & (heard < DEAD * noise * count) & _apart(np.log(heard + 1e-300), level)
+    return deaf | quiet
+
+
+def dead_sensors(recording: Recording) -> Bool[np.ndarray, " sensors"]:
+    """Sensors that miss the waves that the others hear, or lie far below the others' noise."""
+    data, count = recording.data, recording.snapshots
+    dead = _dead(recording, level := LEVEL / (2 * len(data)))
+    varying = data - data.mean(1, keepdims=True)
+    # An offset that all channels share is fitted as a source, which a dead one seems to hear.
+    if recording.in_order and 0 < power(varying) < (1 - DEAD - 2 / count) * power(data):
+        dead |= _dead(recording._replace(data=varying, snapshots=count - 1), level)
+    return dead if 2 * dead.sum() <= len(dead) else power(data, 1) == 0
 
 
 def dead_finding(numbers: np.ndarray) -> Finding:
