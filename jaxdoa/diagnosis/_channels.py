@@ -36,10 +36,11 @@ def _piled_up(values: np.ndarray) -> int:
     return count if unrounded or special.bdtrc(count - 1, count + below, 0.5) < LEVEL / 4 else 0
 
 
-def clipping(samples: Matrix) -> Iterator[Finding]:
+def clipping(recording: Recording) -> Iterator[Finding]:
+    samples = recording.data
     parts = np.concatenate([samples.real.ravel(), samples.imag.ravel()])
     count = _piled_up(parts) + _piled_up(-parts) or 2 * _piled_up(abs(samples).ravel())
-    if count:
+    if count and recording.in_order:
         yield Finding(
             "clipping",
             f"{count / parts.size:.1%} of the samples sit at the largest value, so the receiver "

@@ -8,13 +8,15 @@ from jaxtyping import ArrayLike
 
 from jaxdoa.arrays._geometry import unit_vectors
 from jaxdoa.arrays._sensors import Sensors
-from jaxdoa.diagnosis import _channels, _near, _residual, _spread, _waves
-from jaxdoa.diagnosis._recording import Finding, Recording, outside, power, span
+from jaxdoa.diagnosis import _channels, _mismatch, _near, _noise, _spread, _waves
+from jaxdoa.diagnosis._faults import fitted
+from jaxdoa.diagnosis._recording import LEVEL, Finding, Recording, power
 from jaxdoa.front import _inputs
 from jaxdoa.model._result import Directions, Estimate
 
 MAX_SAMPLES = 2**21  # of a longer recording, only the start is looked at
 ROUNDING = 1e-8  # of the data's energy; float32 angles leave this much of a noise-free wave
+MAX_FAULTS = 8  # that are undone in turn
 
 
 def diagnose(
@@ -70,7 +72,7 @@ def _recording(data: np.ndarray, found: Any, array: Any, averaged: int | None) -
 
 
 def _exact(recording: Recording) -> bool:
-    return power(outside(span(recording.atoms), recording.data)) < ROUNDING * power(recording.data)
+    return power(recording.residual) < ROUNDING * power(recording.data)
 
 
 def findings_in(
@@ -88,13 +90,11 @@ def findings_in(
     scale = abs(recording.data).max()
     recording = recording._replace(data=recording.data / scale, scale=scale)
 
-    findings: list[Finding] = []
     if len(recording.data) < 2:
-        return [*_channels.clipping(recording.data)] if recording.in_order else []
+        return [*_channels.clipping(recording)]
     if _exact(recording):
         return [*_waves.aliasing(recording)]
-    if recording.in_order:
-        findings += _channels.clipping(recording.data)
+    findings = [*_channels.clipping(recording)]
     # A curved wave hides a dead sensor, and a dead sensor spoils the distance.
     mended, near = _near.near_field(recording)
     if not _exact(mended) and (dead := _channels.dead_sensors(mended)).any():
@@ -111,10 +111,38 @@ def findings_in(
             findings += more
     if _exact(recording):
         return findings
-    findings += _residual.residual_findings(recording)
+    findings += _residual_findings(recording)
     if not findings and _waves.leftover_wave(recording) is not None:
         message = (
             "A further wave stands out of the noise. Ask for more sources, or let them be counted."
         )
         findings.append(Finding("poor_fit", message))
     return findings
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # identical snapshots leave some levels at 0
+def _residual_findings(recording: Recording) -> list[Finding]:
+    """The likeliest fault is reported and undone, and all are tested again, so that one fault does
+    not pass for another."""
+    data, atoms = recording.data, recording.atoms
+    tests = [_noise.unequal_sensors, _noise.neighbours, _mismatch.stray_signal]
+    if atoms.size:
+        tests.append(_mismatch.gain_errors)
+    if recording.in_order and recording.snapshots > 1:
+        tests += [_mismatch.offsets, _noise.correlated_snapshots, _noise.bursts]
+    findings: dict[str, Finding] = {}
+    for _ in range(MAX_FAULTS):
+        if len(data) - atoms.shape[1] < 2 or not data.any():
+            break
+        # No fault is undone perfectly, so a further one needs stronger evidence.
+        fit = fitted(recording, data, atoms, LEVEL**3 if findings else LEVEL)
+        fault = max(
+            (each for test in tests for each in test(fit)), key=lambda f: f.evidence, default=None
+        )
+        if fault is None or fault.evidence <= 0:
+            break
+        if fault.vague:  # only now, as the fit is slow
+            fault = _noise.as_a_hump(fit, fault)
+        findings = {finding.kind: finding for finding in fault.findings} | findings
+        data, atoms = fault.data, fault.atoms
+    return list(reversed(findings.values()))

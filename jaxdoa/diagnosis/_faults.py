@@ -4,21 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
-from jaxdoa.diagnosis._recording import (
-    Finding,
-    Matrix,
-    Recording,
-    outside,
-    power,
-    span,
-)
+from jaxdoa.diagnosis._recording import Finding, Matrix, Recording, f_test, outside, power, span
 
-# Long recordings make any fault significant. Below these sizes none is worth a user's time.
+# Long recordings make any fault significant. Below this size none is worth a user's time.
 LEAST_RATIO = 1.12  # half a decibel
-LEAST_CORRELATION = 0.05
-LEARNED = "The learned noise allows for it; "
 
 
 class Fitted(NamedTuple):
@@ -57,19 +47,20 @@ def evidence_of(shares: Float[np.ndarray, " groups"], counts: np.ndarray | float
     return float(-(counts * np.log(shares / np.average(shares, weights=counts) + 1e-300)).sum())
 
 
+def louder(levels: Float[np.ndarray, " 2"], counts: np.ndarray, level: float) -> float:
+    """The evidence that the first of two mean energies is the larger; 0 if an F test doubts it."""
+    return evidence_of(levels, counts) if f_test(levels[0] / levels[1], *counts) < level else 0
+
+
 def louder_along(fit: Fitted, waveforms: Matrix) -> tuple[float, float, Matrix]:
     """An F test of some waveforms against the rest: evidence, ratio, and the data evened out."""
     counts = np.array([waveforms.shape[1], fit.recording.snapshots - waveforms.shape[1]])
     rest = power(outside(waveforms, fit.residual.T))
     levels = np.array([power(fit.residual) - rest, rest]) / counts + 1e-300
-    ratio = levels[0] / levels[1]
-    if ratio < LEAST_RATIO or special.fdtrc(*(2 * fit.spare * counts), ratio) > fit.level:
+    ratio, evidence = levels[0] / levels[1], louder(levels, fit.spare * counts, fit.level)
+    if ratio < LEAST_RATIO or not evidence:
         return 0, ratio, fit.data
     _, sizes, turn = np.linalg.svd(fit.residual @ waveforms.conj(), full_matrices=False)
     excess = 1 - np.minimum(levels[1] ** 0.5 / (sizes + 1e-300), 1)
     turn = turn @ waveforms.T
-    return (
-        evidence_of(levels, fit.spare * counts),
-        ratio,
-        fit.data - fit.data @ turn.conj().T * excess @ turn,
-    )
+    return evidence, ratio, fit.data - fit.data @ turn.conj().T * excess @ turn

@@ -4,15 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import special
 
 from jaxdoa.diagnosis import _sky
 from jaxdoa.diagnosis._recording import (
     LEVEL,
     Finding,
-    Matrix,
     Recording,
     compressed,
+    f_test,
     outside,
     power,
     span,
@@ -22,10 +21,6 @@ MAX_WAVES = 8  # the strongest, which are looked at
 MAX_CURVATURES = 128  # starting values of each sign, which reach 0.002 Rayleigh distances
 WORTH_A_FIT = 3  # noise levels; a bend gains as much by chance in 1.4% of far sources
 Mask = Bool[np.ndarray, " sources"]
-
-
-def _residual(recording: Recording) -> Matrix:
-    return outside(span(recording.atoms), recording.data)
 
 
 def _refitted(recording: Recording, plane_too: bool = True) -> Recording:
@@ -39,7 +34,7 @@ def _refitted(recording: Recording, plane_too: bool = True) -> Recording:
         curvatures = start.curvatures + bent * by[-1] / recording.radius**2
         return start._replace(units=units, curvatures=curvatures)
 
-    count, cost = len(steps) + 1, power(_residual(recording))
+    count, cost = len(steps) + 1, power(recording.residual)
     for _ in range(20):
         atoms = recording.atoms
         basis, signals = span(atoms), np.tile(recording.signals, (count, 1))
@@ -50,7 +45,7 @@ def _refitted(recording: Recording, plane_too: bool = True) -> Recording:
         step = np.linalg.lstsq(normal, pull, rcond=1e-10)[0].reshape(count, -1)
         for share in 0.5 ** np.arange(5):
             trial = moved(recording, share * step)
-            if (gain := cost - power(_residual(trial))) > 0:
+            if (gain := cost - power(trial.residual)) > 0:
                 recording, cost = trial, cost - gain
                 break
         if gain < 0.01 * cost / recording.data.size:  # far below what one parameter gains
@@ -75,12 +70,8 @@ def _bent(recording: Recording, mask: Mask) -> Recording:
     count = min(int(4 * recording.radius) + 1, MAX_CURVATURES)
     grid = np.r_[0.5 ** np.arange(1, 8), 1 : count + 1] / (2 * recording.radius**2)
     grid = np.r_[0, grid, -grid]
-    table = np.array(
-        [
-            power(recording.beams(np.tile(at, (len(grid), 1)), grid, others, wave), 1)
-            for at in starts
-        ]
-    )
+    beams = (recording.beams(np.tile(at, (len(grid), 1)), grid, others, wave) for at in starts)
+    table = np.array([power(each, 1) for each in beams])
     start, step = np.unravel_index(table.argmax(), table.shape)
     level = (power(wave) - table.max()) / max(spare, 1)
     gain = table.max() - table[:, 0].max()
@@ -96,10 +87,10 @@ def _bent(recording: Recording, mask: Mask) -> Recording:
     if not mask.any() and _sky.linked(trial, 1)[place].sum() > 1:
         return recording  # it only mends the shape of a reported wave
     # Each further plane wave would have had to gain log(sensors) by chance alone.
-    cost = power(_residual(trial))
-    level = power(_residual(trial) @ waveform.conj().T) / power(waveform) / spare
+    cost = power(trial.residual)
+    level = power(trial.residual @ waveform.conj().T) / power(waveform) / spare
     allowed = (mask.sum() - 1) * (np.log(len(wave)) * level + cost / spare * (rest.shape[1] > 1))
-    return trial if cost < power(_residual(recording)) + allowed else recording
+    return trial if cost < power(recording.residual) + allowed else recording
 
 
 def _cluster(recording: Recording, index: int) -> Iterator[Mask]:
@@ -124,8 +115,8 @@ def _chance(recording: Recording, index: int) -> float:
 
     Gain errors lie there too, so they are allowed for.
     """
-    residual, waveform = _residual(recording), recording.signals[index, :, None].conj()
-    gain = power(_residual(_straightened(recording, index))) - power(residual)
+    residual, waveform = recording.residual, recording.signals[index, :, None].conj()
+    gain = power(_straightened(recording, index).residual) - power(residual)
     misfit = residual @ waveform / (power(waveform) ** 0.5 + 1e-300)
     # In a cluster a bend stands in for any wave that was missed, so it must explain the most.
     if _sky.linked(recording, 3)[index].sum() > 1 and gain < power(misfit):
@@ -143,7 +134,7 @@ def _chance(recording: Recording, index: int) -> float:
     if local > 2.5 * level:
         level, freedom = local, 6
     searched = 1 + 2 * abs(curvatures[0]) * recording.radius**2  # unlike waves, up to this one
-    return searched * special.fdtrc(1, 2 * freedom, max(2 * gain / (level + 1e-300), 0))
+    return searched * f_test(max(2 * gain / (level + 1e-300), 0), 0.5, freedom)
 
 
 def near_field(recording: Recording) -> tuple[Recording, list[Finding]]:

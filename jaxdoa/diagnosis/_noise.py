@@ -1,27 +1,29 @@
-"""Faults of the noise."""
+"""Noise that is unequal, or correlated between snapshots or sensors."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
+from scipy import linalg, special
 
-from jaxdoa.diagnosis._faults import (
-    LEARNED,
-    LEAST_CORRELATION,
-    LEAST_RATIO,
-    Fault,
-    Fitted,
-    evidence_of,
-)
+from jaxdoa.diagnosis import _hump, _sky
+from jaxdoa.diagnosis._faults import LEAST_RATIO, Fault, Fitted, evidence_of, louder
 from jaxdoa.diagnosis._recording import (
     Finding,
+    Matrix,
+    compressed,
     decibels,
     listed,
     outside,
     power,
     span,
 )
+
+LEAST_CORRELATION = 0.05  # that is worth a user's time
+LAGS = 4
+NARROWEST = 0.1  # beamwidths at half power; less is one wave, and no hump
+LEARNED = "The learned noise allows for it; "
+REMEDY = f"{LEARNED}for other methods, whiten the data first."
 
 
 def _unequal(
@@ -31,12 +33,9 @@ def _unequal(
     size, loudest = len(powers), powers.argmax()
     rest = np.delete(powers, loudest).mean() + 1e-300
     ratio, choices = powers[loudest] / rest, [(0.0, powers)]
-    if (
-        ratio > LEAST_RATIO
-        and size * special.fdtrc(2 * count, 2 * count * (size - 1), ratio) < level / 2
-    ):
-        variances = np.where(np.arange(size) == loudest, powers, rest)
-        choices.append((evidence_of(variances, count) - np.log(size), variances))
+    levels, counts = np.array([powers[loudest], rest]), count * np.array([1, size - 1])
+    if ratio > LEAST_RATIO and (evidence := louder(levels, counts, level / (2 * size))):
+        choices.append((evidence - np.log(size), np.where(np.arange(size) == loudest, *levels)))
     evidence = evidence_of(powers, count) / (1 + (size + 1) / (6 * size * count))
     if ratio > LEAST_RATIO and count > 1 and special.chdtrc(size - 1, 2 * evidence) < level / 2:
         choices.append((evidence - size / 2, powers + 0.01 * np.median(powers)))
@@ -51,18 +50,16 @@ def unequal_sensors(fit: Fitted) -> Iterator[Fault]:
         and power(outside(waveforms, worst)) < power(worst) / 10
     ):
         return  # what is loud there is the sources' own signal, and so an error of gain
-    loud = fit.recording.numbers[
-        powers >= max(powers.max() / 2, min(2 * np.median(powers), powers.max()))
-    ]
+    least = max(powers.max() / 2, min(2 * np.median(powers), powers.max()))
+    loud = fit.recording.numbers[powers >= least]
     message = (
         f"The sensors' noise is unequal: up to {decibels(powers.max() / np.median(powers))} above "
         f"the median, at sensor {listed(loud)} (counted from 0). {LEARNED}check the wiring and the "
         "gain there."
     )
     scales = np.sqrt(np.median(powers) / (powers + 1e-300))[:, None]
-    yield Fault(
-        evidence, [Finding("unequal_noise", message)], fit.data * scales, fit.atoms * scales
-    )
+    data, atoms = fit.data * scales, fit.atoms * scales
+    yield Fault(evidence, [Finding("unequal_noise", message)], data, atoms)
 
 
 def bursts(fit: Fitted) -> Iterator[Fault]:
@@ -76,16 +73,96 @@ def bursts(fit: Fitted) -> Iterator[Fault]:
     yield Fault(evidence, [Finding("unequal_noise", message)], fit.data * scales, fit.atoms)
 
 
-def correlated_snapshots(fit: Fitted) -> Iterator[Fault]:
-    early, late = fit.residual[:, :-1], fit.residual[:, 1:]
+def _correlation(
+    early: Matrix, late: Matrix, count: int, level: float
+) -> tuple[float, complex, float]:
+    """Of `count` pairs, by Burg's method: the evidence if it is significant, the correlation, and
+    the factor that brings `late - correlation * early` back to the noise's size."""
     rho = 2 * np.vdot(early, late) / (power(early) + power(late) + 1e-300)
     kept = max(1 - abs(rho) ** 2, 1e-6)
-    evidence = -fit.spare * late.shape[1] * np.log(kept)
-    if evidence > -np.log(fit.level) and abs(rho) > LEAST_CORRELATION:
+    evidence = -count * np.log(kept)
+    return evidence * (evidence > -np.log(level) and abs(rho) > LEAST_CORRELATION), rho, kept**-0.5
+
+
+def correlated_snapshots(fit: Fitted) -> Iterator[Fault]:
+    early, late = fit.residual[:, :-1], fit.residual[:, 1:]
+    evidence, rho, gain = _correlation(early, late, fit.spare * late.shape[1], fit.level)
+    if evidence:
         message = (
             f"The noise has a correlation of {abs(rho):.2f} from one snapshot to the next, so the "
             f"snapshots hold less than their number suggests. {LEARNED}for other methods, keep "
             "fewer or do not overlap them."
         )
-        data = np.c_[fit.data[:, 0], (fit.data[:, 1:] - rho * fit.data[:, :-1]) / kept**0.5]
+        data = np.c_[fit.data[:, 0], (fit.data[:, 1:] - rho * fit.data[:, :-1]) * gain]
         yield Fault(evidence, [Finding("correlated_snapshots", message)], data, fit.atoms)
+
+
+def neighbours(fit: Fitted) -> Iterator[Fault]:
+    recording, level = fit.recording, fit.level / (LAGS * len(fit.recording.layout))
+
+    def behind(rows: Matrix, axis: int, lag: int) -> Matrix:
+        grid = np.roll(recording.on_grid(rows), lag, axis)
+        np.moveaxis(grid, axis, 0)[:lag] = 0
+        return grid.reshape(np.prod(recording.layout), rows.shape[1])[recording.numbers]
+
+    for axis, lag in np.ndindex(len(recording.layout), LAGS):
+        earlier = behind(fit.filled, axis, lag + 1)
+        paired = earlier.any(1)
+        count = paired.sum() * recording.snapshots
+        evidence, rho, gain = _correlation(earlier[paired], fit.filled[paired], count, level)
+        if evidence:
+            message = (
+                f"What the sources leave has a correlation of {abs(rho):.2f} between sensors "
+                f"{lag + 1} apart: noise from some directions, an extended source, or a smooth "
+                f"error of the array. {REMEDY}"
+            )
+            gains = np.where(paired, gain, 1)[:, None]
+            data, atoms = (
+                gains * (x - rho * behind(x, axis, lag + 1)) for x in (fit.data, fit.atoms)
+            )
+            yield Fault(evidence, [Finding("coloured_noise", message)], data, atoms, vague=True)
+
+
+def _one_hump(fit: Fitted) -> Fault | None:
+    """A likelihood ratio test of one hump against white noise, on the middle of the array."""
+    whole, count = fit.recording, fit.recording.snapshots
+    kept = np.linalg.norm(whole.positions, axis=1).argsort().argsort() < _hump.MAX_SENSORS
+    recording, basis = whole.keeping(kept), linalg.null_space(span(fit.atoms[kept]).conj().T)
+    if basis.shape[1] < 2:
+        return None
+    inside = basis.conj().T @ compressed(fit.data[kept])
+    level = power(inside) / (len(inside) * count)
+    field = _hump.Field(basis, inside @ inside.conj().T / (count * level), count, 0)
+    energies, units = _sky.scan(recording, basis @ inside)
+    # The beams above half the peak's height over the median tell roughly how wide it is.
+    steps, high = recording.beamwidths, 2 * energies > energies.max() + np.median(energies)
+    width = high.sum() ** (1 / len(steps)) / 8
+    shapes = (_hump.BELL, _hump.PEAKED)
+    hump = _hump.fit_hump(recording, field, shapes, units[energies.argmax()], width)
+    evidence, extent = hump.likelihood + count * len(inside), hump.shape.half_power * hump.widest
+    if (
+        len(basis) * special.chdtrc(hump.parameters, 2 * max(evidence, 0)) > fit.level
+        or np.linalg.norm(extent @ np.linalg.pinv(steps)) < NARROWEST
+    ):
+        return None
+    centre = hump.centre.copy()
+    for axis, spacing in enumerate(reversed(whole.spacings or ()), 1):
+        centre[axis] -= np.round(centre[axis] * spacing) / spacing  # the alias nearest broadside
+    message = (
+        f"What the sources leave has a hump at {_sky.direction(whole, centre)}, "
+        f"{_sky.degrees_across(whole, centre, extent):.3g} degrees wide at half power, with a "
+        f"power of {hump.power * level * whole.scale**2:.3g} at a sensor "
+        f"({hump.power / (hump.power + hump.noise):.0%} of the noise): noise from there, an "
+        f"extended source, or a smooth error of the array. {REMEDY}"
+    )
+    root = np.linalg.cholesky(hump.covariance(whole) + hump.noise * np.eye(len(kept)))
+    data, atoms = (np.linalg.solve(root, x) for x in (fit.data, fit.atoms))
+    return Fault(evidence / kept.mean(), [Finding("coloured_noise", message)], data, atoms)
+
+
+def as_a_hump(fit: Fitted, fault: Fault) -> Fault:
+    """A hump in place of a vaguer fault, if it explains at least half as much."""
+    hump = _one_hump(fit)
+    if hump is None or 2 * hump.evidence < fault.evidence:
+        return fault
+    return max(hump, fault, key=lambda each: each.evidence)._replace(findings=hump.findings)

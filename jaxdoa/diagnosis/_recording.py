@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
+from scipy import special
 
 from jaxdoa.arrays._geometry import path_differences, principal_axes
 
@@ -62,6 +63,10 @@ class Recording(NamedTuple):
         return np.linalg.lstsq(self.atoms, self.data)[0]
 
     @property
+    def residual(self) -> Matrix:
+        return outside(span(self.atoms), self.data)
+
+    @property
     def radius(self) -> float:
         return np.linalg.norm(self.positions, axis=1).max()
 
@@ -100,6 +105,14 @@ def compressed(rows: Matrix) -> Matrix:
 
 def outside(basis: Matrix, data: Matrix) -> Matrix:
     return data - basis @ (basis.conj().T @ data)
+
+
+def f_test(ratio: Any, top: Any, bottom: Any) -> Any:
+    """The chance that the mean energy of `top` complex samples is `ratio` times that of `bottom`.
+
+    It is the exact form of `numerics._tails.ratio_chance`, which would have to be compiled.
+    """
+    return special.fdtrc(2 * top, 2 * bottom, ratio)
 
 
 def listed(numbers: Any) -> str:

@@ -4,10 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import optimize, special
+from scipy import optimize
 
 from jaxdoa.diagnosis import _hump, _sky
-from jaxdoa.diagnosis._recording import LEVEL, Finding, Matrix, Recording, outside, power, span
+from jaxdoa.diagnosis._recording import (
+    LEVEL,
+    Finding,
+    Matrix,
+    Recording,
+    f_test,
+    outside,
+    power,
+    span,
+)
 
 REACHES = (4, 2, 1)  # beamwidths between neighbours; the shorter ones drop a bystander
 MAX_GAP = 0.5  # in direction cosines, 30 degrees: on a small array all is within a few beamwidths
@@ -61,7 +70,7 @@ def _suffices(group: _Group, explained: float, parameters: float, snapshots: int
     noise = (power(group.data) - whole) / (2 * (len(basis) - len(recording.units)) * snapshots)
     left = max((whole - explained) / max(freedom, 1), noise)
     ratio = max(explained - steady, 0) / parameters / (left + 1e-300)
-    return freedom > 0 and left < 3 * noise and special.fdtrc(parameters, freedom, ratio) < LEVEL
+    return freedom > 0 and left < 3 * noise and f_test(ratio, parameters / 2, freedom / 2) < LEVEL
 
 
 def _echoes(group: _Group) -> tuple[Finding, Matrix] | None:
@@ -75,9 +84,8 @@ def _echoes(group: _Group) -> tuple[Finding, Matrix] | None:
         f"{ONE.format(group.size, _sky.direction(recording, group.centre))} and its echoes, "
         f"{width:.2g} degrees RMS wide: they share one waveform. Count them as one."
     )
-    return Finding("spread_source", message), _sky.around(
-        recording, group.mask, 1
-    ) * explained**0.5 / 30
+    filled = _sky.around(recording, group.mask, 1) * explained**0.5 / 30
+    return Finding("spread_source", message), filled
 
 
 def _moving(group: _Group) -> tuple[Finding, Matrix] | None:
@@ -171,7 +179,7 @@ def spread_sources(recording: Recording) -> tuple[Recording, list[Finding]]:
     if not findings:
         return recording, []
     basis = span(recording.atoms)
-    noise = power(outside(basis, recording.data)) / (len(basis) - basis.shape[1])
+    noise = power(recording.residual) / (len(basis) - basis.shape[1])
     vectors, values, _ = np.linalg.svd(outside(basis, np.hstack(filled)), full_matrices=False)
     # What adds under 1% to the noise of one dimension misleads no test.
     return recording._replace(extra=vectors[:, values**2 > 0.01 * noise]), findings

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy import optimize, special
+from scipy import optimize
 
 from jaxdoa.arrays._ambiguity import grating_lobe
 from jaxdoa.arrays._line import live_spacings
@@ -15,6 +15,7 @@ from jaxdoa.diagnosis._recording import (
     Matrix,
     Recording,
     compressed,
+    f_test,
     outside,
     power,
     span,
@@ -32,10 +33,9 @@ def _beams(recording: Recording, rows: Matrix) -> tuple[np.ndarray, Float[np.nda
     columns = np.moveaxis(grid, -1, 0)
     energies = sum(abs(np.fft.fftn(each, points, range(len(points)))) ** 2 for each in columns)
     lines = [np.fft.fftfreq(n, d) for n, d in zip(points, recording.spacings, strict=True)]
-    units = np.zeros((np.size(energies), 3))
-    units[:, len(points) : 0 : -1] = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(
-        len(units), -1
-    )
+    cosines = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
+    units = np.zeros((len(cosines), 3))
+    units[:, len(lines) : 0 : -1] = cosines
     return np.ravel(energies) / power(recording.gains), units
 
 
@@ -44,11 +44,11 @@ def leftover_wave(recording: Recording) -> np.ndarray | None:
     spare = len(recording.data) - recording.atoms.shape[1] - 1
     if recording.spacings is None or spare < 1:
         return None
-    residual = outside(span(recording.atoms), recording.data)
+    residual = recording.residual
     energies, units = _beams(recording, residual)
     peak, count = energies.argmax(), recording.snapshots
     ratio = energies[peak] * spare / max(power(residual) - energies[peak], 1e-300)
-    if len(energies) * special.fdtrc(2 * count, 2 * count * spare, ratio) > LEVEL:
+    if len(energies) * f_test(ratio, count, count * spare) > LEVEL:
         return None
     axes = slice(1, 1 + len(recording.layout))
 
@@ -61,14 +61,13 @@ def leftover_wave(recording: Recording) -> np.ndarray | None:
     best = optimize.minimize(lambda x: beam(units[peak, axes] + x * width), 0 * width).x
     units[peak, axes] += best * width
     # One wave takes nearly all of its neighbourhood with it, where a hump of noise does not.
-    rest = outside(
-        span(np.c_[recording.atoms, recording.response(units[peak, None], None)]), residual
-    )
+    wave = recording.response(units[peak, None], None)
+    rest = outside(span(np.c_[recording.atoms, wave]), residual)
     # Gain errors and offsets repeat in every snapshot, and then count as one. White noise has
     # 1 / snapshots + 1 / sensors for the mean square of its eigenvalues' shares.
     root = compressed(rest)
     unlike = 1 / max(power(root.conj().T @ root) / power(root) ** 2 - 1 / spare, 1 / count)
-    if len(energies) * special.fdtrc(2 * unlike, 2 * unlike * spare, ratio) > LEVEL:
+    if len(energies) * f_test(ratio, unlike, unlike * spare) > LEVEL:
         return None
     near = (abs(units[:, axes] - units[peak, axes]) < 2 * width).all(1)
     left, floor = _beams(recording, rest)[0][near].mean(), power(rest) / spare
