@@ -1,1 +1,5 @@
-"""Readers of recordings. Private, and imported only when used."""
+"""Files, imported only when used.
+
+`_load` reads a recording: `formats` and `text` list a file's arrays, and `shaping` turns one into
+snapshots. `sensors` reads positions and gains through the same formats.
+"""

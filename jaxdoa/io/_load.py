@@ -19,8 +19,7 @@ from jaxdoa.io._refusal import (
     plain,
 )
 from jaxdoa.io.shaping._blocks import in_blocks
-from jaxdoa.io.shaping._narrowband import narrow_band
-from jaxdoa.io.shaping._offset_band import band_snapshots
+from jaxdoa.io.shaping._narrowband import band_snapshots, narrow_band
 from jaxdoa.io.shaping._series import Series, checked_channels
 from jaxdoa.io.shaping._snapshots import Explain, Snapshots, arrange
 from jaxdoa.io.shaping._sources import open_sound, open_source

@@ -11,13 +11,19 @@ def listed(names: str) -> frozenset[str]:
 
 REAL = listed("i re real inphase")
 IMAGINARY = listed("q im imag imaginary quadrature")
+# As pairs, where even one letter tells: the fields r and i, or the arrays Yr and Yi.
+PART_NAMES = (
+    ("real", "imaginary"), ("real", "imag"), ("re", "im"), ("inphase", "quadrature"), ("i", "q"),
+    ("r", "i"),
+)  # fmt: skip
 SENSOR = listed("sensor ch chan channel ant antenna element elem mic microphone rx receiver")
 TIME = listed("t time timestamp datetime date seconds snapshot snap sample")
 INDEX = listed("index idx id row unnamed frame no number num nr")
 
 MAGNITUDE = listed("gain gains g mag magnitude amp ampl amplitude abs modulus weight weights")
 DEGREES, RADIANS = listed("deg degree degrees °"), listed("rad radian radians")
-PHASE = listed("phase phases phi angle arg") | DEGREES | RADIANS
+ANGLES = DEGREES | RADIANS
+PHASE = listed("phase phases phi angle arg") | ANGLES
 DECIBELS = listed("db dbi dbm dbfs decibel decibels")
 DEAD = listed("dead bad broken faulty failed disabled")
 LIVE = listed("alive live ok good working enabled active valid")
@@ -50,7 +56,7 @@ LENGTHS: dict[str, float | None] = {
 }  # fmt: skip
 LENGTHS |= dict.fromkeys(listed("in inch inches"), 0.0254) | dict.fromkeys(WAVELENGTHS)
 LENGTHS |= dict.fromkeys(listed("ft foot feet"), 0.3048) | {"yd": 0.9144, "yards": 0.9144}
-UNITS = DEGREES | RADIANS | DECIBELS | listed("v mv uv s ms us ns hz pa lin linear counts lsb")
+UNITS = ANGLES | DECIBELS | listed("v mv uv s ms us ns hz pa lin linear counts lsb")
 UNITS |= LENGTHS.keys() - {"in", "si"}  # which are also parts of other names
 # What loggers and calibration tables write beside the values.
 AUXILIARY = listed(

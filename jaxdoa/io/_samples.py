@@ -6,6 +6,7 @@ from typing import IO
 import numpy as np
 from jaxtyping import Complex, Inexact, Real, Shaped
 
+from jaxdoa.io._names import PART_NAMES
 from jaxdoa.io._refusal import check_bytes_present
 
 _BLOCK_BYTES = 2**22
@@ -36,7 +37,7 @@ def complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
     names = {name.lower(): name for name in dtype.names or ()}
     if len(dtype.names or ()) != 2 or any(dtype[name].kind not in "iuf" for name in names.values()):
         return None
-    for real, imaginary in ("r", "i"), ("re", "im"), ("real", "imag"), ("i", "q"):
+    for real, imaginary in PART_NAMES:
         if real in names and imaginary in names:
             return names[real], names[imaginary]
     return None

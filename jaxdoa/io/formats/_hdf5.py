@@ -33,7 +33,7 @@ _CELL_ENTRIES, _LINKED_ENTRIES = 2**13, 2**11
 def open_hdf5(path: Path, has_matlab_header: bool, is_recording: bool) -> Contents:
     with open_file(path) as file:
         matlab = has_matlab_header or _is_marked_column_major(file)
-        variables = list(_Walker(path, file, matlab, is_recording and not matlab).walk())
+        variables = list(_Walker(path, file, matlab, is_recording).walk())
     return Contents("MATLAB v7.3" if matlab else "HDF5", variables)
 
 
@@ -57,8 +57,9 @@ class _Place(NamedTuple):
 class _Walker:
     """Lists arrays under the names, and in the shapes, that their author sees."""
 
-    def __init__(self, path: Path, file: Any, matlab: bool, check_filled: bool) -> None:
-        self._file, self._matlab = file, matlab
+    def __init__(self, path: Path, file: Any, matlab: bool, is_recording: bool) -> None:
+        self._file, self._matlab, self._is_recording = file, matlab, is_recording
+        check_filled = is_recording and not matlab
         self._read = partial(read_dataset, path, transpose=matlab, check_filled=check_filled)
         self._blocks = partial(read_dataset_blocks, path, transpose=matlab)
         self._seen: set[Any] = set()
@@ -150,7 +151,7 @@ class _Walker:
             "b" if matlab_class == "logical" else kind,
             partial(self._read, dataset.ref, name),
             blocks=partial(self._blocks, dataset.ref, name),
-            unit=_text(dataset, "units") or _text(dataset, "unit"),
+            unit="" if self._is_recording else _text(dataset, "units") or _text(dataset, "unit"),
         )
 
 

@@ -1,4 +1,4 @@
-"""Which columns are which coordinates, and latitude and longitude as metres."""
+"""Which columns are which coordinates, in which units; and latitude and longitude as metres."""
 
 import itertools
 import re
@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdoa.io import _names
-from jaxdoa.io._names import are_siblings, words, words_in_order
-from jaxdoa.io._refusal import Refusal, plain
+from jaxdoa.io._names import LENGTHS, are_siblings, words, words_in_order
+from jaxdoa.io._refusal import Refusal, plain, warn
+from jaxdoa.io.sensors._units import possible_length, unit_in_name, units_in_remarks
 
+UNIT_REMEDY = "write m, cm, mm, um, km, in, ft or wavelengths"
 _WGS84_RADIUS, _WGS84_FLATTENING = 6_378_137.0, 1 / 298.257223563
 _UNCERTAINTY = _names.listed("err error std sigma sd uncertainty accuracy tolerance")
 _BACKWARDS = {"west", "westing"}, {"south", "southing"}, {"down", "depth"}
@@ -85,6 +87,52 @@ def names_in_remarks(remarks: Iterable[str], count: int) -> list[str] | None:
             if is_whole and len(find_coordinates(names)) == count:
                 return names
     return None
+
+
+def find_units(
+    names: list[str], coordinates: dict[int, Coordinate], remarks: list[str]
+) -> dict[int, str | None]:
+    """By axis: the column's own unit, or else the one in the remarks, or else the others' one."""
+    units: dict[int, str | None] = {}
+    for axis, each in coordinates.items():
+        name = names[each.column]
+        if each.is_angle:
+            units[axis] = unit_in_name(name, _names.ANGLES, "write decimal degrees") or "degrees"
+        else:
+            units[axis] = unit_in_name(name, LENGTHS, UNIT_REMEDY)
+    bare = [names[each.column] for axis, each in coordinates.items() if not units[axis]]
+    if not bare:
+        return units
+    is_geographic = any(each.is_angle for each in coordinates.values())
+    known = LENGTHS.keys() | (_names.ANGLES if is_geographic else set())
+    stated = [unit for unit in units_in_remarks(remarks, known, UNIT_REMEDY) if unit in LENGTHS]
+    shared = stated or [unit for unit in units.values() if unit and unit in LENGTHS]
+    if len({LENGTHS[unit] for unit in shared}) > 1:
+        raise Refusal(
+            f"the file names the units {' and '.join(shared)}; give each column its own, as x_mm"
+        )
+    if shared and not stated and LENGTHS[shared[0]] not in (1, None):
+        warn(f"{plain(' and '.join(bare))}: no unit is named, so {shared[0]} was taken here too.")
+    named = [name for name in bare if words(name) & _names.COORDINATE]
+    if not shared and (doubt := possible_length(named, remarks)):
+        warn(
+            f"'{plain(doubt)}' was not taken for the positions' unit, so the numbers stand as they "
+            "are. Name the unit in the header, as x_mm or x_m."
+        )
+    return {axis: unit or next(iter(shared), None) for axis, unit in units.items()}
+
+
+def check_meaning(units: set[str], in_metres: bool | None) -> None:
+    are_metres = {unit not in _names.WAVELENGTHS for unit in units}
+    if len(are_metres) > 1:
+        raise Refusal("only some columns are in wavelengths; give all one kind of unit")
+    if in_metres and are_metres == {False}:
+        raise Refusal("the positions are in wavelengths, and metres are needed with a wave speed")
+    if in_metres is False and are_metres == {True}:
+        warn(
+            "The positions are in metres, but were taken as wavelengths; give --frequency and "
+            "--wave-speed."
+        )
 
 
 def east_north_up(

@@ -34,8 +34,9 @@ _MARKS = {"": 0, "0": 0, "+0": 0, "n": 0, "f": 0, "1": 1, "+1": 1, "y": 1, "t": 
 # Real gains within 8 dB of 1 raise no doubt. Phases or decibels would hardly all lie there.
 _USUAL_GAIN = 2.5
 _AGREEMENT = 0.02  # of two forms of one gain, each printed with a few digits
-_ANGLES = _names.DEGREES | _names.RADIANS
-_SIZES = _names.UNITS - _ANGLES | _names.listed("ratio factor a au normalised normalized")
+_SIZES = _names.UNITS - _names.ANGLES | _names.listed(
+    "ratio factor a au normalised normalized unitless dimensionless"
+)
 _CORRECTIONS = _names.listed("polarity sign inverted reversed status state delay unit units")
 _REMEDY = "name the columns re,im or gain,phase_deg, with a value for each sensor"
 
@@ -159,14 +160,14 @@ def _stored_table(path: Path, file_format: str, sensors: int | None) -> SensorTa
 def _with_units(table: Table, remarks: list[str]) -> Table:
     """With the units that only a remark states added to the names."""
     roles = [_role(name) for name in table.names]
-    stated = units_in_remarks(remarks, _ANGLES | _SIZES, "write dB, linear, deg or rad")
-    angle = next((unit for unit in stated if unit in _ANGLES), None)
+    stated = units_in_remarks(remarks, _names.ANGLES | _SIZES, "write dB, linear, deg or rad")
+    angle = next((unit for unit in stated if unit in _names.ANGLES), None)
     decibels = next((unit for unit in stated if unit in _names.DECIBELS), None)
     names = []
     for name, role in zip(table.names, roles, strict=True):
         unit = None
         if role == "phase":
-            unit = None if unit_in_name(name, _ANGLES, "write deg or rad") else angle
+            unit = None if unit_in_name(name, _names.ANGLES, "write deg or rad") else angle
         elif role == "magnitude":
             unit = None if unit_in_name(name, _SIZES, "write dB, or leave it out") else decibels
         elif roles == ["unknown"]:

@@ -21,9 +21,12 @@ from jaxdoa.io._refusal import (
 from jaxdoa.io.formats._detect import CHANNEL_FORMATS, detect_format
 from jaxdoa.io.sensors._array_files import read_array_file
 from jaxdoa.io.sensors._coordinates import (
+    UNIT_REMEDY,
     Coordinate,
+    check_meaning,
     east_north_up,
     find_coordinates,
+    find_units,
     names_in_remarks,
 )
 from jaxdoa.io.sensors._table import (
@@ -39,17 +42,15 @@ from jaxdoa.io.sensors._table import (
     table_of_vectors,
     warn_of_left_out,
 )
-from jaxdoa.io.sensors._units import possible_length, unit_in_name, units_in_remarks
+from jaxdoa.io.sensors._units import unit_in_name
 from jaxdoa.io.text._table import Table
 
 _POLAR = _names.listed("r radius range rho azimuth az theta phi angle bearing")
 _SCALING = _names.listed("unit units scale")
-_ANGLES = _names.DEGREES | _names.RADIANS
 # Beside positions, these say nothing of where a sensor is.
 _UNRELATED = _names.MAGNITUDE | _names.DECIBELS | _names.DEAD | _names.LIVE | _names.AUXILIARY
 _UNRELATED = (_UNRELATED | {"phase", "re", "im"}) - _names.COORDINATE - _POLAR - {"position"}
 _REMEDY = "save a row for each sensor, with the header x,y,z"
-_UNIT_REMEDY = "write m, cm, mm, um, km, in, ft or wavelengths"
 
 
 def load_positions(path: str | os.PathLike[str]) -> Float[np.ndarray, "sensors 3"]:
@@ -86,13 +87,13 @@ def read_positions(
             table, texts = table.transposed().noting("Columns are sensors."), []
         table, coordinates = _find_columns(table, remarks)
         _check_left_out(table, texts, coordinates)
-        units = _find_units(table.names, coordinates, remarks)
+        units = find_units(table.names, coordinates, remarks)
         positions = _positions(table, coordinates, units)
         if len(positions) < MIN_SENSORS or sensors not in (None, len(positions)):
             raise Refusal(
                 f"there are {len(positions)} positions, not {sensors or 'two or more'}; {_REMEDY}"
             )
-        _check_meaning(set(filter(None, units.values())), in_metres)
+        check_meaning(set(filter(None, units.values())), in_metres)
     if notes is not None:
         used = (_describe(table.names[c.column], c, units[c.axis]) for c in coordinates.values())
         notes += [f"Positions from {plain(path.name)}: {', '.join(used)}.", *table.notes]
@@ -117,7 +118,7 @@ def _stored_table(variables: list[Variable]) -> SensorTable:
         (matrix,) = used = named or matrices
         check_sample_count(matrix.shape)
         table = bare_table(matrix.read())
-        unit = matrix.unit or unit_in_name(own_name(matrix), LENGTHS, _UNIT_REMEDY)
+        unit = matrix.unit or unit_in_name(own_name(matrix), LENGTHS, UNIT_REMEDY)
         remarks, length = [own_name(matrix), *[f"units: {unit}"] * bool(unit)], max(matrix.shape)
     elif not named and len({max(vector.shape) for vector in columns}) == 1:
         length, remarks = max(columns[0].shape), []
@@ -198,10 +199,12 @@ def _check_left_out(
     table: Table, texts: list[tuple[str, list[str]]], coordinates: dict[int, Coordinate]
 ) -> None:
     """A column matters if it tells the sensors apart and could be a coordinate, or corrects one."""
-    for name, cells in texts:
-        if len(set(cells)) > 1 and find_coordinates([name]).keys() - coordinates.keys():
-            raise Refusal(f"column '{plain(name)}' holds text; write plain numbers, such as -1.5")
     used, left_out = {each.column for each in coordinates.values()}, []
+    for name, cells in texts:
+        if find_coordinates([name]).keys() - coordinates.keys():
+            if len(set(cells)) > 1:
+                raise Refusal(f"column '{plain(name)}' holds text; write numbers such as -1.5")
+            left_out.append(name)
     for at, name in enumerate(table.names):
         said, column = words(name), table.values[:, at].real
         if at in used or (said & _names.GEOGRAPHIC and coordinates.keys() >= {0, 1}):
@@ -215,39 +218,6 @@ def _check_left_out(
         if could_matter:
             left_out.append(name or f"column {table.column_sources[at, 0] + 1}")
     warn_of_left_out(left_out, "positions", "keep just the columns sensor, x, y and z")
-
-
-def _find_units(
-    names: list[str], coordinates: dict[int, Coordinate], remarks: list[str]
-) -> dict[int, str | None]:
-    """By axis: the column's own unit, or else the one in the remarks, or else the others' one."""
-    units: dict[int, str | None] = {}
-    for axis, each in coordinates.items():
-        name = names[each.column]
-        if each.is_angle:
-            units[axis] = unit_in_name(name, _ANGLES, "write decimal degrees") or "degrees"
-        else:
-            units[axis] = unit_in_name(name, LENGTHS, _UNIT_REMEDY)
-    bare = [names[each.column] for axis, each in coordinates.items() if not units[axis]]
-    if not bare:
-        return units
-    is_geographic = any(each.is_angle for each in coordinates.values())
-    known = LENGTHS.keys() | (_ANGLES if is_geographic else set())
-    stated = [unit for unit in units_in_remarks(remarks, known, _UNIT_REMEDY) if unit in LENGTHS]
-    shared = stated or [unit for unit in units.values() if unit and unit in LENGTHS]
-    if len({LENGTHS[unit] for unit in shared}) > 1:
-        raise Refusal(
-            f"the file names the units {' and '.join(shared)}; give each column its own, as x_mm"
-        )
-    if shared and not stated and LENGTHS[shared[0]] not in (1, None):
-        warn(f"{plain(' and '.join(bare))}: no unit is named, so {shared[0]} was taken here too.")
-    named = [name for name in bare if words(name) & _names.COORDINATE]
-    if not shared and (doubt := possible_length(named, remarks)):
-        warn(
-            f"'{plain(doubt)}' was not taken for the positions' unit, so the numbers stand as they "
-            "are. Name the unit in the header, as x_mm or x_m."
-        )
-    return {axis: unit or next(iter(shared), None) for axis, unit in units.items()}
 
 
 def _positions(
@@ -271,16 +241,3 @@ def _positions(
             "their order, and write decimal degrees"
         )
     return east_north_up(*positions.T)
-
-
-def _check_meaning(units: set[str], in_metres: bool | None) -> None:
-    are_metres = {unit not in _names.WAVELENGTHS for unit in units}
-    if len(are_metres) > 1:
-        raise Refusal("only some columns are in wavelengths; give all one kind of unit")
-    if in_metres and are_metres == {False}:
-        raise Refusal("the positions are in wavelengths, and metres are needed with a wave speed")
-    if in_metres is False and are_metres == {True}:
-        warn(
-            "The positions are in metres, but were taken as wavelengths; give --frequency and "
-            "--wave-speed."
-        )

@@ -15,7 +15,7 @@ from jaxdoa.io.shaping._series import checked_channels
 
 LONG_SAMPLES = 2**23  # 64 MB in single precision
 BLOCK_SAMPLES = 2**21  # as many as `diagnose` looks at
-MAX_SENSORS = 4096  # a larger covariance would not be small either
+MOST_SENSORS = 4096  # a larger covariance would not be small either
 
 
 class Blocks(NamedTuple):
@@ -37,7 +37,7 @@ def in_blocks(contents: Contents, options: Options) -> Blocks | None:
     if not (options.in_blocks and variable.blocks and is_long and reshaping == (None,) * 5):
         return None
     layout = plan_layout(variable.shape, options.sensors, contents.sensor_axis)
-    if layout.sensors > min(MAX_SENSORS, layout.shape[layout.order[1]]):
+    if layout.sensors > min(MOST_SENSORS, layout.shape[layout.order[1]]):
         return None
     chosen = checked_channels(options.channels, layout.sensors)
     stored = variable.blocks(layout.order[1], max(BLOCK_SAMPLES // layout.sensors, layout.sensors))

@@ -6,13 +6,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from jaxdoa.io._contents import Variable, could_be_parts, from_parts, list_variables
+from jaxdoa.io._names import PART_NAMES
 from jaxdoa.io._refusal import MIN_ASSUMED_SENSORS, Refusal, plain, warn
-
-# The ends or starts of the names of I and Q, as in Y_re, rx/I, Yr or realPart.
-_PART_NAMES = (
-    ("real", "imaginary"), ("real", "imag"), ("re", "im"), ("inphase", "quadrature"), ("i", "q"),
-    ("r", "i"),
-)  # fmt: skip
 
 
 def choose_variable(variables: Sequence[Variable], key: str | None) -> Variable:
@@ -80,7 +75,7 @@ def find_parts(names: Sequence[str]) -> list[tuple[int, int]]:
     for at, name in enumerate(map(str.lower, names)):
         leaf = _path_parts(name)[-1]
         folder = name.removesuffix(leaf)
-        for real, imaginary in _PART_NAMES:
+        for real, imaginary in PART_NAMES:
             partners = [folder + imaginary + leaf.removeprefix(real)] * leaf.startswith(real)
             partners += [name.removesuffix(real) + imaginary] * leaf.endswith(real)
             for partner in partners:

@@ -1,4 +1,4 @@
-"""Narrow-band snapshots from real time series."""
+"""Narrow-band snapshots from a real time series, or from one band of I/Q samples."""
 
 import math
 
@@ -8,9 +8,9 @@ from jaxtyping import Complex
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import Refusal
 from jaxdoa.io._samples import as_inexact
-from jaxdoa.io.shaping._mismatch import Survey
 from jaxdoa.io.shaping._series import Series
 from jaxdoa.io.shaping._snapshots import Snapshots
+from jaxdoa.io.shaping._survey import Survey
 
 _DEFAULT_CYCLES = 32
 # With fewer, the mirror image at -frequency falls inside the window's main lobe.
@@ -87,3 +87,27 @@ def _short_time_coefficients(
     starts = np.arange(len(snapshots))
     snapshots *= np.exp(-2j * np.pi * cycles_per_sample * length * starts)[:, None]
     return snapshots.astype(np.complex64 if sound.fits_single else np.complex128), survey
+
+
+def band_snapshots(
+    data: Complex[np.ndarray, "*frames sensors samples"], band: tuple[float, float], rate: float
+) -> Complex[np.ndarray, "*frames sensors snapshots"]:
+    """The band between two offsets from the centre frequency, sampled at its own width.
+
+    White noise stays white and independent between snapshots, and a source keeps its power.
+    """
+    low, high = band
+    if not -rate / 2 <= low < high <= rate / 2:
+        raise Refusal(
+            f"the band is {low:g} to {high:g} Hz; give rising offsets from the centre frequency, "
+            f"within half the sample rate ({rate / 2:g} Hz) on either side"
+        )
+    offsets = np.fft.fftfreq(data.shape[-1], 1 / rate)
+    inside = np.flatnonzero((offsets >= low) & (offsets <= high))
+    if not len(inside):
+        raise Refusal(
+            f"{data.shape[-1]:,} samples are too short for a band of {high - low:g} Hz; "
+            "widen band (--band), or record for longer"
+        )
+    spectrum = np.fft.fft(data, norm="forward")[..., inside[np.argsort(offsets[inside])]]
+    return np.fft.ifft(spectrum, norm="forward").astype(data.dtype)

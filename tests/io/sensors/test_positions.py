@@ -135,6 +135,7 @@ FLAT = POSITIONS * [1, 1, 0]
         (columns(x=X, y=Y_, Hoehe=Z), FLAT, "Left out.*'Hoehe'"),
         (columns(x=X, y=Y_, elevation=Z, depth=SIZES), POSITIONS, "Left out.*'depth'"),
         (columns(x=X, y=Y_, scale=[0.01] * 12), FLAT, "Left out.*'scale'"),
+        (columns(x=X, y=Y_, depth=[""] * 12), FLAT, "Left out.*'depth'"),
         (columns(x=X, y=Y_, port=SHUFFLED), FLAT, "Left out.*'port'"),
         (columns(Ost=X, Nord=Y_, elevation=Z), POSITIONS, "Ost, Nord were taken as x, y"),
         (headed("x|y|z (mm)", POSITIONS * 1000), POSITIONS, "x and y: no unit"),
