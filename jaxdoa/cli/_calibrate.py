@@ -5,8 +5,9 @@ from typing import Annotated
 
 import typer
 
-from jaxdoa.cli import _report, _shared
+from jaxdoa.cli import _shared
 from jaxdoa.cli._groups import ArrayOptions, FileOptions, with_groups
+from jaxdoa.cli._results import geometry_words
 from jaxdoa.cli._terminal import one_line, print_json, print_table
 
 
@@ -66,7 +67,7 @@ def calibrate(
     for name, said in notes.items():
         print(one_line(f"{name}: {' '.join(said)}"))
     print(
-        f"M = {len(learned)} sensors, {_report.geometry_words(getattr(nominal, 'spacing', None))}, "
+        f"M = {len(learned)} sensors, {geometry_words(getattr(nominal, 'spacing', None))}, "
         f"phase sign {nominal.phase_sign:+d}\n"
     )
     print_table(

@@ -1,6 +1,6 @@
 """`jaxdoa demo`."""
 
-from jaxdoa.cli import _report, _shared
+from jaxdoa.cli import _results, _shared
 from jaxdoa.cli._terminal import print_table
 
 
@@ -24,7 +24,7 @@ def demo(
     draw = jax.jit(lambda scenario, seed: scenario.draw(jax.random.key(seed)))
     scene = jax.device_get(draw(scenario, np.uint32(random_seed(seed))))
     found = jax.device_get(jaxdoa.estimate(scene.snapshots))
-    (result,) = _report.frame_results(found)
+    (result,) = _results.frame_results(found)
 
     unpaired, rows = list(result["sources"]), []
     for truth in np.degrees(scene.angles).tolist():
@@ -33,11 +33,11 @@ def demo(
             rows.append([f"{truth:.3f}", "missed"])
             continue
         unpaired.remove(nearest)
-        cells = _report.source_cells(nearest, result["noise_variance"])
+        cells = _results.source_cells(nearest, result["noise_variance"])
         rows.append([f"{truth:.3f}", *cells, f"{nearest['angle_deg'] - truth:+.3f}"])
-    rows += [["none", *_report.source_cells(s, result["noise_variance"])] for s in unpaired]
+    rows += [["none", *_results.source_cells(s, result["noise_variance"])] for s in unpaired]
     print(f"Simulated {sensors} sensors and {snapshots} snapshots at {snr:g} dB SNR.\n")
-    print_table(("truth (deg)", "estimate (deg)", *_report.SOURCE_HEADER[1:], "error (deg)"), rows)
-    print(_report.summary(result))
+    print_table(("truth (deg)", "estimate (deg)", *_results.SOURCE_HEADER[1:], "error (deg)"), rows)
+    print(_results.summary(result))
     if plot is not None:
         jaxdoa.plot.save(jaxdoa.plot.spectrum(scene.snapshots, found, truth=scene.angles), plot)

@@ -4,7 +4,7 @@ import functools
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,26 @@ from jaxdoa.io.sensors._gains import read_gains
 from jaxdoa.io.sensors._positions import read_positions
 
 
+def with_sensors(reading: FileOptions, array: ArrayOptions) -> FileOptions:
+    """The array tells how many sensors there are, if no flag does."""
+    unstated = reading.sensors is None and reading.channels is None
+    if unstated and array.positions is not None:
+        reading = reading._replace(sensors=len(read_positions(array.positions)))
+    if unstated and array.shape is not None:
+        reading = reading._replace(sensors=math.prod(rows_and_columns(array.shape)))
+    return reading
+
+
 def read_files(
     files: Sequence[Path], reading: FileOptions, array: ArrayOptions, in_blocks: bool = False
+) -> tuple[Recording, Complex[np.ndarray, " sensors"] | None]:
+    reading = with_sensors(reading, array)
+    given = load_arguments(reading) | {"frequency": array.frequency, "in_blocks": in_blocks}
+    return with_gains(lambda dead: read_recording(files, **given, dead=dead), array)
+
+
+def with_gains(
+    read: Callable[[Any], Recording], array: ArrayOptions
 ) -> tuple[Recording, Complex[np.ndarray, " sensors"] | None]:
     """A recording, and the gains that --gains and --dead give. A dead sensor may hold NaN."""
     listed = [] if array.dead is None else number_list("--dead", array.dead, int)
@@ -31,18 +49,7 @@ def read_files(
             return np.ones(sensors, complex)
         return read_gains(array.gains, sensors, notes)
 
-    unstated = reading.sensors is None and reading.channels is None
-    if unstated and array.positions is not None:
-        reading = reading._replace(sensors=len(read_positions(array.positions)))
-    if unstated and array.shape is not None:
-        reading = reading._replace(sensors=math.prod(rows_and_columns(array.shape)))
-    recording = read_recording(
-        files,
-        **load_arguments(reading),
-        frequency=array.frequency,
-        in_blocks=in_blocks,
-        dead=lambda sensors: [*listed, *np.flatnonzero(gains_for(sensors) == 0)],
-    )
+    recording = read(lambda sensors: [*listed, *np.flatnonzero(gains_for(sensors) == 0)])
     for message in recording.cautions:
         warnings.warn(message, stacklevel=1)
     if (
@@ -56,6 +63,8 @@ def read_files(
             "add --pitch and --wave-speed, or --spacing.",
             stacklevel=1,
         )
+    if not set(listed) <= set(range(sensors := recording.data.shape[-2])):
+        raise ValueError(f"--dead is {array.dead}; list sensors from 0 to {sensors - 1}.")
     gains = None
     if array.gains is not None or array.dead is not None:
         gains = gains_for(recording.data.shape[-2])

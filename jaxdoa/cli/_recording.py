@@ -99,7 +99,7 @@ def estimate_recording(
     )
 
 
-def _columns(data: np.ndarray, array: Sensors, covariance_snapshots: int | None) -> np.ndarray:
+def as_columns(data: np.ndarray, array: Sensors, covariance_snapshots: int | None) -> np.ndarray:
     if covariance_snapshots is None:
         return data
     whole = with_diagonal(data, covariance_snapshots, array)
@@ -109,7 +109,7 @@ def _columns(data: np.ndarray, array: Sensors, covariance_snapshots: int | None)
 def findings_by_frame(
     data: np.ndarray, found: Found, array: Sensors, covariance_snapshots: int | None
 ) -> list[list[dict[str, str]]]:
-    columns = _columns(data, array, covariance_snapshots)
+    columns = as_columns(data, array, covariance_snapshots)
     if data.ndim == 2:
         columns, found = jax.tree.map(lambda x: x[None], (columns, found))
     frames = (jax.tree.map(lambda x, n=n: x[n], (columns, found)) for n in range(len(columns)))
@@ -126,21 +126,3 @@ def advise_on_axes(recording: Recording, results: list[dict[str, Any]]) -> None:
         warnings.warn(advice, stacklevel=1)
         for result in full:
             result["message"] = advice
-
-
-def picture(
-    data: np.ndarray,
-    found: Found,
-    array: Any,
-    covariance_snapshots: int | None,
-    near_field: bool,
-    title: str,
-) -> Any:
-    from jaxdoa import plot
-
-    if data.ndim == 3:
-        return plot.frames(found, title=title)
-    columns = _columns(data, array, covariance_snapshots)
-    if isinstance(found, Estimate):
-        return plot.spectrum(columns, found, array, title=title)
-    return (plot.focus if near_field else plot.sky)(columns, found, array, title=title)

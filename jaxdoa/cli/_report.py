@@ -1,165 +1,178 @@
-"""Estimates as a table, as JSON and as CSV."""
+"""The one way in which results are reported: table or JSON, CSV, picture and signals.
+
+Results wait in a scratch file, so that a refusal or an interrupt leaves no half output.
+"""
 
 import collections
-import math
-from collections.abc import Iterable, Iterator
-from typing import Any
+import contextlib
+import itertools
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from jaxdoa.cli._terminal import one_line, print_table
+import numpy as np
 
-Fields = tuple[str, ...]
-LINE_FIELDS = ("angle_deg", "std_deg", "power")
-SPACE_FIELDS = (
-    *("azimuth_deg", "azimuth_std_deg", "elevation_deg", "elevation_std_deg"),
-    *("distance", "distance_std", "power"),
-)
-SOURCE_HEADER = ("angle (deg)", "std (deg)", "power", "SNR (dB)")
+from jaxdoa.cli import _following, _results, _tables
+from jaxdoa.cli._results import Result
+from jaxdoa.cli._subject import Spool, Subject
+from jaxdoa.cli._terminal import as_json, one_line, progress_bar
+from jaxdoa.front._atomic import atomic_path
+from jaxdoa.io._signals import check_signals_file
 
-
-def fields_of(found: Any) -> Fields:
-    """Each measured value with its error bar, and then the power."""
-    return LINE_FIELDS if isinstance(found, tuple) else SPACE_FIELDS
-
-
-def frame_results(found: Any) -> list[dict[str, Any]]:
-    """One plain dictionary a frame, from an `Estimate` or `Directions` of NumPy arrays."""
-    import numpy as np
-
-    from jaxdoa.model._result import Status
-
-    def column(field: str) -> np.ndarray:
-        name = {"angle_deg": "angles", "power": "powers"}.get(field, field.removesuffix("_deg"))
-        values = np.asarray(getattr(found, name), float)
-        return np.degrees(values) if field.endswith("_deg") else values
-
-    fields = fields_of(found)
-    sources = np.stack(list(map(column, fields)), -1)
-    scalars = (found.num_sources, found.noise_variance, found.iterations, found.status)
-    return [
-        {
-            "sources": [dict(zip(fields, s, strict=True)) for s in slots[:count].tolist()],
-            "num_sources": int(count),
-            "noise_variance": float(noise),
-            "iterations": int(iterations),
-            "status": Status(status).name.lower(),
-            "message": Status(status).message,
-        }
-        for slots, count, noise, iterations, status in zip(
-            sources.reshape(-1, *sources.shape[-2:]), *map(np.ravel, scalars), strict=True
-        )
-    ]
+MOST_DRAWN = 4000  # frames; a longer recording is drawn from every n-th
 
 
-def source_cells(
-    source: dict[str, float], noise_variance: float, fields: Fields = LINE_FIELDS
-) -> list[str]:
-    cells, power = [], source["power"]
-    for name, bar in zip(fields[:-1:2], fields[1::2], strict=True):
-        std = source[bar]
-        decimals = min(8, max(3, 1 - math.floor(math.log10(std)))) if 0 < std < math.inf else 3
-        cells += [
-            f"{source[name]:.{decimals}f}",
-            f"{std:.{decimals}f}" if std < math.inf else "unknown",
+class Outputs(NamedTuple):
+    json: bool
+    csv: Path | None
+    plot: Path | None
+    signals: Path | None
+    track: bool
+    warnings: Callable[[], list[str]]
+
+
+class _Report:
+    def __init__(self, subject: Subject, spool: Spool, outputs: Outputs) -> None:
+        self.subject, self.outputs, self.spans = subject, outputs, dict[int, Result]()
+        self.results = spool
+        if outputs.track:
+            self.results = Spool(_following.followed(spool, subject, self.spans))
+        self.first = next(iter(self.results))
+        self.of_frame = ("time_s",) * ("time_s" in self.first)
+        self.of_track = _following.track_fields(subject.fields) * outputs.track
+
+    def write_files(self) -> None:
+        if self.outputs.signals is not None:
+            self._write_signals(self.outputs.signals)
+        if self.outputs.plot is not None:
+            self._draw(self.outputs.plot)
+        if self.outputs.csv is not None:
+            lines = _tables.csv_lines(
+                self.results, self.subject.fields, self.of_frame, self.of_track
+            )
+            with (
+                atomic_path(self.outputs.csv) as scratch,
+                scratch.open("w", encoding="utf-8", newline="") as file,
+            ):
+                file.writelines(lines)
+
+    def _write_signals(self, path: Path) -> None:
+        channels = max(result["num_sources"] for result in self.results)
+        if self.outputs.track:
+            channels = max((span["channel"] + 1 for span in self.spans.values()), default=0)
+        if channels:
+            wanted = _following.channel_places(self.results, self.subject.fields, channels)
+            self.subject.write_signals(path, wanted, channels)
+        else:
+            what = "track" if self.outputs.track else "source"
+            warnings.warn(f"No {what} was found, so {path} was not written.", stacklevel=1)
+
+    def _draw(self, path: Path) -> None:
+        from jaxdoa import plot
+
+        subject, stride = self.subject, -(-self.results.count // MOST_DRAWN)
+        drawn = list(itertools.islice(self.results, 0, None, stride))
+        times = np.array([result.get("time_s", stride * n) for n, result in enumerate(drawn)])
+        found = _results.found_of(drawn, subject.fields, subject.slots)
+        if self.outputs.track:
+            tracks = _following.tracks_of(drawn, subject.fields)
+            figure = plot.tracks(tracks, times, found, title=subject.title())
+            figure.axes[0].set_xlabel("time (s)" if self.of_frame else "frame")
+        else:
+            figure = subject.picture(found, times, subject.title())
+        plot.save(figure, path)
+
+    def _findings(self) -> list[dict[str, str]]:
+        """One of each kind. Over frames it is the first, and says how common the kind is."""
+        if not self.subject.framed:
+            return self.first.get("findings", [])
+        firsts, counts = dict[str, str](), collections.Counter[str]()
+        for frame, result in enumerate(self.results):
+            findings = result.get("findings", [])
+            counts.update({each["kind"] for each in findings})
+            for each in findings:
+                firsts.setdefault(each["kind"], f"in frame {frame}: {each['message']}")
+        return [
+            {"kind": kind, "message": f"In {counts[kind]} of {self.results.count} frames; {first}"}
+            for kind, first in firsts.items()
         ]
-    snr = (
-        f"{10 * math.log10(power / noise_variance):.1f}" if min(power, noise_variance) > 0 else "-"
-    )
-    return [*cells, f"{power:.4g}", snr]
+
+    def print_json(self) -> None:
+        closing = self.subject.described() | {"warnings": self.outputs.warnings()}
+        if not self.subject.framed:
+            print(as_json(self.first | closing))
+            return
+        summary: dict[str, Any] = {"findings": self._findings()}
+        if self.outputs.track:
+            summary["tracks"] = [self.spans[number] for number in sorted(self.spans)]
+        sys.stdout.write('{"frames": [')
+        sys.stdout.writelines(", " * (n > 0) + as_json(r) for n, r in enumerate(self.results))
+        print("],", as_json(summary | closing).removeprefix("{"))
+
+    def print_table(self) -> None:
+        read_as = self.subject.described()["input"]
+        print(one_line(f"{read_as['file']}: {' '.join(read_as['notes'])}"))
+        print(self.subject.heading(self.first, self.results.count), end="\n\n")
+        near = read_as["distance_unit"]
+        shown = tuple(n for n in self.subject.fields if near or not n.startswith("distance"))
+        if self.subject.framed:
+            _tables.print_frames(self.results, shown, self.of_frame, self.of_track)
+        else:
+            _tables.print_single(self.first, shown)
+        for finding in self._findings():
+            print(f"\n{finding['kind']}: {finding['message']}")
 
 
-def header_of(fields: Fields) -> tuple[str, ...]:
-    names = (
-        "std_deg" if name.endswith("std_deg") else name.removeprefix("distance_") for name in fields
-    )
-    return (*(name.replace("_deg", " (deg)") for name in names), "SNR (dB)")
+def _checked(subject: Subject, outputs: Outputs) -> Outputs:
+    if outputs.track and not subject.framed:
+        raise ValueError("--track follows sources over frames; give --frame, or a file of frames.")
+    if outputs.signals is None:
+        return outputs
+    check_signals_file(outputs.signals, subject.sound_rate)
+    # A sound runs on from frame to frame, so its sources must keep their channels.
+    return outputs._replace(track=outputs.track or (subject.framed and bool(subject.sound_rate)))
 
 
-def summary(result: dict[str, Any]) -> str:
-    count = result["num_sources"]
-    noise = f"noise variance {result['noise_variance']:.4g}"
-    return f"{count} source{'s' * (count != 1)}, {noise}. {result['message']}"
+def report(subject: Subject, outputs: Outputs) -> None:
+    outputs, spool = _checked(subject, outputs), Spool()
+    with progress_bar("frames") if subject.total else contextlib.nullcontext() as progress:
+        for result in subject.results():
+            spool.add(result)
+            if progress and subject.total:
+                progress(spool.count, subject.total)
+    whole = _Report(subject, spool, outputs)
+    whole.write_files()
+    (whole.print_json if outputs.json else whole.print_table)()
 
 
-def print_single(result: dict[str, Any], fields: Fields) -> None:
-    strongest_first = sorted(result["sources"], key=lambda source: -source["power"])
-    if strongest_first:
-        rows = [
-            [str(rank), *source_cells(source, result["noise_variance"], fields)]
-            for rank, source in enumerate(strongest_first, 1)
-        ]
-        print_table(("strongest", *header_of(fields)), rows)
-    print(summary(result))
+def _print_lines(results: Iterable[Result], outputs: Outputs, spool: Spool | None) -> None:
+    shown = 0
+    for index, result in enumerate(results):
+        if spool is not None:
+            spool.add(result)
+        cautions = outputs.warnings()
+        line = {"frame": index, **result, "warnings": cautions[shown:]}
+        print(as_json(line) + "\n", end="", flush=True)
+        shown = len(cautions)
 
 
-def frame_rows(result: dict[str, Any], fields: Fields) -> list[list[str]]:
-    """A row a source, ending in the status. A frame with none keeps a row."""
-    rows = [source_cells(source, result["noise_variance"], fields) for source in result["sources"]]
-    status = result["status"].replace("_", " ")
-    return [[*cells, status] for cells in rows or [["-"] * (len(fields) + 1)]]
-
-
-def print_frames(results: list[dict[str, Any]], fields: Fields) -> None:
-    rows = [[str(n), *row] for n, each in enumerate(results) for row in frame_rows(each, fields)]
-    print_table(("frame", *header_of(fields), "status"), rows)
-
-
-def first_findings(results: list[dict[str, Any]]) -> list[dict[str, str]]:
-    """One finding of each kind. Over frames it is the first, and says how common the kind is."""
-    by_kind = collections.defaultdict(list)
-    for frame, result in enumerate(results):
-        for finding in result["findings"]:
-            by_kind[finding["kind"]].append((frame, finding["message"]))
-    return [
-        {
-            "kind": kind,
-            "message": f"In {len(dict(seen))} of {len(results)} frames; "
-            f"in frame {seen[0][0]}: {seen[0][1]}",
-        }
-        for kind, seen in by_kind.items()
-    ]
-
-
-def csv_lines(
-    results: Iterable[dict[str, Any]], fields: Fields, of_frame: Fields = ()
-) -> Iterator[str]:
-    """One line a source. A frame with none keeps a line, with empty cells."""
-    yield ",".join(("frame", *of_frame, *fields, "noise_variance", "status")) + "\n"
-    for frame, result in enumerate(results):
-        for source in result["sources"] or [dict.fromkeys(fields, math.nan)]:
-            numbers = ((result | source)[name] for name in (*of_frame, *fields, "noise_variance"))
-            cells = (f"{number:.10g}" if math.isfinite(number) else "" for number in numbers)
-            yield ",".join((str(frame), *cells, result["status"])) + "\n"
-
-
-def geometry_words(spacing: Any) -> str:
-    if spacing is None:
-        return "at the given positions"
-    if isinstance(spacing, tuple):
-        return "spacing {:.6g} x {:.6g} wavelengths".format(*spacing)
-    return f"spacing {spacing:.6g} wavelengths"
-
-
-def print_recording(
-    read_as: dict[str, Any], results: list[dict[str, Any]], batch: bool, fields: Fields
-) -> None:
-    print(one_line(f"{read_as['file']}: {' '.join(read_as['notes'])}"))
-    snapshots, unit = read_as["snapshots"], read_as["distance_unit"]
-    parts = [
-        f"{len(results)} frames" * batch,
-        f"M = {read_as['sensors']} sensors",
-        read_as["shape"] and "{} x {}".format(*read_as["shape"]),
-        f"{len(read_as['dead'])} dead" * bool(read_as["dead"]),
-        "covariance of " * read_as["covariance"]
-        + f"T = {snapshots} snapshot{'s' * (snapshots > 1)}",
-        geometry_words(read_as["spacing"]),
-        f"phase sign {read_as['phase_sign']:+d}",
-        unit and f"distances in {unit}",
-    ]
-    print(", ".join(filter(None, parts)), end="\n\n")
-    shown = tuple(name for name in fields if unit or not name.startswith("distance"))
-    if batch:
-        print_frames(results, shown)
-    else:
-        print_single(results[0], shown)
-    for finding in first_findings(results) if batch else results[0]["findings"]:
-        print(f"\n{finding['kind']}: {finding['message']}")
+def report_live(subject: Subject, outputs: Outputs) -> None:
+    """A JSON line a frame, until either pipe closes or Ctrl-C. Files get the finished frames."""
+    outputs, interrupt = _checked(subject, outputs), None
+    spool = Spool() if outputs.csv or outputs.plot or outputs.signals else None
+    results = subject.results()
+    try:
+        lines = _following.followed_live(results, subject) if outputs.track else results
+        _print_lines(lines, outputs, spool)
+    except KeyboardInterrupt as error:
+        interrupt = error
+    except BrokenPipeError:
+        # Python would flush once more as it exits, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if spool is not None and spool.count:
+        _Report(subject, spool, outputs).write_files()
+    if interrupt is not None:
+        raise interrupt

@@ -1,33 +1,30 @@
 """`jaxdoa estimate` on wideband time series: the whole recording, or a frame at a time."""
 
 import math
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxdoa.cli import _report
+from jaxdoa.cli import _results
 from jaxdoa.cli._groups import ArrayOptions
 from jaxdoa.cli._reading import rows_and_columns
 from jaxdoa.cli._shared import number_list
+from jaxdoa.cli._subject import Block, Frames, Subject, rejoined
 from jaxdoa.io._refusal import MAX_SAMPLES
+from jaxdoa.io._signals import write_signals, write_sound
 from jaxdoa.io.sensors._positions import read_positions
-from jaxdoa.io.shaping._series import Series
 from jaxdoa.numerics._checks import one_of, real_number
+from jaxdoa.separation._wideband import separate_wideband
 from jaxdoa.wideband._channels import UnusableChannels
-from jaxdoa.wideband._estimate import estimate_wideband
-from jaxdoa.wideband._trial import WidebandDirections
+from jaxdoa.wideband._estimate import DEFAULT_SLOTS, estimate_wideband
 
 AIR = 343.0  # m/s, at 20 degrees Celsius
-
-
-class Frame(NamedTuple):
-    result: dict[str, Any]
-    found: WidebandDirections | None  # None if its channels show no direction
+SEPARATED_SAMPLES = 2**18  # of a whole recording, at a time
+LEAST_LEAD_IN = 1024  # samples
 
 
 def _placed(flags: ArrayOptions, channels: int, notes: list[str]) -> Float[np.ndarray, "sensors 3"]:
@@ -60,13 +57,30 @@ def _placed(flags: ArrayOptions, channels: int, notes: list[str]) -> Float[np.nd
     return (sign or 1) * positions
 
 
-class Listener:
-    """A series with its array and the estimator's options."""
+class Listener(Subject):
+    """A `Series` or a `Stream`, with its array and the estimator's options."""
+
+    fields = _results.SPACE_FIELDS
 
     def __init__(
-        self, series: Series, notes: Sequence[str], flags: ArrayOptions, **options: Any
+        self,
+        series: Any,
+        notes: Sequence[str],
+        files: Sequence[Path],
+        flags: ArrayOptions,
+        seconds: float | None,
+        full_scale: float,
+        **options: Any,
     ) -> None:
-        self.series, self.notes = series, list(notes)
+        self.series, self.notes, self._files = series, list(notes), files
+        self.sound_rate, self._full_scale = series.rate, full_scale
+        self.slots = options["num_sources"] or options["max_sources"] or DEFAULT_SLOTS
+        self.framed = seconds is not None
+        self._frames = Frames(
+            series.blocks, series.rate, series.length / series.rate if seconds is None else seconds
+        )
+        if self.framed and series.length:
+            self.total = max(1, int(series.length / self._frames.length + 0.5))
         positions = _placed(flags, series.channels, self.notes)
         self.dead = [] if flags.dead is None else number_list("--dead", flags.dead, int)
         if not set(self.dead) <= set(range(series.channels)):
@@ -80,62 +94,107 @@ class Listener:
             self.notes.append(
                 f"The wave speed is that of sound in air, {AIR:g} m/s (--wave-speed)."
             )
-        self._options = {"sample_rate": series.rate, "wave_speed": self.wave_speed, **options}
+        self._medium = {"sample_rate": series.rate, "wave_speed": self.wave_speed}
+        self._options = options
 
-    def hear(self, first: int, count: int) -> Frame:
-        if count * self.series.channels > MAX_SAMPLES:
-            raise ValueError("The recording is too long to take at once; give a shorter --frame.")
-        signals = np.ascontiguousarray(self.series.read(first, count).T[self._live])
-        found = jax.device_get(estimate_wideband(signals, self._positions, **self._options))
-        (result,) = _report.frame_results(found)
-        more = {"band_hz": found.band.tolist(), "free_field": bool(found.free_field)}
-        return Frame(result | more, found)
+    def _signals(self, block: Block) -> Float[np.ndarray, "sensors samples"]:
+        return np.ascontiguousarray(block.T[self._live])
 
-    def starts(self, seconds: float) -> tuple[range, int, int]:
-        """Where frames begin, their length, and the latest start that still fits."""
-        total = self.series.length
-        length = min(max(round(real_number("--frame", seconds, 0) * self.series.rate), 1), total)
-        rest = total % length
-        if 0 < 2 * rest < length:
-            self.notes.append(f"The last {rest / self.series.rate:.3g} s fill no frame.")
-        elif rest:
-            self.notes.append("The last frame overlaps the one before.")
-        return range(0, total - (length - 1) // 2, length), length, total - length
+    def _hear(self, block: Block) -> _results.Result:
+        signals, options = self._signals(block), self._medium | self._options
+        found = jax.device_get(estimate_wideband(signals, self._positions, **options))
+        (result,) = _results.frame_results(found)
+        return result | {"band_hz": found.band.tolist(), "free_field": bool(found.free_field)}
 
-    def frames(self, starts: range, length: int, latest: int) -> Iterator[Frame]:
+    def results(self) -> Iterator[_results.Result]:
         """A frame whose channels are unusable gets a status, unless no frame does better."""
-        cautions: dict[str, None] = {}
+        length = min(self._frames.length, self.series.length or math.inf)
+        if length * self.series.channels > MAX_SAMPLES:
+            raise ValueError("The recording is too long to take at once; give a shorter --frame.")
+        if not self.framed:
+            yield self._hear(self.series.read(0, self.series.length))
+            return
         refusal, heard = None, False
-        for start in starts:
-            first = min(start, latest)
-            with warnings.catch_warnings(record=True) as caught:
-                try:
-                    result, found = self.hear(first, length)
-                    heard |= not result["noise_variance"] == result["num_sources"] == 0
-                except UnusableChannels as error:
-                    refusal, found, result = error, None, _no_direction(str(error))
-            cautions |= dict.fromkeys(str(each.message) for each in caught)
-            times = np.array([first, first + length / 2, first + length]) / self.series.rate
-            when = dict(zip(("start_s", "time_s", "end_s"), times.tolist(), strict=True))
-            yield Frame(when | result, found)
+
+        def lenient(block: Block) -> _results.Result:
+            nonlocal refusal, heard
+            try:
+                result = self._hear(block)
+            except UnusableChannels as error:
+                refusal = error
+                return _no_direction(str(error))
+            heard |= not result["noise_variance"] == result["num_sources"] == 0
+            return result
+
+        yield from self._frames.results(lenient)
         if refusal is not None and not heard:
             raise refusal
-        for message in cautions:
-            warnings.warn(message, stacklevel=1)
 
-    def described(self, files: Sequence[Path]) -> dict[str, Any]:
-        return {
-            "file": str(files[0]),
-            "files": list(map(str, files)),
+    def described(self) -> dict[str, Any]:
+        frames = self._frames
+        read_as = {
+            "file": str(self._files[0]),
+            "files": list(map(str, self._files)),
             "sensors": self.series.channels,
             "channels": self.series.chosen,
             "dead": self.dead,
-            "samples": self.series.length,
+            "samples": self.series.length or frames.samples,
             "sample_rate": self.series.rate,
             "wave_speed": self.wave_speed,
             "distance_unit": "m" if self._options["near_field"] else None,
-            "notes": self.notes,
+            "notes": self.notes + frames.notes,
         }
+        framing = {"frame_s": frames.length / frames.rate} if self.framed else {}
+        return {"method": "wideband", "input": read_as | framing}
+
+    def heading(self, first: _results.Result, count: int) -> str:
+        read_as = self.described()["input"]
+        seconds = read_as["samples"] / read_as["sample_rate"]
+        unit = ", distances in m" * bool(read_as["distance_unit"])
+        last = (
+            f"{count} frames of {read_as['frame_s']:.4g} s"
+            if self.framed
+            else "band {:.6g} to {:.6g} Hz".format(*first["band_hz"])
+        )
+        return f"M = {read_as['sensors']} sensors, {seconds:.4g} s, {last}{unit}"
+
+    def picture(self, found: Any, times: np.ndarray, title: str) -> Any:
+        from jaxdoa import plot
+
+        middle = np.array([self._frames.length / self._frames.rate / 2])
+        return plot.bearing_time(found, times if self.framed else middle, title=title)
+
+    def _separated(self, wanted: Iterator[Any], length: int) -> Iterator[Block]:
+        """Each block starts with the end of the one before, and the two fade into each other."""
+        lead = min(length, max(length // 4, LEAST_LEAD_IN))
+        ramp = np.clip(np.linspace(-0.5, 1.5, lead), 0, 1).astype(np.float32)
+        before, tail, places = None, None, None
+        for block in rejoined(self.series.blocks(length), length):
+            places, signals = next(wanted, places), self._signals(block)
+            end = lead + len(block)
+            # All blocks have one length, and so one compiled program.
+            start = signals[:, :lead][:, ::-1] if before is None else before
+            signals = np.pad(
+                np.hstack([start, signals]), ((0, 0), (0, length - len(block))), "reflect"
+            )
+            separated = separate_wideband(signals, places, self._positions, **self._medium)
+            outputs, before = np.asarray(separated), signals[:, -lead:]
+            if tail is not None:
+                yield tail + ramp * (outputs[:, :lead] - tail)
+            yield outputs[:, lead : min(end, length)]
+            tail = outputs[:, length:end]
+        yield tail  # type: ignore[misc]
+
+    def write_signals(self, path: Path, wanted: Iterable[Any], channels: int) -> None:
+        samples, length = self.described()["input"]["samples"], self._frames.length
+        if not self.framed:
+            length = math.ceil(samples / math.ceil(samples / SEPARATED_SAMPLES))
+        blocks = self._separated(iter(wanted), length)
+        if path.suffix.lower() == ".wav":
+            scaled = (block / self._full_scale for block in blocks)
+            write_sound(path, scaled, (channels, samples), self.series.rate)
+        else:
+            write_signals(path, blocks, axis=-1)
 
 
 def _no_direction(message: str) -> dict[str, Any]:

@@ -5,5 +5,16 @@ from jaxdoa.plot._canvas import save
 from jaxdoa.plot._estimates import frames, spectrum
 from jaxdoa.plot._experiments import study, tuning
 from jaxdoa.plot._maps import focus, sky
+from jaxdoa.plot._tracks import tracks
 
-__all__ = ["bearing_time", "focus", "frames", "save", "sky", "spectrum", "study", "tuning"]
+__all__ = [
+    "bearing_time",
+    "focus",
+    "frames",
+    "save",
+    "sky",
+    "spectrum",
+    "study",
+    "tracks",
+    "tuning",
+]

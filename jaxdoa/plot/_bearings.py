@@ -4,23 +4,26 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.figure import Figure
 
-from jaxdoa.model._result import Directions
+from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.plot._canvas import COLOURS, canvas
 
 RANGE_DB = 40  # of the colours, below the strongest source
 
 
-def bearing_time(found: Directions, times: ArrayLike, *, title: str | None = None) -> Figure:
+def bearing_time(
+    found: Estimate | Directions, times: ArrayLike, *, title: str | None = None
+) -> Figure:
     """The azimuths in a batch of frames at `times` seconds, coloured by power, with 95% bars."""
+    azimuth, bars = found[:2] if isinstance(found, Estimate) else (found.azimuth, found.azimuth_std)
     seconds = np.ravel(times).astype(float)
-    if np.shape(found.azimuth)[:-1] != seconds.shape:
+    if np.shape(azimuth)[:-1] != seconds.shape:
         raise ValueError(
-            f"There are {len(seconds)} times for a batch of shape {np.shape(found.azimuth)[:-1]}; "
+            f"There are {len(seconds)} times for a batch of shape {np.shape(azimuth)[:-1]}; "
             "give one time a frame."
         )
-    present = ~np.isnan(found.azimuth)
+    present = ~np.isnan(azimuth)
     when = seconds[np.nonzero(present)[0]]
-    degrees, std = (np.degrees(np.asarray(x))[present] for x in (found.azimuth, found.azimuth_std))
+    degrees, std = (np.degrees(np.asarray(x))[present] for x in (azimuth, bars))
     levels = 10 * np.log10(np.maximum(np.asarray(found.powers, float)[present], 1e-300))
     top = levels.max() if len(levels) else 0
 

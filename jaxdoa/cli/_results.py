@@ -1,0 +1,113 @@
+"""An estimate as plain dictionaries and back, and as cells of a table."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+Result = dict[str, Any]
+Fields = tuple[str, ...]
+LINE_FIELDS = ("angle_deg", "std_deg", "power")
+SPACE_FIELDS = (
+    *("azimuth_deg", "azimuth_std_deg", "elevation_deg", "elevation_std_deg"),
+    *("distance", "distance_std", "power"),
+)
+SOURCE_HEADER = ("angle (deg)", "std (deg)", "power", "SNR (dB)")
+
+
+def fields_of(found: Any) -> Fields:
+    """Each measured value with its error bar, and then the power."""
+    return LINE_FIELDS if isinstance(found, tuple) else SPACE_FIELDS
+
+
+def _attribute(field: str) -> str:
+    return {"angle_deg": "angles", "power": "powers"}.get(field, field.removesuffix("_deg"))
+
+
+def columns(rows: Sequence[Sequence[Result]], fields: Fields, slots: int) -> dict[str, Any]:
+    """Arrays (rows, slots) under the names and in the units of the result types."""
+    import numpy as np
+
+    values = np.full((len(fields), len(rows), slots), np.nan)
+    for frame, row in enumerate(rows):
+        for slot, source in enumerate(row):
+            values[:, frame, slot] = [source.get(field, np.nan) for field in fields]
+    return {
+        _attribute(field): np.radians(each) if field.endswith("_deg") else each
+        for field, each in zip(fields, values, strict=True)
+    }
+
+
+def found_of(results: Sequence[Result], fields: Fields, slots: int) -> Any:
+    """The sources of `frame_results` as a result type again, with a leading axis of frames."""
+    from jaxdoa.model._result import Directions, Estimate
+
+    known = LINE_FIELDS if fields == LINE_FIELDS else SPACE_FIELDS
+    others: Any = dict.fromkeys(("num_sources", "noise_variance", "iterations", "status"))
+    sources = columns([result["sources"] for result in results], known, slots)
+    return (Estimate if fields == LINE_FIELDS else Directions)(**sources, **others)
+
+
+def frame_results(found: Any) -> list[dict[str, Any]]:
+    """One plain dictionary a frame, from an `Estimate` or `Directions` of NumPy arrays."""
+    import numpy as np
+
+    from jaxdoa.model._result import Status
+
+    def column(field: str) -> np.ndarray:
+        values = np.asarray(getattr(found, _attribute(field)), float)
+        return np.degrees(values) if field.endswith("_deg") else values
+
+    fields = fields_of(found)
+    sources = np.stack(list(map(column, fields)), -1)
+    scalars = (found.num_sources, found.noise_variance, found.iterations, found.status)
+    return [
+        {
+            "sources": [dict(zip(fields, s, strict=True)) for s in slots[:count].tolist()],
+            "num_sources": int(count),
+            "noise_variance": float(noise),
+            "iterations": int(iterations),
+            "status": Status(status).name.lower(),
+            "message": Status(status).message,
+        }
+        for slots, count, noise, iterations, status in zip(
+            sources.reshape(-1, *sources.shape[-2:]), *map(np.ravel, scalars), strict=True
+        )
+    ]
+
+
+def measured_cells(value: float, std: float) -> list[str]:
+    decimals = min(8, max(3, 1 - math.floor(math.log10(std)))) if 0 < std < math.inf else 3
+    return [f"{value:.{decimals}f}", f"{std:.{decimals}f}" if std < math.inf else "unknown"]
+
+
+def source_cells(
+    source: dict[str, float], noise_variance: float, fields: Fields = LINE_FIELDS
+) -> list[str]:
+    cells, power = [], source["power"]
+    for name, bar in zip(fields[:-1:2], fields[1::2], strict=True):
+        cells += measured_cells(source[name], source[bar])
+    snr = (
+        f"{10 * math.log10(power / noise_variance):.1f}" if min(power, noise_variance) > 0 else "-"
+    )
+    return [*cells, f"{power:.4g}", snr]
+
+
+def header_of(fields: Fields) -> tuple[str, ...]:
+    names = (
+        "std_deg" if name.endswith("std_deg") else name.removeprefix("distance_") for name in fields
+    )
+    return (*(name.replace("_deg", " (deg)") for name in names), "SNR (dB)")
+
+
+def summary(result: dict[str, Any]) -> str:
+    count = result["num_sources"]
+    noise = f"noise variance {result['noise_variance']:.4g}"
+    return f"{count} source{'s' * (count != 1)}, {noise}. {result['message']}"
+
+
+def geometry_words(spacing: Any) -> str:
+    if spacing is None:
+        return "at the given positions"
+    if isinstance(spacing, tuple):
+        return "spacing {:.6g} x {:.6g} wavelengths".format(*spacing)
+    return f"spacing {spacing:.6g} wavelengths"

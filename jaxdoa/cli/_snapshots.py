@@ -1,0 +1,163 @@
+"""`jaxdoa estimate` on narrow-band snapshots: a recording, a file of frames, or I/Q in frames."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdoa.cli import _recording, _results
+from jaxdoa.cli._groups import ArrayOptions
+from jaxdoa.cli._results import Result
+from jaxdoa.cli._subject import Block, Frames, Subject, when
+from jaxdoa.front import _inputs
+from jaxdoa.io._load import Recording
+from jaxdoa.io._signals import write_signals
+from jaxdoa.separation._snapshots import separate
+
+
+class Snapshots(Subject):
+    """A recording that is estimated in one call. `reopen` reads a long one again."""
+
+    def __init__(
+        self,
+        recording: Recording,
+        gains: np.ndarray | None,
+        files: Sequence[Path],
+        flags: ArrayOptions,
+        options: dict[str, Any],
+        covariance: int | None = None,
+        seconds: float | None = None,
+        reopen: Callable[[], Recording] | None = None,
+    ) -> None:
+        self._recording, self._files, self._flags, self._options = recording, files, flags, options
+        self._covariance, self._seconds, self._reopen = covariance, seconds, reopen
+        self._array = array = _recording.array_from_flags(recording, gains, flags)
+        self.framed = recording.data.ndim == 3
+        on_a_line = (flags.shape, flags.positions, options["near_field"]) == (None, None, False)
+        self.fields = _results.LINE_FIELDS if on_a_line else _results.SPACE_FIELDS
+        self.slots = _inputs.slot_count(array, options["num_sources"], options["max_sources"])
+
+    def _estimated(self, recording: Recording) -> list[Result]:
+        array, flags = self._array, self._flags
+        self._data, self._averaged = _recording.gathered(
+            recording, self._covariance, self._options["method"]
+        )
+        self._found = _recording.estimate_recording(
+            self._data, array, self._averaged, **self._options
+        )
+        results = _results.frame_results(self._found)
+        by_frame = _recording.findings_by_frame(
+            recording.data, self._found, array, self._covariance
+        )
+        for result, findings in zip(results, by_frame, strict=True):
+            result["findings"] = findings
+        if (self._covariance, flags.gains, flags.shape, flags.positions) == (None,) * 4:
+            _recording.advise_on_axes(recording, results)
+        return results
+
+    def results(self) -> Iterator[Result]:
+        step = self._seconds
+        for index, result in enumerate(self._estimated(self._recording)):
+            yield result if step is None else when(index * step, (index + 1) * step) | result
+
+    def _notes(self) -> list[str]:
+        return list(self._recording.notes)
+
+    def described(self) -> dict[str, Any]:
+        array, positions = self._array, self._flags.positions
+        unit = "m" if array.wavelength else "wavelengths"
+        read_as = {
+            "file": str(self._files[0]),
+            "files": list(map(str, self._files)),
+            "key": self._recording.key,
+            "sensors": array.num_sensors,
+            "snapshots": self._averaged or self._data.shape[-1],
+            "covariance": self._covariance is not None,
+            "spacing": getattr(array, "spacing", None),
+            "shape": getattr(array, "shape", None),
+            "positions": positions and str(positions),
+            "distance_unit": unit if self._options["near_field"] else None,
+            "phase_sign": array.phase_sign,
+            "dead": [] if array.gains is None else (array.gains == 0).nonzero()[0].tolist(),
+            "notes": self._notes(),
+        }
+        return {name: self._options[name] for name in ("method", "noise")} | {"input": read_as}
+
+    def heading(self, first: Result, count: int) -> str:
+        read_as = self.described()["input"]
+        snapshots, unit = read_as["snapshots"], read_as["distance_unit"]
+        parts = [
+            f"{count} frames" * self.framed,
+            f"M = {read_as['sensors']} sensors",
+            read_as["shape"] and "{} x {}".format(*read_as["shape"]),
+            f"{len(read_as['dead'])} dead" * bool(read_as["dead"]),
+            "covariance of " * read_as["covariance"]
+            + f"T = {snapshots} snapshot{'s' * (snapshots > 1)}",
+            _results.geometry_words(read_as["spacing"]),
+            f"phase sign {read_as['phase_sign']:+d}",
+            unit and f"distances in {unit}",
+        ]
+        return ", ".join(filter(None, parts))
+
+    def picture(self, found: Any, times: np.ndarray, title: str) -> Any:
+        from jaxdoa import plot
+
+        if self.framed:
+            return plot.frames(self._found, title=title)
+        columns = _recording.as_columns(self._data, self._array, self._averaged)
+        in_space = plot.focus if self._options["near_field"] else plot.sky
+        draw: Any = plot.spectrum if self.fields == _results.LINE_FIELDS else in_space
+        return draw(columns, self._found, self._array, title=title)
+
+    def _pieces(self) -> Iterable[np.ndarray]:
+        recording = self._recording
+        if recording.rest is None or self._reopen is None:
+            return recording.data if self.framed else [recording.data]
+        return blocks_of(self._reopen())
+
+    def write_signals(self, path: Path, wanted: Iterable[Any], channels: int) -> None:
+        def separated(data: np.ndarray, places: Any) -> np.ndarray:
+            with jax.enable_x64(_inputs.is_double(data)):
+                outputs = np.asarray(separate(data, places, self._array))
+            return outputs[None] if self.framed else outputs
+
+        each = wanted if self.framed else itertools.cycle(wanted)
+        blocks = (
+            separated(data, places) for places, data in zip(each, self._pieces(), strict=False)
+        )
+        write_signals(path, blocks, axis=0 if self.framed else -1)
+
+
+def blocks_of(recording: Recording) -> Iterator[np.ndarray]:
+    return itertools.chain([recording.data], recording.rest or ())
+
+
+class SampledSnapshots(Snapshots):
+    """Samples in time, each frame of which `narrowed` turns into (sensors, snapshots)."""
+
+    def __init__(
+        self, frames: Frames, narrowed: Callable[[Block], np.ndarray], *arguments: Any
+    ) -> None:
+        super().__init__(*arguments)
+        self._frames, self._narrowed, self.framed = frames, narrowed, True
+
+    def results(self) -> Iterator[Result]:
+        def estimated(block: Block) -> Result:
+            frame = self._recording._replace(data=self._narrowed(block), rest=None)
+            return self._estimated(frame._replace(axes_assumed=False))[0]
+
+        return self._frames.results(estimated)
+
+    def _notes(self) -> list[str]:
+        return [*self._recording.notes, *self._frames.notes]
+
+    def picture(self, found: Any, times: np.ndarray, title: str) -> Any:
+        from jaxdoa import plot
+
+        return plot.bearing_time(found, times, title=title)
+
+    def _pieces(self) -> Iterable[np.ndarray]:
+        return (self._narrowed(block) for _, block in self._frames)

@@ -1,0 +1,77 @@
+"""Results as a table and as CSV, a line at a time."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+from jaxdoa.cli import _results
+from jaxdoa.cli._results import Fields, Result
+from jaxdoa.cli._terminal import print_table
+
+
+def print_single(result: Result, fields: Fields) -> None:
+    strongest_first = sorted(result["sources"], key=lambda source: -source["power"])
+    if strongest_first:
+        rows = [
+            [str(rank), *_results.source_cells(source, result["noise_variance"], fields)]
+            for rank, source in enumerate(strongest_first, 1)
+        ]
+        print_table(("strongest", *_results.header_of(fields)), rows)
+    print(_results.summary(result))
+
+
+def _lines(result: Result) -> list[tuple[Result, Result]]:
+    """Each source with its track, and then the tracks that coast. An empty frame keeps a line."""
+    tracks = result.get("tracks", [])
+    of_source = {track["source"]: track for track in tracks}
+    lines = [(source, of_source.get(n, {})) for n, source in enumerate(result["sources"])]
+    return lines + [({}, track) for track in tracks if track["source"] is None] or [({}, {})]
+
+
+def print_frames(
+    results: Iterable[Result], fields: Fields, of_frame: Fields, of_track: Fields
+) -> None:
+    """`results` is run through twice, the first time for the columns' widths."""
+    header = ["frame", *["time (s)"] * len(of_frame), *_results.header_of(fields), "status"]
+    if of_track:
+        rate = "rate (deg/s)" if of_frame else "rate (deg/frame)"
+        header += ["track", *_results.header_of(of_track[:2])[:2], rate]
+
+    def rows() -> Iterator[list[str]]:
+        yield header
+        for index, result in enumerate(results):
+            start = [str(index), *(f"{result[name]:.3f}" for name in of_frame)]
+            for source, track in _lines(result):
+                cells = ["-"] * (len(fields) + 1)
+                if source:
+                    cells = _results.source_cells(source, result["noise_variance"], fields)
+                more = ["-"] * 4 * bool(of_track)
+                if track:
+                    angle, std, rate = (track[name] for name in of_track[:3])
+                    more = [str(track["id"]), *_results.measured_cells(angle, std), f"{rate:.3g}"]
+                yield [*start, *cells, result["status"].replace("_", " "), *more]
+
+    widths = [0] * len(header)
+    for row in rows():
+        widths = list(map(max, widths, map(len, row)))
+    for row in rows():
+        print("", *map(str.rjust, row, widths), sep="  ")
+
+
+def csv_lines(
+    results: Iterable[Result], fields: Fields, of_frame: Fields, of_track: Fields
+) -> Iterator[str]:
+    def cells(values: Result, names: Fields) -> Iterator[str]:
+        numbers = (values.get(name, math.nan) for name in names)
+        return (f"{number:.10g}" if math.isfinite(number) else "" for number in numbers)
+
+    own, tracked = (*of_frame, *fields, "noise_variance"), ("id", *of_track) if of_track else ()
+    yield ",".join(("frame", *own, "status", *(f"track_{name}" for name in tracked))) + "\n"
+    for frame, result in enumerate(results):
+        for source, track in _lines(result):
+            line = (
+                str(frame),
+                *cells(result | source, own),
+                result["status"],
+                *cells(track, tracked),
+            )
+            yield ",".join(line) + "\n"

@@ -1,0 +1,166 @@
+"""Samples from a pipe, as they come: a WAV stream, or raw interleaved ones."""
+
+import contextlib
+import os
+import queue
+import struct
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from jaxdoa.io._options import Options
+from jaxdoa.io._refusal import DAMAGED, Refusal, check_channels, plain, warn
+from jaxdoa.io.formats._raw import parse_sample_format
+from jaxdoa.io.formats._wav import is_wav, open_plain_wav
+from jaxdoa.io.shaping._series import Block, checked_channels
+
+PIECE_BYTES = 2**16
+BACKLOG = 512  # pieces: two minutes of 8 channels at 16 kHz
+_MAX_HEADER_BYTES = 2**24
+_NO_LENGTH = 2**31 - 2**17  # from here on, a stated size is a recorder's way to say "endless"
+
+
+class Pipe:
+    """Read by a thread, since a recorder drops what is not fetched while the estimator compiles."""
+
+    def __init__(self, source: IO[bytes]) -> None:
+        self._pieces: queue.Queue[bytes | OSError] = queue.Queue(BACKLOG)
+        self._held, self._ended = bytearray(), False
+        threading.Thread(target=self._fetch, args=(source,), daemon=True).start()
+
+    def _fetch(self, source: IO[bytes]) -> None:
+        read = source.read
+        with contextlib.suppress(OSError):  # a buffered read would hold its lock as Python exits
+            descriptor = source.fileno()
+            read = lambda count: os.read(descriptor, count)  # type: ignore[assignment, misc]  # noqa: E731
+        try:
+            piece = b""
+            while more := read(PIECE_BYTES - len(piece)):
+                piece += more
+                # Small writes share a place in the queue, unless someone waits for them.
+                if len(piece) == PIECE_BYTES or self._pieces.qsize() < BACKLOG // 8:
+                    self._pieces.put(piece)
+                    piece = b""
+            for last in dict.fromkeys((piece, b"")):
+                self._pieces.put(last)
+        except OSError as error:
+            self._pieces.put(error)
+
+    def peek(self, count: int) -> bytes:
+        """It waits for `count` bytes, and gives fewer only at the end."""
+        while len(self._held) < count and not self._ended:
+            if isinstance(piece := self._pieces.get(), OSError):
+                raise piece
+            self._held += piece
+            self._ended = not piece
+        return bytes(self._held[:count])
+
+    def read(self, count: int) -> bytes:
+        data = self.peek(count)
+        del self._held[:count]
+        return data
+
+    def stop(self) -> None:
+        """End after what has come so far."""
+        for _ in range(self._pieces.qsize()):
+            if isinstance(piece := self._pieces.get(), bytes):
+                self._held += piece
+        self._ended = True
+
+
+def _wav_header(pipe: Pipe) -> tuple[bytes, float]:
+    """A header that states no length, and how many bytes of samples follow."""
+    riff, form = pipe.read(12), b""
+    order = ">" if riff.startswith(b"RIFX") else "<"
+    while len(head := pipe.read(8)) == 8:
+        chunk, size = struct.unpack(order + "4sI", head)
+        if chunk == b"data":
+            header = riff[:4] + bytes(4) + riff[8:] + form + b"data" + bytes(4)
+            return header, size if 0 < size < _NO_LENGTH else np.inf
+        body = pipe.read(min(size + size % 2, _MAX_HEADER_BYTES))
+        form = head + body if chunk == b"fmt " else form
+    raise Refusal(f"the WAV format or its samples are missing: {DAMAGED}")
+
+
+def has_samples(pipe: Pipe, options: Options) -> bool:
+    """Whether a `Stream` can read it. Other formats must be saved first."""
+    is_raw = parse_sample_format(options.sample_format or "") is not None
+    return is_raw or is_wav(pipe.peek(12))
+
+
+class Stream:
+    """Like a `Series` of unknown length. `scratch` is a file name that it may use."""
+
+    length = None
+
+    def __init__(self, pipe: Pipe, options: Options, scratch: Path) -> None:
+        self._pipe, self._raw = pipe, parse_sample_format(options.sample_format or "")
+        self.header, self._left, self.rate = b"", np.inf, options.sample_rate
+        if is_wav(pipe.peek(12)):
+            self._open_wav(options, scratch)
+        elif self._raw is None or options.sensors is None:
+            raise Refusal(
+                "frames are read from a WAV stream or from raw samples; for those give "
+                "--sample-format, such as ri16 or cf32, and --sensors"
+            )
+        else:
+            self._stored = options.sensors
+            self._width = self._stored * self._raw.components * self._raw.component.itemsize
+            self.notes = [f"Read as raw interleaved {plain(options.sample_format)}."]
+        self.is_complex = self._raw is not None and self._raw.is_complex
+        self.chosen = checked_channels(options.channels, self._stored)
+        self.channels = len(self.chosen)
+
+    def _open_wav(self, options: Options, scratch: Path) -> None:
+        if options.sample_format is not None:
+            raise Refusal("the stream has a header; leave out --sample-format")
+        self.header, self._left = _wav_header(self._pipe)
+        scratch.write_bytes(self.header + bytes(PIECE_BYTES))
+        if (wav := open_plain_wav(scratch)) is None:
+            raise Refusal("the samples are coded; send them as PCM or float WAV")
+        check_channels(wav.channels, options.sensors)
+        if options.sample_rate not in (None, wav.rate):
+            raise Refusal(f"the stream says {wav.rate} Hz; leave out --sample-rate")
+        self._wav, self.rate, self._stored = wav._replace(start=0), wav.rate, wav.channels
+        self._width, self.notes = wav.width * wav.channels, [f"Read as WAV at {wav.rate} Hz."]
+
+    def pieces(self, count: int) -> Iterator[bytes]:
+        """The bytes of `count` instants at a time; the last piece may have fewer."""
+        while data := self._pipe.read(int(min(count * self._width, self._left))):
+            self._left -= len(data)
+            if spare := len(data) % self._width:
+                warn(
+                    f"The stream ended amid a sample, so its last {spare} bytes were left out. If "
+                    "it was not cut off, check the sample format and the number of channels."
+                )
+            if len(data) > spare:
+                yield data[: len(data) - spare]
+
+    def blocks(self, count: int) -> Iterator[Block]:
+        for data in self.pieces(count):
+            if self._raw is None:
+                self._wav.path.write_bytes(data)
+                block = self._wav.read(0, len(data) // self._width)
+            else:
+                block = self._raw.decode(np.frombuffer(data, self._raw.component), self._stored)
+            yield block[:, self.chosen]
+
+
+def save(pipe: Pipe, options: Options, path: Path) -> None:
+    """Copy it all to a file, but for a last sample that is cut. Ctrl-C ends the recording."""
+    stream = Stream(pipe, options, path) if has_samples(pipe, options) else None
+    with path.open("wb") as file:
+        file.write(stream.header if stream else b"")
+
+        def copy() -> None:
+            whole = iter(lambda: pipe.read(PIECE_BYTES), b"")
+            file.writelines(stream.pieces(1024) if stream else whole)
+
+        try:
+            copy()
+        except KeyboardInterrupt:
+            pipe.stop()
+            copy()
