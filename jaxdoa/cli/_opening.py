@@ -17,8 +17,7 @@ from jaxdoa.io._load import Recording, read_series
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import MAX_SAMPLES, Refusal
 from jaxdoa.io.formats._raw import parse_sample_format
-from jaxdoa.io.shaping._narrowband import narrow_band
-from jaxdoa.io.shaping._offset_band import band_snapshots
+from jaxdoa.io.shaping._narrowband import band_snapshots, narrow_band
 from jaxdoa.io.shaping._series import Series
 
 STANDARD_INPUT = Path("-")
