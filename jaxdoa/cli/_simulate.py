@@ -50,7 +50,7 @@ def simulate(
     import numpy as np
 
     import jaxdoa
-    from jaxdoa.io._scene import check_scene_file, write_scene
+    from jaxdoa.io._writers import check_scene_file, write_scene
     from jaxdoa.numerics._checks import random_seed
 
     array = jaxdoa.ULA(sensors, spacing, phase_sign)

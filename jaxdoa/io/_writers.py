@@ -1,5 +1,6 @@
-"""Write arrays and gains, atomically, in formats that the readers take."""
+"""Write simulated scenes and gains, atomically, in formats that the readers take."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxdoa.front._atomic import atomic_path, write_text
+from jaxdoa.io._refusal import MAX_SAMPLES, MAX_SENSORS
 
 ARRAY_ENDINGS = (".npy", ".npz", ".mat")
 
@@ -22,6 +24,22 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
             import scipy.io
 
             scipy.io.savemat(file, arrays)
+
+
+def check_scene_file(path: Path, shape: tuple[int, int, int]) -> None:
+    if path.suffix.lower() not in ARRAY_ENDINGS:
+        raise ValueError(f"{path}: the name must end in .npy, .npz or .mat.")
+    if math.prod(shape) > MAX_SAMPLES or shape[1] > MAX_SENSORS:
+        raise ValueError(
+            f"A file holds at most {MAX_SENSORS:,} sensors and {MAX_SAMPLES:,} samples; "
+            "ask for a smaller scene."
+        )
+
+
+def write_scene(
+    path: Path, snapshots: Complex[np.ndarray, "*frames sensors snapshots"], truth: dict[str, Any]
+) -> None:
+    write_arrays(path, {"snapshots": snapshots, **truth})
 
 
 def check_gains_file(path: Path) -> None:
