@@ -82,8 +82,9 @@ def speech(rng: np.random.Generator, samples: int) -> np.ndarray:
 
 
 def room(rng: np.random.Generator, positions: np.ndarray, count: int, spoken: bool) -> Case:
-    """Talkers 1 to 2 m away, 30 degrees or more apart and within 6 dB, over noise at -20 dB."""
-    size = rng.uniform([5, 5, 2.5], [8, 7, 3.3])
+    """Talkers 0.5 to 2.5 m away, 30 degrees or more apart and within 6 dB of each other at their
+    mouths, over noise at -20 dB."""
+    size = rng.uniform([6, 6, 2.5], [8, 7, 3.3])
     absorption, order = pra.inverse_sabine(rng.uniform(0.2, 0.6), size)
     box = pra.ShoeBox(size, fs=RATE, materials=pra.Material(absorption), max_order=order)
     centre = np.r_[size[:2] / 2 + rng.uniform(-0.4, 0.4, 2), rng.uniform(1, 1.6)]
@@ -92,7 +93,7 @@ def room(rng: np.random.Generator, positions: np.ndarray, count: int, spoken: bo
     azimuths, lead_in = turns + 30 * np.arange(count), RATE // 4
     for azimuth in np.radians(azimuths):
         voice = (speech if spoken else sounds.talker)(rng, SAMPLES + lead_in)
-        place = centre + rng.uniform(1, 2) * np.array([np.cos(azimuth), np.sin(azimuth), 0])
+        place = centre + rng.uniform(0.5, 2.5) * np.array([np.cos(azimuth), np.sin(azimuth), 0])
         box.add_source(place, signal=voice * 10 ** (rng.uniform(-3, 3) / 20))
     box.simulate()
     heard = box.mic_array.signals[:, lead_in : lead_in + SAMPLES]
@@ -101,26 +102,30 @@ def room(rng: np.random.Generator, positions: np.ndarray, count: int, spoken: bo
 
 def compared(name: str, cases: Iterable[Case], positions: np.ndarray, top: float = 7000) -> list:
     errors: dict[str, list[float]] = {method: [] for method in ("jaxdoa", *PEERS)}
-    bars, counts = [], []
+    bars, counts, findings = [], [], 0
     for signals, truth in cases:
         found = ours(signals, positions, num_sources=len(truth))
         slots, gaps = sounds.matched(found.azimuth_deg, truth)
         errors["jaxdoa"].extend(abs(gaps))
         bars.extend(np.degrees(found.azimuth_std[slots]))
-        counts.append(ours(signals, positions).num_sources == len(truth))
+        found = ours(signals, positions)
+        counts.append(found.num_sources == len(truth))
+        options = {"sample_rate": RATE, "wave_speed": SPEED}
+        findings += bool(jaxdoa.diagnose_wideband(signals, found, positions, **options))
         for method in PEERS:
             azimuths = peer(method, signals, positions, len(truth), top)
             errors[method].extend(abs(sounds.matched(azimuths, truth)[1]))
     cells = [f"{np.median(e):.2f}, {np.mean(np.array(e) <= 10):.0%}" for e in errors.values()]
     covered = np.mean(np.array(errors["jaxdoa"]) < 1.96 * np.array(bars))
-    return [name, len(bars), *cells, f"{sum(counts)} of {len(counts)}", f"{covered:.0%}"]
+    counted = f"{sum(counts)} of {len(counts)}"
+    return [name, len(bars), *cells, counted, f"{covered:.0%}", findings]
 
 
-HEADER = ("", "sources", "jaxdoa", *PEERS, "right count", "covered")
+HEADER = ("", "sources", "jaxdoa", *PEERS, "right count", "covered", "findings")
 
 
 def rooms(each: int = 20) -> None:
-    rng, has_speech, rows = np.random.default_rng(2), bool(shutil.which("espeak-ng")), []
+    rng, has_speech, rows = np.random.default_rng(20), bool(shutil.which("espeak-ng")), []
     for name, positions in RINGS.items():
         for count in (1, 2, 3):
             cases = (room(rng, positions, count, has_speech and n % 2 == 0) for n in range(each))

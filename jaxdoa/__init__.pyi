@@ -14,6 +14,7 @@ from .baselines._subspace import MUSIC as MUSIC
 from .baselines._subspace import RootMUSIC as RootMUSIC
 from .diagnosis._diagnose import diagnose as diagnose
 from .diagnosis._recording import Finding as Finding
+from .diagnosis.wideband._diagnose import diagnose_wideband as diagnose_wideband
 from .front._calibration import calibrate as calibrate
 from .front._compression import sample_covariance as sample_covariance
 from .front._covariance import estimate_from_covariance as estimate_from_covariance
@@ -39,6 +40,6 @@ from .tracking._smoothing import track as track
 from .tracking._tracker import Tracker as Tracker
 from .tracking._tracks import Tracks as Tracks
 from .wideband._estimate import estimate_wideband as estimate_wideband
-from .wideband._trial import WidebandDirections as WidebandDirections
+from .wideband._result import WidebandDirections as WidebandDirections
 
 __version__: str

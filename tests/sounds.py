@@ -139,3 +139,55 @@ def pairs(cases):
         if name.split("_")[0] == other.split("_")[0] and abs(matched(a, b)[1][0]) >= 60:
             late = one.shape[1] // 2
             yield np.pad(one, ((0, 0), (0, late))) + np.pad(two, ((0, 0), (late, 0))), a + b
+
+
+def plane_wave(waveform, positions, slowness, sample_rate):
+    """The waveform at each sensor, for a slowness vector (s/m) that points to the source."""
+    ahead = (positions - positions.mean(0)) @ slowness
+    shifts = np.outer(ahead, np.fft.rfftfreq(len(waveform), 1 / sample_rate))
+    return np.fft.irfft(np.fft.rfft(waveform) * np.exp(2j * np.pi * shifts), len(waveform))
+
+
+def towards(back_azimuth, speed):
+    return np.array([np.sin(np.radians(back_azimuth)), np.cos(np.radians(back_azimuth)), 0]) / speed
+
+
+def moving(waveform, positions, azimuth, elevation, turn):
+    """A source that turns by `turn` degrees, and is at `azimuth` in the middle of the clip."""
+    from scipy.signal import resample
+
+    samples, fine = np.arange(len(waveform)), 32
+    az, el = np.radians(azimuth + turn * (samples / len(samples) - 0.5)), np.radians(elevation)
+    units = np.stack([np.cos(el) * np.cos(az), np.cos(el) * np.sin(az), np.sin(el) + 0 * az])
+    when = fine * (samples + (positions - positions.mean(0)) @ units * RATE / SPEED)
+    smooth = resample(waveform, fine * len(samples))
+    return np.interp(when, np.arange(len(smooth)), smooth, period=len(smooth))
+
+
+def diffuse(rng, positions, samples, uneven=0.5, waves=200):
+    """The rumble of an empty room at unit power: it falls by 6 dB an octave above 100 Hz, and is
+    stronger on one side by the share `uneven`."""
+    hertz = np.fft.rfftfreq(samples, 1 / RATE)
+    units = rng.normal(size=(waves, 3))
+    units /= np.linalg.norm(units, axis=1, keepdims=True)
+    spectra = rng.normal(size=(waves, len(hertz), 2)) @ [1, 1j] / np.hypot(100, hertz)
+    spectra *= np.sqrt(1 + uneven * units @ units[0])[:, None]
+    ahead = positions @ units.T / SPEED
+    heard = [(np.exp(2j * np.pi * np.outer(row, hertz)) * spectra).sum(0) for row in ahead]
+    noise = np.fft.irfft(heard, samples)
+    return noise / noise.std()
+
+
+def slowness_bound(positions, band, seconds, snr):
+    """The covariance of one wave's horizontal slowness, by the stochastic Cramér-Rao bound."""
+    centred, sensors = (positions - positions.mean(0))[:, :2], len(positions)
+    squares = (2 * np.pi) ** 2 * (band[1] ** 3 - band[0] ** 3) / 3 * seconds
+    return np.linalg.inv(2 * squares * snr**2 * sensors / (1 + snr * sensors) * centred.T @ centred)
+
+
+def infrasound(folder):
+    """The record, its positions, and its f-k windows: start, coherence, back-azimuth and s/km."""
+    tables = (
+        np.loadtxt(folder / f"{n}.csv", delimiter=",", skiprows=1) for n in ("positions", "fk")
+    )
+    return np.load(folder / "signals.npy"), *tables

@@ -82,6 +82,23 @@ def test_frames_take_no_more_memory_in_a_longer_file(estimate, rng):
     assert peaks[2] < peaks[1] + second.nbytes
 
 
+def test_a_wrong_set_up_is_named_in_the_file_s_own_channels_and_can_be_mended(estimate, rng):
+    signals = white_scene(rng, RING, [(40, 20)], RATE, 30)
+    write(np.vstack([0 * signals[:1], signals[np.arange(8) ^ 1]]))
+    line = "a.wav --positions ring.csv --channels 1,2,3,4,5,6,7,8"
+    for flags in ("", " --frame 1"):
+        out = estimate(line + flags)[1]
+        assert "channel_order: " in out and "--channels 2,1,4,3,6,5,8,7" in out
+
+    gains = np.array([1, -1, 1, 0.5, 1, 1, 1, 1])
+    write(signals * gains[:, None])
+    np.save("gains.npy", gains)
+    line = "a.wav --positions ring.csv --json"
+    assert json.loads(estimate(line)[1])["findings"][0]["kind"] == "inverted_sensor"
+    result = json.loads(estimate(line + " --gains gains.npy")[1])
+    assert not result["findings"] and azimuths(result) == pytest.approx([40], abs=0.1)
+
+
 def test_a_line_has_the_sign_that_it_has_with_frequency():
     from jaxdoa.cli._groups import ArrayOptions
 
@@ -99,6 +116,8 @@ def test_a_line_has_the_sign_that_it_has_with_frequency():
         ("a.wav --pitch 0.1 --band 300 9000", "above half the sample rate"),
         ("a.wav --positions ring.csv --band 40 100 --frame 0.05", "too short for the band"),
         ("a.wav --pitch 0.1 --frame 0", "--frame must be"),
+        ("a.wav --pitch 0.1 --min-wave-speed 100", "goes with --wave-speed unknown"),
+        ("a.wav --pitch 0.1 --frequency 900 --wave-speed unknown", "for real wideband signals"),
         ("a.wav --pitch 0.1 --method music", "takes no --method"),
         ("a.wav --frequency 1000 --frame 1", "no --frequency"),
         ("a.wav --frequency 1000 --band 1 2", "not both"),

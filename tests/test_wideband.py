@@ -105,6 +105,64 @@ def test_talkers_in_reverberation_with_bars_that_hold(rng):
     assert np.mean(np.array(gaps) < 1.96 * np.array(bars)) >= 0.9
 
 
+def test_a_source_that_moves_is_one_at_the_middle_of_its_path(rng):
+    for turn in (3, 8, 15, -25):
+        signals = sounds.moving(rng.normal(size=RATE), RING, 40, 10, turn)
+        signals += 0.03 * rng.normal(size=signals.shape)
+        for found in (estimate(signals), estimate(signals, num_sources=1)):
+            assert found.num_sources == 1 and abs(errors(found, TWO[:1])) < 0.5
+
+
+def test_two_close_sources_in_turn_are_not_one_that_moves(rng):
+    places, first = [(40, 10), (55, 10)], np.arange(RATE) < RATE // 2
+    found = estimate(scene(rng, RING, places, rng.normal(size=(2, RATE)) * [first, ~first], 30))
+    assert found.num_sources == 2 and abs(errors(found, places)).max() < 0.5
+
+
+def test_an_empty_room_has_no_source_but_a_real_fan(rng):
+    rumble = sounds.diffuse(rng, RING, RATE, waves=400)
+    fan = 0.3 * sounds.arriving(sounds.band_noise(rng, RATE, 100, 1500), RING, 40, 10)
+    for hiss in (0.3, 0.03):
+        signals = rumble + hiss * rng.normal(size=rumble.shape)
+        none, one = estimate(signals), estimate(signals + fan)
+        assert none.num_sources == 0 and none.status == Status.CONVERGED
+        assert one.num_sources == 1 and abs(errors(one, TWO[:1])) < 3
+
+
+def test_a_short_event_is_found_beside_a_steady_source_in_another_band(rng):
+    burst = 0.5 * sounds.band_noise(rng, RATE, 3000, 7000) * (abs(np.arange(RATE) - 9000) < 60)
+    found = estimate(scene(rng, RING, TWO, [sounds.band_noise(rng, RATE, 300, 1500), burst], 10))
+    assert found.num_sources == 2 and abs(errors(found, TWO)).max() < 2
+
+
+def test_a_wrong_set_up_is_unexplained_and_gains_mend_it(rng):
+    signals = white_scene(rng, RING, [(40, 10)], RATE, 30)
+    assert estimate(signals[np.arange(8) ^ 1]).status == Status.UNEXPLAINED
+    assert estimate(signals, wave_speed=375).status == Status.UNEXPLAINED
+    gains = np.array([1, -1, 2j, 0.5, 1, 1, 1j, 3])
+    skewed = np.fft.irfft(np.fft.rfft(signals) * gains[:, None])
+    assert estimate(skewed).status == Status.UNEXPLAINED
+    found = estimate(
+        np.vstack([skewed, np.nan * skewed[:1]]),
+        np.vstack([RING, [1, 1, 1]]),
+        gains=[*gains, 1],
+        dead=[8],
+    )
+    assert found.num_sources == 1 and found.free_field and found.status == Status.CONVERGED
+    np.testing.assert_allclose([found.azimuth_deg[0], found.powers[0]], [40, 1], rtol=0.05)
+    np.testing.assert_allclose(found.slowness[0], np.cos(np.radians(10)) / SPEED, rtol=1e-3)
+    assert found.back_azimuth_deg[0] == pytest.approx(50, abs=0.01)
+
+
+def test_errors_in_the_positions_widen_the_bars(rng):
+    scores = []
+    for _ in range(20):
+        actual = RING + rng.normal(size=RING.shape) * [3e-4, 3e-4, 0]
+        found = estimate(white_scene(rng, actual, TWO[:1], RATE, 20))
+        scores.append(errors(found, TWO[:1])[0] / np.degrees(found.azimuth_std[0]))
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 2
+
+
 NOISE = np.random.default_rng(0).normal(size=(8, RATE)).astype("f")
 
 
@@ -121,6 +179,9 @@ NOISE = np.random.default_rng(0).normal(size=(8, RATE)).astype("f")
         (NOISE.T, {}, "transpose"),
         (NOISE[0], {}, "two channels"),
         (NOISE, {"sample_rate": 0}, "sample_rate must be"),
+        (NOISE, {"min_wave_speed": 100}, "wave_speed=None"),
+        (NOISE, {"wave_speed": None, "near_field": True}, "known speed"),
+        (NOISE, {"gains": [1, 1]}, "one gain a sensor"),
         (NOISE, {"num_sources": 3, "max_sources": 2}, "above max_sources"),
     ],
 )

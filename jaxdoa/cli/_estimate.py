@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxdoa.cli import _shared
-from jaxdoa.cli._groups import ArrayOptions, FileOptions, option, with_groups
+from jaxdoa.cli._groups import UNKNOWN_SPEED, ArrayOptions, FileOptions, option, with_groups
 
 _FILES = (
     "NumPy, MATLAB, Octave, HDF5, SigMF, raw I/Q, WAV, FLAC or text; one file a channel; or - for "
@@ -30,6 +30,9 @@ def estimate(
         bool, option("Estimator", "Also find distances.", "--near-field")
     ] = False,
     geometry: ArrayOptions,
+    min_wave_speed: Annotated[
+        float | None, option("Sound", "The slowest to look for, if it is unknown; in m/s.")
+    ] = None,
     reading: FileOptions,
     covariance: Annotated[
         int | None,
@@ -59,6 +62,10 @@ def estimate(
     _shared.check_outputs(csv, signals, plot=plot, inputs=inputs)
     options = {"num_sources": sources, "max_sources": max_sources, "false_alarm": false_alarm}
     model = {"method": method, "noise": noise, "near_field": near_field}
+    if min_wave_speed is not None:
+        if geometry.wave_speed is not UNKNOWN_SPEED:
+            raise ValueError("--min-wave-speed goes with --wave-speed unknown.")
+        model["min_wave_speed"] = min_wave_speed
     request = Request(files, geometry, reading, covariance, frame, bool(signals), options | model)
     with opened(request) as (subject, live):
         from jaxdoa.cli._report import Outputs, report, report_live

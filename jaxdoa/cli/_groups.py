@@ -8,9 +8,20 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
+UNKNOWN_SPEED = float("nan")  # known by its identity
+
 
 def option(panel: str, text: str, *flags: str, **more: Any) -> Any:
     return typer.Option(*flags, help=text, rich_help_panel=panel, show_default=False, **more)
+
+
+def _speed(text: str) -> float:
+    if text.lower() == "unknown":
+        return UNKNOWN_SPEED
+    try:
+        return float(text)
+    except ValueError:
+        raise typer.BadParameter(f"give a speed in m/s, or unknown; not {text!r}.") from None
 
 
 class ArrayOptions(NamedTuple):
@@ -22,7 +33,15 @@ class ArrayOptions(NamedTuple):
     spacing: Annotated[float | None, option("Array", "In wavelengths; 0.5.")] = None
     pitch: Annotated[float | None, option("Array", "In metres, in place of --spacing.")] = None
     frequency: Annotated[float | None, option("Array", "In Hz, for metres and WAV.")] = None
-    wave_speed: Annotated[float | None, option("Array", "In m/s, for metres.")] = None
+    wave_speed: Annotated[
+        float | None,
+        option(
+            "Array",
+            "In m/s, for metres. For wideband signals, unknown measures it.",
+            parser=_speed,
+            metavar="SPEED|unknown",
+        ),
+    ] = None
     phase_sign: Annotated[
         int | None,
         option(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from jaxdoa.cli._groups import ArrayOptions, FileOptions
+from jaxdoa.cli._groups import UNKNOWN_SPEED, ArrayOptions, FileOptions
 from jaxdoa.cli._shared import number_list
 from jaxdoa.io._load import Recording, read_recording
 from jaxdoa.io.sensors._gains import read_gains
@@ -40,6 +40,11 @@ def with_gains(
     read: Callable[[Any], Recording], array: ArrayOptions
 ) -> tuple[Recording, Complex[np.ndarray, " sensors"] | None]:
     """A recording, and the gains that --gains and --dead give. A dead sensor may hold NaN."""
+    if array.wave_speed is UNKNOWN_SPEED:
+        raise ValueError(
+            "--wave-speed unknown is for real wideband signals: a sound file or --sample-rate, and "
+            "no --frequency."
+        )
     listed = [] if array.dead is None else number_list("--dead", array.dead, int)
     notes: list[str] = []
 

@@ -11,6 +11,12 @@ SPACE_FIELDS = (
     *("azimuth_deg", "azimuth_std_deg", "elevation_deg", "elevation_std_deg"),
     *("distance", "distance_std", "power"),
 )
+SPEED_FIELDS = (
+    *SPACE_FIELDS[:-1],
+    *("back_azimuth_deg", "back_azimuth_std_deg", "slowness", "slowness_std"),
+    *("speed", "speed_std", "power"),
+)
+HEADINGS = {"slowness": "slowness (s/m)", "speed": "speed (m/s)"}
 SOURCE_HEADER = ("angle (deg)", "std (deg)", "power", "SNR (dB)")
 
 
@@ -44,6 +50,12 @@ def found_of(results: Sequence[Result], fields: Fields, slots: int) -> Any:
     known = LINE_FIELDS if fields == LINE_FIELDS else SPACE_FIELDS
     others: Any = dict.fromkeys(("num_sources", "noise_variance", "iterations", "status"))
     sources = columns([result["sources"] for result in results], known, slots)
+    if fields == SPEED_FIELDS:
+        from jaxdoa.wideband._result import WidebandDirections
+
+        rows = [result["sources"] for result in results]
+        others |= columns(rows, ("slowness", "slowness_std"), slots)
+        return WidebandDirections(**sources, **others | dict.fromkeys(("band", "free_field")))
     return (Estimate if fields == LINE_FIELDS else Directions)(**sources, **others)
 
 
@@ -94,9 +106,9 @@ def source_cells(
 
 def header_of(fields: Fields) -> tuple[str, ...]:
     names = (
-        "std_deg" if name.endswith("std_deg") else name.removeprefix("distance_") for name in fields
+        name[name.index("std") :] if "std" in name else HEADINGS.get(name, name) for name in fields
     )
-    return (*(name.replace("_deg", " (deg)") for name in names), "SNR (dB)")
+    return (*(name.replace("_deg", " (deg)").replace("_", "-") for name in names), "SNR (dB)")
 
 
 def summary(result: dict[str, Any]) -> str:

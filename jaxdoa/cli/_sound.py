@@ -1,6 +1,7 @@
 """`jaxdoa estimate` on wideband time series: the whole recording, or a frame at a time."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,14 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxdoa.arrays._slowness import spanned_axes
 from jaxdoa.cli import _results
-from jaxdoa.cli._groups import ArrayOptions
+from jaxdoa.cli._groups import UNKNOWN_SPEED, ArrayOptions
 from jaxdoa.cli._reading import rows_and_columns
 from jaxdoa.cli._shared import number_list
 from jaxdoa.cli._subject import Block, Frames, Subject, rejoined
+from jaxdoa.diagnosis.wideband._diagnose import diagnose_wideband
 from jaxdoa.io._refusal import MAX_SAMPLES
 from jaxdoa.io._signals import write_signals, write_sound
+from jaxdoa.io.sensors._gains import read_gains
 from jaxdoa.io.sensors._positions import read_positions
+from jaxdoa.model._result import Status
 from jaxdoa.numerics._checks import one_of, real_number
 from jaxdoa.separation._wideband import separate_wideband
 from jaxdoa.wideband._channels import UnusableChannels
@@ -25,6 +30,9 @@ from jaxdoa.wideband._estimate import DEFAULT_SLOTS, estimate_wideband
 AIR = 343.0  # m/s, at 20 degrees Celsius
 SEPARATED_SAMPLES = 2**18  # of a whole recording, at a time
 LEAST_LEAD_IN = 1024  # samples
+# A set-up stays as it is, and its check takes longer than an estimate. So of the frames in which
+# something is heard, the first few are checked, and then one in so many.
+FIRST_CHECKED, THEN_CHECKED = 8, 32
 
 
 def _placed(flags: ArrayOptions, channels: int, notes: list[str]) -> Float[np.ndarray, "sensors 3"]:
@@ -60,7 +68,7 @@ def _placed(flags: ArrayOptions, channels: int, notes: list[str]) -> Float[np.nd
 class Listener(Subject):
     """A `Series` or a `Stream`, with its array and the estimator's options."""
 
-    fields = _results.SPACE_FIELDS
+    fields: _results.Fields = _results.SPACE_FIELDS
 
     def __init__(
         self,
@@ -87,24 +95,54 @@ class Listener(Subject):
             raise ValueError(
                 f"--dead is {flags.dead}; list sensors from 0 to {series.channels - 1}."
             )
-        self._live = np.setdiff1d(np.arange(series.channels), self.dead)
-        self._positions = positions[self._live]
-        self.wave_speed = AIR if flags.wave_speed is None else flags.wave_speed
+        gains = np.ones(series.channels, complex)
+        if flags.gains is not None:
+            gains = read_gains(flags.gains, series.channels, self.notes)
+        gains[self.dead] = 0
+        self.dead = np.flatnonzero(gains == 0).tolist()
+        self._positions, self._heard = positions, 0
+        self.wave_speed: float | None = AIR if flags.wave_speed is None else flags.wave_speed
         if flags.wave_speed is None:
             self.notes.append(
                 f"The wave speed is that of sound in air, {AIR:g} m/s (--wave-speed)."
             )
-        self._medium = {"sample_rate": series.rate, "wave_speed": self.wave_speed}
+        elif flags.wave_speed is UNKNOWN_SPEED:
+            self.wave_speed, self.fields = None, _results.SPEED_FIELDS
+            self.hidden = ("azimuth", *["elevation"] * (len(spanned_axes(positions)[0]) < 3))
+        self._medium = {"sample_rate": series.rate, "wave_speed": self.wave_speed, "gains": gains}
         self._options = options
 
     def _signals(self, block: Block) -> Float[np.ndarray, "sensors samples"]:
-        return np.ascontiguousarray(block.T[self._live])
+        return np.ascontiguousarray(block.T)
+
+    def _findings(self, signals: np.ndarray, found: Any) -> list[dict[str, str]]:
+        if self.framed:
+            heard = bool(found.num_sources) or found.status == Status.UNEXPLAINED
+            self._heard += heard
+            if not heard or (self._heard > FIRST_CHECKED and self._heard % THEN_CHECKED):
+                return []
+
+        def in_the_file(order: re.Match[str]) -> str:
+            chosen = self.series.chosen or range(self.series.channels)
+            return "--channels " + ",".join(str(chosen[int(n)]) for n in order[1].split(","))
+
+        return [
+            {
+                "kind": each.kind,
+                "message": re.sub(r"--channels ([\d,]+)", in_the_file, each.message),
+            }
+            for each in diagnose_wideband(signals, found, self._positions, **self._medium)
+        ]
 
     def _hear(self, block: Block) -> _results.Result:
         signals, options = self._signals(block), self._medium | self._options
         found = jax.device_get(estimate_wideband(signals, self._positions, **options))
         (result,) = _results.frame_results(found)
-        return result | {"band_hz": found.band.tolist(), "free_field": bool(found.free_field)}
+        if self.wave_speed is None:
+            for slot, source in enumerate(result["sources"]):
+                source |= _travel(source, found, slot)
+        used = {"band_hz": found.band.tolist(), "free_field": bool(found.free_field)}
+        return result | used | {"findings": self._findings(signals, found)}
 
     def results(self) -> Iterator[_results.Result]:
         """A frame whose channels are unusable gets a status, unless no frame does better."""
@@ -162,7 +200,8 @@ class Listener(Subject):
         from jaxdoa import plot
 
         middle = np.array([self._frames.length / self._frames.rate / 2])
-        return plot.bearing_time(found, times if self.framed else middle, title=title)
+        draw: Any = plot.bearing_time if self.wave_speed else plot.slowness_time
+        return draw(found, times if self.framed else middle, title=title)
 
     def _separated(self, wanted: Iterator[Any], length: int) -> Iterator[Block]:
         """Each block starts with the end of the one before, and the two fade into each other."""
@@ -197,6 +236,19 @@ class Listener(Subject):
             write_signals(path, blocks, axis=-1)
 
 
+def _travel(source: _results.Result, found: Any, slot: int) -> _results.Result:
+    slowness, std = float(found.slowness[slot]), float(found.slowness_std[slot])
+    speed = 1 / slowness if slowness else math.inf
+    return {
+        "back_azimuth_deg": float(found.back_azimuth_deg[slot]),
+        "back_azimuth_std_deg": source["azimuth_std_deg"],
+        "slowness": slowness,
+        "slowness_std": std,
+        "speed": speed,
+        "speed_std": std * speed**2,
+    }
+
+
 def _no_direction(message: str) -> dict[str, Any]:
     return {
         "sources": [],
@@ -207,4 +259,5 @@ def _no_direction(message: str) -> dict[str, Any]:
         "message": message,
         "band_hz": None,
         "free_field": False,
+        "findings": [],
     }

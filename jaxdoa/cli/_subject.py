@@ -21,6 +21,7 @@ class Subject:
     """`results` is run through once. The other methods may follow."""
 
     fields: Fields
+    hidden: Fields = ()  # how the names of those that a table leaves out begin
     slots: int  # the most sources that a result may have
     framed: bool
     total: int | None = None  # of frames that take a while, if it is known

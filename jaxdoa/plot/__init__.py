@@ -1,6 +1,6 @@
 """Pictures. Each function returns a matplotlib `Figure`; none touches pyplot's global state."""
 
-from jaxdoa.plot._bearings import bearing_time
+from jaxdoa.plot._bearings import bearing_time, slowness_time
 from jaxdoa.plot._canvas import save
 from jaxdoa.plot._estimates import frames, spectrum
 from jaxdoa.plot._experiments import study, tuning
@@ -13,6 +13,7 @@ __all__ = [
     "frames",
     "save",
     "sky",
+    "slowness_time",
     "spectrum",
     "study",
     "tracks",

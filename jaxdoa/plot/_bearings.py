@@ -2,40 +2,75 @@
 
 import numpy as np
 from jaxtyping import ArrayLike
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 
 from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.plot._canvas import COLOURS, canvas
+from jaxdoa.wideband._result import WidebandDirections
 
 RANGE_DB = 40  # of the colours, below the strongest source
+POWER_LABEL = "power per sensor (dB)"
+
+
+def _dots(
+    axes: Axes, powers: ArrayLike, times: ArrayLike, values: ArrayLike, std: ArrayLike
+) -> PathCollection:
+    """A dot with a 95% bar for each source of each frame, coloured by its power."""
+    seconds = np.ravel(times).astype(float)
+    if np.shape(values)[:-1] != seconds.shape:
+        raise ValueError(
+            f"There are {len(seconds)} times for a batch of shape {np.shape(values)[:-1]}; "
+            "give one time a frame."
+        )
+    present = ~np.isnan(values)
+    when, shown = seconds[np.nonzero(present)[0]], np.asarray(values)[present]
+    levels = 10 * np.log10(np.maximum(np.asarray(powers, float)[present], 1e-300))
+    top = levels.max() if len(levels) else 0
+    bars = 1.96 * np.asarray(std)[present]
+    axes.errorbar(when, shown, bars, fmt="none", color=COLOURS[-1], linewidth=0.6)
+    if len(seconds):
+        margin = np.ptp(seconds) / max(2 * len(seconds) - 2, 1) or seconds[0] or 1
+        axes.set_xlim(seconds.min() - margin, seconds.max() + margin)
+    return axes.scatter(when, shown, c=levels, s=14, vmin=top - RANGE_DB, vmax=top, zorder=3)
+
+
+def _angle_bars(std: ArrayLike) -> np.ndarray:
+    return np.minimum(np.degrees(np.asarray(std)), 180)
 
 
 def bearing_time(
     found: Estimate | Directions, times: ArrayLike, *, title: str | None = None
 ) -> Figure:
     """The azimuths in a batch of frames at `times` seconds, coloured by power, with 95% bars."""
-    azimuth, bars = found[:2] if isinstance(found, Estimate) else (found.azimuth, found.azimuth_std)
-    seconds = np.ravel(times).astype(float)
-    if np.shape(azimuth)[:-1] != seconds.shape:
-        raise ValueError(
-            f"There are {len(seconds)} times for a batch of shape {np.shape(azimuth)[:-1]}; "
-            "give one time a frame."
-        )
-    present = ~np.isnan(azimuth)
-    when = seconds[np.nonzero(present)[0]]
-    degrees, std = (np.degrees(np.asarray(x))[present] for x in (azimuth, bars))
-    levels = 10 * np.log10(np.maximum(np.asarray(found.powers, float)[present], 1e-300))
-    top = levels.max() if len(levels) else 0
-
+    azimuth, std = found[:2] if isinstance(found, Estimate) else (found.azimuth, found.azimuth_std)
+    degrees = np.degrees(np.asarray(azimuth))
     figure, axes = canvas("time (s)", "azimuth (degrees)", title, width=7.2)
-    axes.errorbar(
-        when, degrees, 1.96 * np.minimum(std, 180), fmt="none", color=COLOURS[-1], linewidth=0.6
-    )
-    dots = axes.scatter(when, degrees, c=levels, s=14, vmin=top - RANGE_DB, vmax=top, zorder=3)
-    figure.colorbar(dots, label="power per sensor (dB)")
-    reach = 90 if len(degrees) and abs(degrees).max() <= 90 else 180
+    figure.colorbar(_dots(axes, found.powers, times, degrees, _angle_bars(std)), label=POWER_LABEL)
+    reach = 180 if np.isnan(degrees).all() or (abs(degrees) > 90).any() else 90
     axes.set(ylim=(-1.03 * reach, 1.03 * reach), yticks=range(-reach, reach + 1, reach // 3))
-    if len(seconds):
-        margin = np.ptp(seconds) / max(2 * len(seconds) - 2, 1) or seconds[0] or 1
-        axes.set_xlim(seconds.min() - margin, seconds.max() + margin)
+    return figure
+
+
+def slowness_time(
+    found: WidebandDirections, times: ArrayLike, *, title: str | None = None
+) -> Figure:
+    """The same for the back-azimuths and the apparent speeds that `estimate_wideband` found."""
+    if getattr(found, "slowness", None) is None:
+        raise TypeError("found has no slowness; give what estimate_wideband returned.")
+    figure, upper = canvas("", "back-azimuth (degrees)", title, width=7.2)
+    figure.set_figheight(5.2)
+    rows = figure.add_gridspec(2, 1)
+    upper.set_subplotspec(rows[0])
+    lower = figure.add_subplot(rows[1], xlabel="time (s)", ylabel="apparent speed (m/s)")
+    lower.grid(alpha=0.3)
+    dots = _dots(upper, found.powers, times, found.back_azimuth_deg, _angle_bars(found.azimuth_std))
+    upper.set(ylim=(-10, 370), yticks=range(0, 361, 90))
+    speeds = 1 / np.maximum(np.asarray(found.slowness, float), 1e-12)
+    shares = np.minimum(np.asarray(found.slowness_std, float) * speeds, 0.5)
+    _dots(lower, found.powers, times, speeds, speeds * shares)
+    if not np.isnan(speeds).all() and np.nanmax(speeds) > 10 * np.nanmin(speeds):
+        lower.set_yscale("log")
+    figure.colorbar(dots, ax=[upper, lower], label=POWER_LABEL)
     return figure

@@ -1,10 +1,11 @@
 """Checks on a time signal's channels."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Complex, Int
 
+from jaxdoa.arrays._sensors import combined_gains
 from jaxdoa.front._inputs import on_host
 
 GLANCE = 64  # samples that clear an ordinary recording, at no cost to a long one
@@ -32,7 +33,28 @@ def check_shape(shape: tuple[int, ...], sensors: int) -> None:
         )
 
 
-def working_channels(data: Any) -> tuple[Bool[np.ndarray, " sensors"], list[str]]:
+class Channels(NamedTuple):
+    signals: Any  # (..., working, samples)
+    numbers: Int[np.ndarray, " working"]
+    gains: Complex[np.ndarray, " working"]
+    cautions: list[str]
+
+
+def working_channels(data: Any, gains: Any, dead: Any) -> Channels:
+    """Those that are neither declared dead nor silent."""
+    responses = combined_gains(data.shape[-2], gains, dead)
+    responses = np.ones(data.shape[-2], complex) if responses is None else responses
+    numbers = np.flatnonzero(responses)
+    data = data if responses.all() else data[..., numbers, :]
+    working, cautions = _with_a_signal(data, numbers)
+    if not working.all():
+        data, numbers = data[..., working, :], numbers[working]
+    return Channels(data, numbers, responses[numbers], cautions)
+
+
+def _with_a_signal(
+    data: Any, numbers: np.ndarray
+) -> tuple[Bool[np.ndarray, " sensors"], list[str]]:
     """Which channels carry a signal, and warnings. Data on an accelerator are not looked at."""
     working = np.ones(data.shape[-2], bool)
     if not on_host(data) or not data.size:
@@ -46,7 +68,7 @@ def working_channels(data: Any) -> tuple[Bool[np.ndarray, " sensors"], list[str]
     if all(constant):
         return working, []
     working = ~np.array(constant)
-    silent = ",".join(map(str, np.flatnonzero(constant)))
+    silent = ",".join(map(str, numbers[~working]))
     if working.sum() < 2:
         raise UnusableChannels(
             f"Channels {silent} (counted from 0) are silent, and a direction takes two that are "
@@ -57,7 +79,7 @@ def working_channels(data: Any) -> tuple[Bool[np.ndarray, " sensors"], list[str]
     for index in np.flatnonzero(working).tolist():
         first = seen.setdefault(glances[index].tobytes(), index)
         if first != index and np.array_equal(channels[first], channels[index]):
-            copies.append(f"{first} and {index}")
+            copies.append(f"{numbers[first]} and {numbers[index]}")
     if len(copies) == working.sum() - 1:
         raise UnusableChannels(
             "All channels are identical, as when a mono signal is copied, so they show no "

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,9 +17,10 @@ from jaxdoa.front import _inputs
 from jaxdoa.numerics._batching import chunk_size, map_in_chunks
 from jaxdoa.numerics._checks import is_traced, one_of, real_number, whole_number
 from jaxdoa.wideband._channels import check_shape, working_channels
-from jaxdoa.wideband._layout import Layout, checked_band, lay_out
+from jaxdoa.wideband._layout import Grid, checked_band, diameter, lay_out
+from jaxdoa.wideband._result import WidebandDirections
 from jaxdoa.wideband._sky import Sky
-from jaxdoa.wideband._trial import Request, WidebandDirections, estimate_trial
+from jaxdoa.wideband._trial import Request, Skies, estimate_trial
 
 DEFAULT_SLOTS = 8  # and the least that are followed, so that all smaller counts share a program
 
@@ -28,11 +30,14 @@ def estimate_wideband(
     positions: ArrayLike,
     *,
     sample_rate: float,
-    wave_speed: float,
+    wave_speed: float | None,
     band: tuple[float, float] | None = None,
     num_sources: int | None = None,
     max_sources: int | None = None,
     near_field: bool = False,
+    gains: ArrayLike | None = None,
+    dead: Sequence[int] | ArrayLike | None = None,
+    min_wave_speed: float | None = None,
 ) -> WidebandDirections:
     """Find the directions that all frequencies of speech, noise or clicks share.
 
@@ -43,14 +48,18 @@ def estimate_wideband(
         signals: (..., sensors, samples), real or analytic; leading axes are trials.
         positions: (sensors, 3) in metres.
         sample_rate: in hertz.
-        wave_speed: in m/s; 343 in air, and about 1500 in water.
+        wave_speed: in m/s; 343 in air, and about 1500 in water. None measures it.
         band: (low, high) in hertz; by default, where the sensors hear something in common.
         num_sources: the number of sources, if known. It may exceed the number of sensors.
         max_sources: the most to report when it is not; by default 8.
         near_field: also find each source's distance, in metres.
+        gains: each sensor's response, which is divided out; -1 for an inverted one.
+        dead: sensors to leave out, as indices or a boolean mask. They may hold NaN.
+        min_wave_speed: the slowest apparent speed to look for, if it is measured. By default a
+            wave may take a little over half of the clip to cross the array.
 
     Returns:
-        `Directions`, with the `band` that was used.
+        `Directions`, with each source's `slowness` and the `band` that was used.
 
     >>> turns = np.arange(8) * np.pi / 4
     >>> ring = 0.1 * np.stack([np.cos(turns), np.sin(turns), 0 * turns], 1)
@@ -61,44 +70,67 @@ def estimate_wideband(
     >>> int(found.num_sources), round(float(found.azimuth_deg[0]))
     (1, 30)
     """
-    if is_traced((positions, sample_rate, wave_speed, band)):
+    if is_traced((positions, sample_rate, wave_speed, band, min_wave_speed, gains, dead)):
         raise TypeError(
-            "positions, sample_rate, wave_speed and band size the scan, so they cannot be traced; "
-            "close over them, and pass only the signals through jit or vmap."
+            "positions, sample_rate, wave_speed, band, gains and dead size the scan, so they "
+            "cannot be traced; close over them, and pass only the signals through jit or vmap."
         )
     data = _inputs.as_numbers(signals, "signals")
     metres = checked_positions(positions)
     check_shape(data.shape, len(metres))
     sample_rate = real_number("sample_rate", sample_rate, 0)
-    wave_speed = real_number("wave_speed", wave_speed, 0)
     band = None if band is None else checked_band(band, sample_rate)
     one_of("near_field", near_field, (False, True))
     wanted, slots = _counts(num_sources, max_sources)
 
-    working, cautions = working_channels(data)
-    if not working.all():
-        data, metres = data[..., working, :], checked_positions(metres[working])
-    travel = (metres - metres.mean(0)) * sample_rate / wave_speed
+    data, numbers, responses, cautions = working_channels(data, gains, dead)
+    metres = checked_positions(metres[numbers])
+    speed, slowest = _speeds(wave_speed, min_wave_speed, near_field, diameter(metres) * sample_rate)
+    travel = (metres - metres.mean(0)) * sample_rate / speed
     capacity = max(slots, DEFAULT_SLOTS)
-    layout, bins = lay_out(data.shape[-1], travel, sample_rate, band, bool(near_field), capacity)
+    grids = lay_out(data.shape[-1], travel, sample_rate, band, slowest, bool(near_field), capacity)
     for message in cautions:
         warnings.warn(message, stacklevel=2)
 
     data = _as_inexact(data)
     real: Any = np.finfo(data.dtype).dtype.type
-    numbers = (
+    request: Any = (
+        np.array([(each.lowest, each.highest) for each in grids if each], np.int32),
+        np.bool_(band is None),
         np.int32(wanted),
         np.int32(slots),
-        real(sample_rate / layout.frame),
-        real(wave_speed),
+        real(sample_rate / grids[0].layout.frame),
+        real(speed),
+        (1 / responses).astype(np.result_type(real, np.complex64)),
     )
-    request = Request(np.array(bins, np.int32), np.bool_(band is None), *numbers)  # type: ignore[arg-type]
     # Real and complex values mix throughout, which a caller's strict mode would refuse.
     with jax.numpy_dtype_promotion("standard"):
-        sky = _sky(travel.astype(real).tobytes(), real, bins[1], layout, data.dtype.kind == "c")
+        skies = _skies(travel.astype(real).tobytes(), real, grids, data.dtype.kind == "c")
         by_turns = _inputs.on_host(data) and jax.default_backend() == "cpu" and data.size
-        found = (_by_turns if by_turns else _at_once)(data, sky, request)
+        found = (_by_turns if by_turns else _at_once)(data, skies, Request(*request))
     return found if slots == capacity else _first_slots(found, slots)
+
+
+def _speeds(
+    wave_speed: float | None, least: float | None, near_field: bool, one_sample: float
+) -> tuple[float, float | None]:
+    """The speed that is the unit of slowness; and the largest slowness, if it is to be measured.
+
+    At the speed `one_sample`, a wave takes one sample to cross the array.
+    """
+    if wave_speed is not None:
+        if least is not None:
+            raise ValueError(
+                "min_wave_speed limits the search for an unknown speed; leave it out, or give "
+                "wave_speed=None (--wave-speed unknown)."
+            )
+        return real_number("wave_speed", wave_speed, 0), None
+    if near_field:
+        raise ValueError(
+            "A distance takes a known speed; give wave_speed, or leave out near_field."
+        )
+    slowest = math.inf if least is None else one_sample / real_number("min_wave_speed", least, 0)
+    return one_sample, slowest
 
 
 def _counts(num_sources: int | None, max_sources: int | None) -> tuple[int, int]:
@@ -121,30 +153,30 @@ def _as_inexact(data: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=4)
-def _sky(travel: bytes, real: Any, highest: int, layout: Layout, is_complex: bool) -> Sky:
+def _skies(travel: bytes, real: Any, grids: tuple[Grid, Grid | None], is_complex: bool) -> Skies:
     """Kept between calls, since the frames of a recording all have the same."""
-    with jax.ensure_compile_time_eval():
-        positions = np.frombuffer(travel, real).reshape(-1, 3)
-        return Sky.of(positions, np.int32(highest), layout, 1 + is_complex)
+    positions = np.frombuffer(travel, real).reshape(-1, 3)
+    with jax.core.eval_context():
+        return tuple(Sky.of(positions, grid, 1 + is_complex) for grid in grids if grid)
 
 
-def _by_turns(data: Any, sky: Sky, request: Request) -> WidebandDirections:
+def _by_turns(data: Any, skies: Skies, request: Request) -> WidebandDirections:
     """A CPU gains nothing from a batch, so batches of all sizes share one trial's programs."""
     if data.ndim == 2:
-        return estimate_trial(data, sky, request)
+        return estimate_trial(data, skies, request)
     batch = data.shape[:-2]
     values: Any = np.asarray(data)
-    trials = [estimate_trial(values[index], sky, request) for index in np.ndindex(batch)]
+    trials = [estimate_trial(values[index], skies, request) for index in np.ndindex(batch)]
     xp = jnp if is_traced(trials) else np  # inside a caller's jit, even constants are traced
     stacked = jax.tree.map(lambda *each: xp.stack(each).reshape(batch + each[0].shape), *trials)
     return jax.device_put(stacked)
 
 
 @jax.jit
-def _at_once(data: Array, sky: Sky, request: Request) -> WidebandDirections:
+def _at_once(data: Array, skies: Skies, request: Request) -> WidebandDirections:
     *batch, sensors, samples = data.shape
     found = map_in_chunks(
-        lambda trial: estimate_trial(trial, sky, request),
+        lambda trial: estimate_trial(trial, skies, request),
         jax.lax.stop_gradient(data).reshape(math.prod(batch), sensors, samples),
         chunk_size(sensors * samples),
     )

@@ -6,15 +6,22 @@ This reaches the bound and parts sources within a beam. It also says whether its
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.numerics._algebra import abs2
-from jaxdoa.numerics._control import loop, zeros_as
-from jaxdoa.numerics._tails import log_ratio
-from jaxdoa.wideband._sky import Sky
-from jaxdoa.wideband._sources import LOG_FALSE_ALARM, Sources, padded, sum_chance
+from jaxdoa.numerics._algebra import abs2, energy
+from jaxdoa.numerics._control import choose, loop, zeros_as
+from jaxdoa.wideband._scan import peaks
+from jaxdoa.wideband._sky import Sky, onset_stride
+from jaxdoa.wideband._sources import (
+    LOG_FALSE_ALARM,
+    LOG_MISFIT,
+    UNEVEN,
+    Sources,
+    evidence,
+    padded,
+    sum_chance,
+)
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
 from jaxdoa.wideband._stacks import (
     dagger,
@@ -22,6 +29,7 @@ from jaxdoa.wideband._stacks import (
     dots,
     first_rows,
     identity,
+    inner,
     inverse,
     product,
     summed,
@@ -32,28 +40,22 @@ from jaxdoa.wideband._waves import RIDGE, Fit, fit_waves, scoring_step
 SEARCH_STEPS, FINAL_STEPS = 2, 20
 CANDIDATES = 3
 MOST_GAIN = 100  # where atoms are so alike, a float32 residual is mostly rounding error
-LOG_MISFIT = math.log(1e-3)  # the chance of giving up the model when it holds
 # Errors of 2 dB and 12 degrees at each sensor leave this share of a wave unexplained.
 CALIBRATION = 0.1
 UNEVEN_NOISE = 0.2  # RMS share by which the noise may differ between sensors and pass for white
 # One of n equal waves in d dimensions explains 1/n - 1/d of the misfit. An echo in a room explains
 # less than this, which ends the search early.
 PROMISING = 0.03
+BLUR = 0.25  # of a real wave's power, the most that its unsteady front throws to one side
+LOUD = 4  # times the usual energy of an onset
+CROWDED = 2  # beamwidths; waves so close may be the ends of one source's path
 
 
-def _evidence(ratios: Float[Array, "n bins"], looks: Array, spare: Array, used: Array) -> Array:
-    """The log chance, in noise alone, of energies that are `ratios` times the noise at each bin.
-
-    Each bin has its own likelihood ratio: 0 half of the time, and else half a chi-square.
-    """
-    rates = log_ratio(jnp.maximum(ratios - 1, 0), looks, (looks * jnp.maximum(spare, 1))[None, :])
-    bins = used.sum().astype(ratios.dtype)
-    total = jnp.where(used[None, :], rates, 0).sum(1)
-    return sum_chance(total, bins / 4, bins * 5 / 16 * BIN_REDUNDANCY)
-
-
-def _totals(used: Array, *terms: Float[Array, " bins"]) -> Float[Array, " terms"]:
-    return jnp.where(used[None, :], jnp.stack(terms), 0).sum(1)
+def _totals(
+    used: Array, *terms: Float[Array, " bins"], more: Float[Array, "n bins"] | None = None
+) -> Float[Array, " terms"]:
+    rows = [term[None] for term in terms] + ([] if more is None else [more])
+    return jnp.where(used[None, :], jnp.concatenate(rows), 0).sum(1)
 
 
 def _smear(sky: Sky, spectra: Spectra, fit: Fit, count: Array) -> Array:
@@ -86,8 +88,17 @@ class _Verdict(NamedTuple):
     candidate: Float[Array, " coordinates"]
     significant: Bool[Array, ""]
     promising: Bool[Array, ""]
+    sharp: Bool[Array, ""]  # neither diffuse sound nor a noisy sensor is a better explanation
     white: Bool[Array, ""]
     echo: Float[Array, ""]
+
+
+def _diffuse_part(spectra: Spectra, fit: Fit, excess: Array) -> Array:
+    """As much of the residual's excess over white noise as diffuse sound explains."""
+    shape = product(fit.away, product(spectra.diffuse, fit.away))
+    shape -= (trace(shape) / fit.spare)[None, None, :] * fit.away
+    amount = jnp.maximum(inner(excess, shape), 0) / (inner(shape, shape) + RIDGE**2)
+    return amount[None, None, :] * shape
 
 
 def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) -> _Verdict:
@@ -103,14 +114,14 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     empty = identity(fit.waves) * (jnp.arange(len(fit.waves)) >= count)[:, None, None]
     regressed = product(inverse(fit.waves + empty, count), fit.cross, count)
     repeated = product(dagger(fit.cross), regressed, count)
-    looks = spectra.looks - count.astype(spare.dtype)
+    looks = jnp.maximum(spectra.looks - count.astype(spare.dtype), 0.5)
     fresh = jnp.maximum(trace(whole) - trace(repeated), RIDGE)
     echo = _echo_share(spectra, fit, trace(repeated), fresh, looks)
 
     # John's test of sphericity, with room for the smear and for uneven noise.
     smear, level = _smear(sky, spectra, fit, count), fresh / spare
-    squares = abs2(whole - repeated - level[None, None, :] * fit.away).reshape(-1, len(spare))
-    misfit = (jnp.maximum(jnp.sqrt(summed(squares)) - 2 * trace(smear), 0) / level) ** 2
+    uneven = whole - repeated - level[None, None, :] * fit.away
+    misfit = (jnp.maximum(jnp.sqrt(inner(uneven, uneven)) - 2 * trace(smear), 0) / level) ** 2
     usual = spare * (spare**2 - 1) / (spare * looks + 1)
     terms = (misfit - UNEVEN_NOISE**2 * spare, usual, (spare**2 - 1) / (2 * BIN_REDUNDANCY))
     beyond, mean, freedom = _totals(used, *terms)
@@ -120,24 +131,74 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     level = jnp.where(keep, jnp.maximum(trace(whole), RIDGE) / spare, level)
     excess = (whole - jnp.where(keep, 0, repeated) - 2 * smear) / level[None, None, :] - fit.away
     weights = jnp.where(used, jnp.where(keep, 1, jnp.sqrt(misfit / (1 + misfit))), 0)
-    places = sky.peaks(excess * weights[None, None, :], CANDIDATES)
+    places = peaks(sky, excess * weights[None, None, :], CANDIDATES)
     atoms = sky.atoms(sky.leads(places))
-    lift, room = (dots(product(atoms.conj(), x), atoms) for x in (excess, fit.away))
+    diffuse = _diffuse_part(spectra, fit, excess)
+    lift, glow, room = (dots(product(atoms.conj(), x), atoms) for x in (excess, diffuse, fit.away))
     others = jnp.maximum(spare - 1, 1e-3)[None, :]
-    lift /= room + 1000 * RIDGE * len(smear)
+    lift, glow = (x / (room + 1000 * RIDGE * len(smear)) for x in (lift, glow))
     rise = jnp.clip(lift, 0, 0.999 * others)
-    chances = _evidence((1 + rise) / (1 - rise / others), looks, spare - 1, used)
+    ratios = [(1 + rise) / (1 - rise / others), (1 + rise) / (1 + UNEVEN * jnp.maximum(glow, 0))]
+    counts = jnp.stack([looks + 0 * spare, jnp.minimum(looks, spectra.loud_looks)])
+    chances, over_diffuse = evidence(jnp.stack(ratios), counts[:, None], spare - 1, used)
     best = jnp.argmin(chances)
     # Only the higher frequencies tell a wave from diffuse sound.
     left = jnp.where(keep, (trace(repeated) / level) ** 2, jnp.maximum(misfit - usual, 0))
-    gained, left = _totals(used, lift[best] * jnp.sqrt(left) * sky.bins**2, left * sky.bins**2)
+    own = jnp.maximum(diagonal(excess), 0) / (diagonal(fit.away) + 1000 * RIDGE)
+    explained = jnp.concatenate([rise[best][None], own]) ** 2 * spare[None, :] / others
+    totals = _totals(
+        used,
+        lift[best] * jnp.sqrt(left) * sky.bins**2,
+        left * sky.bins**2,
+        inner(diffuse, diffuse) / (1 + misfit),
+        more=explained / (1 + misfit)[None, :],
+    )
+    gained, left, by_diffuse, by_wave = totals[:4]
     promising = gained >= jnp.where(keep, 0.5, math.sqrt(PROMISING)) * left
+    # Enough waves can mimic any field, so each must beat diffuse sound or stand out of it.
+    stands_out = over_diffuse[best] + sky.log_places < LOG_FALSE_ALARM
+    sharp = ((by_wave >= by_diffuse) | stands_out) & ((by_wave >= totals[4:].max()) | (count == 0))
     significant = chances[best] + sky.log_places < LOG_FALSE_ALARM
-    return _Verdict(places[best], significant, promising, white, echo)
+    return _Verdict(places[best], significant, promising, sharp, white, echo)
+
+
+def _close_pairs(sky: Sky, sources: Sources, powers: Array) -> tuple[Array, Array]:
+    """Whether two waves are close, and whether such a pair may be one blurred wave.
+
+    It may if their error bars meet, or if few dimensions are left to show that the wavefront is
+    not quite steady, and one wave is weak beside the other.
+    """
+    index, leads = jnp.arange(len(sources.places)), sky.leads(sources.places) * sky.highest
+    squares = 12 * energy(leads[:, None] - leads[None, :], 2) / leads.shape[1]
+    live, spare = index < sources.filled, leads.shape[1] - sources.filled
+    close = (index[:, None] != index[None, :]) & live[:, None] & live[None, :]
+    close &= squares < CROWDED**2
+    variances = jnp.trace(sources.covariances, axis1=1, axis2=2)
+    blurred = squares < 3**2 * (variances[:, None] + variances[None, :])
+    blurred |= (spare == 1) | ((spare == 2) & (powers[:, None] < BLUR * powers[None, :]))
+    return close.any(), (close & blurred).any()
+
+
+def _overlooked(sky: Sky, spectra: Spectra, away: Array) -> Bool[Array, ""]:
+    """Whether a span has more loud onsets beside the waves than the others do.
+
+    A short event is lost in the covariances of a long clip, and still plain in its own cells.
+    """
+    values, stride = spectra.onsets.values, onset_stride(sky.layout)
+    left = summed(abs2(product(away[..., ::stride], values)))
+    heard = spectra.onsets.rises > 0
+    usual = jnp.exp(jnp.where(heard, jnp.log(left + 1e-20), 0).sum(0) / (heard.sum(0) + 1e-6))
+    loud = (left > LOUD * usual[None, :]) & (left > 2 * CALIBRATION * summed(abs2(values)))
+    counts = (loud & spectra.used[None, ::stride]).sum(1).astype(left.dtype)
+    others = (counts.sum() - counts.max() + 1) / jnp.maximum(heard.any(1).sum() - 1, 1)
+    return sum_chance(counts.max(), others, others) < LOG_MISFIT
 
 
 class _Search(NamedTuple):
     sources: Sources
+    alone: Sources  # the first wave
+    powers: Float[Array, " sources"]
+    away: Complex[Array, "sensors sensors bins"]
     final: Bool[Array, ""]  # the fit runs to convergence
     echoed: Bool[Array, ""]  # a source was added that repeats another's waveform
     holds: Bool[Array, ""]
@@ -145,21 +206,30 @@ class _Search(NamedTuple):
     rounds: Int[Array, ""]
 
 
-@jax.jit
-def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> tuple[Sources, Array]:
-    """The sources, and whether the model holds. There are at least `wanted` if it does."""
+class FreeField(NamedTuple):
+    sources: Sources
+    holds: Bool[Array, ""]
+    alone: Sources  # the first wave, fitted as the only one
+    crowded: Bool[Array, ""]
+    settled: Bool[Array, ""]  # it holds, and the onsets have nothing to add
+
+
+def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> FreeField:
+    """There are at least `wanted` sources if the model holds."""
     sensors = len(spectra.covariances)
     capacity = min(sky.layout.capacity, sensors - 1)
     loading = 10 * RIDGE * sensors * identity(spectra.covariances)  # above the rounding errors
     spectra = spectra._replace(covariances=spectra.covariances + loading)
     slots = jnp.arange(capacity)
+    loud = jnp.divide(*_totals(spectra.used, spectra.loud_looks, jnp.ones_like(spectra.powers)))
 
     def step(state: tuple[Sources, Fit]) -> tuple[Sources, Fit]:
         now = state[0]
         fit = fit_waves(sky, spectra.covariances, now.places, now.filled)
         move, spread = scoring_step(sky, spectra, fit, now.filled)
         places, settled = sky.stepped(now.places, move, spread)
-        return Sources(places, spread, now.sure, now.filled, now.iterations + 1, settled), fit
+        moved = now._replace(places=places, covariances=spread, converged=settled)
+        return moved._replace(iterations=now.iterations + 1), fit
 
     def advance(state: _Search) -> _Search:
         limit = state.sources.iterations + jnp.where(state.final, FINAL_STEPS, SEARCH_STEPS)
@@ -171,8 +241,8 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> tu
         forced = state.final & (count < wanted)
         verdict = _examine(sky, spectra, fit, count, forced)
         ratios = diagonal(fit.waves) / (fit.noise[None, :] * diagonal(fit.gains) + 1e-30)
-        both = jnp.concatenate([ratios, 1 / jnp.maximum(ratios, 1e-3)])
-        chances, deficits = jnp.split(_evidence(both, spectra.looks, fit.spare, spectra.used), 2)
+        both = jnp.stack([ratios, 1 / jnp.maximum(ratios, 1e-3)])
+        chances, deficits = evidence(both, spectra.looks, fit.spare, spectra.used)
         order = jnp.argsort(jnp.where(slots < count, chances, jnp.inf))
         sure = (slots < count) & (chances[order] + sky.log_places < LOG_FALSE_ALARM)
         done = sources.converged | state.final
@@ -182,8 +252,11 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> tu
         # What is white but for a trace may only be a fit that has not converged.
         more = verdict.significant & ~full
         worth = (verdict.promising | (count < jnp.maximum(wanted, 1))) & (done | ~verdict.white)
-        room = (count < capacity) & (count + 3 < spectra.looks)
-        add = ((more & worth) | forced) & room & ~idle
+        # A further waveform can only show in more looks than the others use up.
+        room = (count < capacity) & (
+            ((count + 3 < spectra.looks) & (count + 1 < loud)) | (count == 0)
+        )
+        add = ((more & worth & verdict.sharp) | forced) & room & ~idle
         echoed = state.echoed | (add & verdict.white & (verdict.echo > CALIBRATION))
         # With no dimension to spare, or with echoes as sources, only an exact fit is convincing.
         close = verdict.echo <= jnp.where(echoed | full, 0, CALIBRATION)
@@ -191,6 +264,9 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> tu
         close &= ~(full & (slots < count) & (deficits < LOG_MISFIT)).any()
         holds = ~more & ~idle & (verdict.white | full) & close
         polish = ~add & ~state.final & (verdict.white | full) & (~done | (holds & (count < wanted)))
+        alone = choose(count == 1, sources, state.alone)
+        signal = diagonal(fit.waves) - fit.noise[None, :] * diagonal(fit.gains)
+        powers = _totals(spectra.used, more=signal)[order]
         sources = sources._replace(
             places=jnp.where(
                 (slots == count)[:, None], verdict.candidate[None], sources.places[order]
@@ -200,12 +276,21 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> tu
             filled=count + add - idle,
         )
         going = (add | idle | polish) & (state.rounds < 3 * capacity + 2)
-        return _Search(sources, polish, echoed, holds & (count >= wanted), going, state.rounds + 1)
+        holds &= count >= wanted
+        return _Search(
+            sources, alone, powers, fit.away, polish, echoed, holds, going, state.rounds + 1
+        )
 
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     blank = sky.steering.blank(capacity)
     no_fit = zeros_as(lambda: fit_waves(sky, spectra.covariances, blank, zero))
     spreads = jnp.zeros((capacity, *(sky.steering.parameters,) * 2), blank.dtype)
-    first = _Search(Sources(blank, spreads, slots < 0, zero, zero, no), no, no, no, ~no, zero)
+    none = Sources(blank, spreads, slots < 0, zero, zero, no, no)
+    first = _Search(none, none, spreads[:, 0, 0], no_fit.away, no, no, no, ~no, zero)
     last = loop(lambda state: state.going, advance, first, spectra.powers)
-    return padded(last.sources, sky), last.holds
+    sources, alone = last.sources, last.alone._replace(converged=~no, sure=slots == 0)
+    crowded, blurred = _close_pairs(sky, sources, last.powers)
+    holds = last.holds & ~(blurred & (sources.filled > wanted))
+    settled = holds & sources.sure[0] & ~crowded & ~_overlooked(sky, spectra, last.away)
+    settled |= ~spectra.used.any()
+    return FreeField(padded(sources, sky), holds, padded(alone, sky), crowded, settled)

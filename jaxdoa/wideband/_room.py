@@ -4,29 +4,31 @@ A source is known by its votes: the cells that it explains better than all else.
 sources than sensors.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._geometry import unit_vectors
-from jaxdoa.numerics._control import loop
-from jaxdoa.wideband._cells import Cells, Cluster, Odds, climb, diffuse_cells, onset_cells
-from jaxdoa.wideband._sky import Sky
-from jaxdoa.wideband._sources import LOG_FALSE_ALARM, MISSES, Sources, sum_chance
-from jaxdoa.wideband._spectra import Spectra
-from jaxdoa.wideband._stacks import dagger, product, trace
+from jaxdoa.arrays._slowness import Slowness
+from jaxdoa.numerics._algebra import matmul
+from jaxdoa.numerics._control import choose, loop, only_if
+from jaxdoa.wideband._cells import LOG_SHARE, Cells, Odds, diffuse_cells, onset_cells
+from jaxdoa.wideband._clusters import MOST_STEPS, Cluster, climb
+from jaxdoa.wideband._echoes import LEAST_SHARE, Tally, no_echo
+from jaxdoa.wideband._scan import peaks
+from jaxdoa.wideband._sky import Places, Sky
+from jaxdoa.wideband._sources import LOG_FALSE_ALARM, MISSES, UNEVEN, Sources, ranks, sum_chance
+from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
+from jaxdoa.wideband._stacks import at, dagger, product, repeat, trace
 
-SEARCH_STEPS, FINAL_STEPS = 3, 20
+SEARCH_STEPS = 4
 CANDIDATES = 6
+LUMPY = 1.5  # cells are not quite independent, and the usual votes are an estimate too
 DECOYS = 9  # directions all over the sky, whose lower quartile shows what votes are worth
-# These were set on simulated rooms. Reverberation is this much stronger in some directions.
-UNEVEN = 1.25
-# An echo seldom wins more than this share of its source's votes over a clip, or in one span.
-ECHO_SHARE, ECHO_SHARE_A_SPAN = 1 / 8, 1 / 2
 
 
 def _doubt(sensors: int) -> float:
@@ -37,139 +39,176 @@ def _doubt(sensors: int) -> float:
     return 3 + sensors / 2
 
 
-def _decoys(sky: Sky) -> Float[Array, "decoys coordinates"]:
-    index = jnp.arange(DECOYS, dtype=sky.bins.dtype) + 0.5
-    golden = float(np.pi * (3 - np.sqrt(5)))
-    units = unit_vectors(golden * index, jnp.arcsin(2 * index / DECOYS - 1))
-    return sky.steering.placed(units, jnp.zeros_like(index))
+def _decoys(sky: Sky, first: Places) -> Places:
+    """If the speed is not known, that of the `first` cluster stands for it."""
+    index = np.arange(DECOYS) + 0.5
+    units = unit_vectors(np.pi * (3 - np.sqrt(5)) * index, np.arcsin(2 * index / DECOYS - 1), np)
+    units = jnp.asarray(units, first.dtype)
+    if isinstance(sky.steering, Slowness):
+        radius = jnp.maximum(jnp.linalg.norm(first), 1 / sky.steering.scales[0])
+        return radius * units[:, : first.shape[1]]
+    return sky.steering.placed(units, jnp.zeros_like(units[:, 0]))
 
 
-def _votes(cells: Cells, odds: Float[Array, "n spans bins"], rivals: Odds) -> Array:
-    return cells.weights[None] * jax.nn.sigmoid(odds - rivals[None])
-
-
-def _propose(sky: Sky, cells: Cells, rivals: Odds) -> Float[Array, " coordinates"]:
-    """The best of the peaks that a beamformer sees in the cells that are still free."""
+def _propose(sky: Sky, cells: Cells, rivals: Odds) -> tuple[Float[Array, " coordinates"], Array]:
+    """The best of the peaks that a beamformer sees in the cells that are still free, and the
+    votes that a place gets with no source in it."""
     free = cells.weights * jnp.exp(-rivals)
     scatter = product(cells.values * free[None], dagger(cells.values))
     scatter -= cells.precision * (free.sum(0) / len(scatter))[None, None, :]
-    places = sky.peaks(scatter / trace(cells.precision)[None, None, :], CANDIDATES)
-    votes = _votes(cells, cells.odds(sky.atoms(sky.leads(places))), rivals)
-    return places[jnp.argmax(votes.sum(1).sum(1))]
+    places = peaks(sky, scatter / trace(cells.precision)[None, None, :], CANDIDATES)
+    odds = cells.odds(sky.atoms(sky.leads(jnp.concatenate([places, _decoys(sky, places[-1:])]))))
+    votes = (cells.weights[None] * jax.nn.sigmoid(odds - rivals[None])).sum(2).sum(1)
+    elsewhere = votes[len(places) :]
+    quartile = jnp.where(ranks(-elsewhere) == DECOYS // 4, elsewhere, 0).sum()
+    return places[jnp.argmax(votes[: len(places)])], quartile
 
 
-class _Tally(NamedTuple):
+def _windows(size: int, least: int) -> Float[np.ndarray, "windows size"]:
+    """Runs of every length that is a power of two, overlapping by half."""
+    widths = [least << n for n in range(math.ceil(math.log2(size / least)) + 1)]
+    runs = [(n, n + w) for w in widths for n in range(0, max(size - w // 2, 1), max(w // 2, 1))]
+    return np.array([(np.arange(size) >= low) & (np.arange(size) < high) for low, high in runs])
+
+
+def _patch_chance(sky: Sky, cells: Cells, lead: Odds, diffuse_lead: Odds) -> Float[Array, ""]:
+    """The log chance that a wave fills half of the cells in some patch of time and frequency.
+
+    A likelihood ratio exceeds x with a chance below 1 / x, if its mean is at most 1 with no source.
+    No quiet around the patch dilutes it.
+    """
+    ratios, unreal = (jax.nn.softplus(x - LOG_SHARE) - math.log(2) for x in (lead, diffuse_lead))
+    usual = jnp.maximum(jax.nn.logsumexp(unreal, 0) - math.log(len(unreal)), 0)
+    ratios = jnp.where(cells.heard, ratios - usual[None] - len(cells.values) * math.log(UNEVEN), 0)
+    spans, bins = (
+        jnp.asarray(_windows(*each), lead.dtype) for each in zip(lead.shape, (1, 4), strict=True)
+    )
+    best = matmul(matmul(spans, ratios), bins.T).max()
+    return math.log(len(spans) * len(bins)) - best / (BIN_REDUNDANCY if sky.stride == 1 else 1)
+
+
+class _Entry(NamedTuple):
     cluster: Cluster
-    votes: Float[Array, " spans"]
-    excess: Float[Array, ""]  # over the votes that a direction gets with no source in it
-    clear: Bool[Array, ""]  # chance would give this nowhere in the sky
-    likely: Bool[Array, ""]  # nor at one place
+    tally: Tally
+    odds: Odds
+    diffuse_odds: Odds
+
+
+def _rivals(odds: Float[Array, "clusters spans bins"], among: Array, bonus: Array) -> Odds:
+    """The log odds of reverberation or any of the clusters that are `among` them."""
+
+    def add(index: Array, total: Array) -> Array:
+        return jnp.where(at(among, index), jnp.logaddexp(total, at(odds, index) + bonus), total)
+
+    stop = jnp.where(among, jnp.arange(1, len(among) + 1), 0).max()
+    return repeat(stop, add, jnp.zeros_like(odds[0]))
+
+
+def _tally(
+    sky: Sky, cells: Cells, odds: tuple[Odds, Odds], rivals: tuple[Odds, Odds], elsewhere: Array
+) -> Tally:
+    """`odds` and `rivals` are those in the cells, and those in diffuse sound."""
+    lead, weights = odds[0] - rivals[0], cells.weights.sum(0)
+    votes = cells.weights * jax.nn.sigmoid(lead)
+    won = (jax.nn.sigmoid(odds[1] - rivals[1]).mean(0) * weights).sum()
+    # How much of the recording is unclaimed, over how much of diffuse sound would be.
+    left = (cells.weights * jnp.exp(-rivals[0])).sum()
+    left /= (weights * jnp.exp(-rivals[1]).mean(0)).sum() + 1e-6
+    total, usual = votes.sum(), jnp.maximum(elsewhere, won * left)
+    lump = LUMPY * (votes**2).sum() / (total + 1e-6)  # votes come in lumps of this size
+    levels = jnp.asarray([UNEVEN, 1], total.dtype) * jnp.maximum(usual, lump / 4)
+    chances = sum_chance(total, levels, levels * lump)
+    patch = _patch_chance(sky, cells, lead, odds[1] - rivals[1])
+    clear = jnp.minimum(chances[0] + sky.log_beams, patch + sky.log_places) < LOG_FALSE_ALARM
+    level = (votes * cells.levels).sum() / (total + 1e-6)
+    return Tally(votes.sum(1), total - usual, level, clear, clear | (chances[1] < LOG_FALSE_ALARM))
 
 
 class _Search(NamedTuple):
-    tallies: _Tally
-    claimed: Odds
-    claimed_diffuse: Odds
+    entries: _Entry
     filled: Int[Array, ""]
+    peeling: Bool[Array, ""]
+    accepted: Bool[Array, " clusters"]
+    order: Int[Array, " clusters"]  # each cluster's rank; the first `kept` are reported
+    kept: Int[Array, ""]
+    revisited: Int[Array, ""]
 
 
-def _peel(sky: Sky, cells: Cells, wanted: Array) -> tuple[_Tally, Array]:
-    capacity, doubt = sky.layout.capacity + MISSES, _doubt(len(cells.values))
-    diffuse = diffuse_cells(sky, cells)
-    decoys = cells.odds(sky.atoms(sky.leads(_decoys(sky))))
+def _judged(sky: Sky, state: _Search, wanted: Array) -> _Search:
+    """After a cluster is peeled off: which are sources, and whether to go on."""
+    tallies, filled = state.entries.tally, state.filled + 1
+    accepted = tallies.clear & no_echo(sky, state.entries.cluster.place, tallies)
+    hits = (tallies.clear & (tallies.excess > LEAST_SHARE * tallies.excess.max())).sum()
+    # After a cluster that chance explains, a later one is no better.
+    misses = jnp.where(at(tallies.clear, state.filled), MISSES, 1)
+    peeling = filled < jnp.minimum(jnp.maximum(hits + misses, wanted + 1), len(accepted))
+    order = ranks(tallies.excess) + len(accepted) * ~accepted
+    count = jnp.maximum(accepted.sum(dtype=jnp.int32), wanted)
+    return _Search(state.entries, filled, peeling, accepted, ranks(-order), count, state.revisited)
+
+
+def _search(sky: Sky, cells: Cells, diffuse: Cells, wanted: Array) -> _Search:
+    """Clusters are peeled off one by one. Each was then fitted without the later ones, so those
+    that are kept are visited again, and compete on equal terms. One loop serves both rounds."""
+    capacity, real = sky.layout.capacity + MISSES, cells.weights.dtype
+    slots, zero = jnp.arange(capacity, dtype=jnp.int32), jnp.zeros((), jnp.int32)
 
     def advance(state: _Search) -> _Search:
-        cluster = climb(
-            sky, cells, _propose(sky, cells, state.claimed), state.claimed, SEARCH_STEPS
+        entries, peeling = state.entries, state.peeling
+        turn = jnp.where(state.order == state.revisited, slots, 0).sum(dtype=jnp.int32)
+        slot = jnp.where(peeling, state.filled, turn)
+        among = jnp.where(peeling, slots < slot, (state.order < state.kept) & (slots != slot))
+        bonus = jnp.where(peeling, _doubt(len(cells.values)), 0).astype(real)
+        old = jax.tree.map(lambda leaf: at(leaf, slot), entries)
+        rivals = _rivals(entries.odds, among, bonus)
+        none = (old.cluster.place, old.tally.excess)
+        place, elsewhere = only_if(peeling, lambda: _propose(sky, cells, rivals), none)
+        steps = jnp.where(peeling, SEARCH_STEPS, MOST_STEPS)
+        cluster, odds = climb(sky, cells, old.cluster._replace(place=place), rivals, steps)
+
+        def counted() -> tuple[Tally, Odds]:
+            unreal = diffuse.odds(sky.atoms(sky.leads(cluster.place[None])))[0]
+            both = rivals, _rivals(entries.diffuse_odds, among, bonus)
+            return _tally(sky, cells, (odds, unreal), both, elsewhere), unreal
+
+        tally, unreal = only_if(peeling, counted, (old.tally, old.diffuse_odds))
+        new = _Entry(cluster, tally, odds, unreal)
+        entries = jax.tree.map(
+            lambda all, one: jax.lax.dynamic_update_index_in_dim(all, one, slot, 0), entries, new
         )
-        atom = sky.atoms(sky.leads(cluster.place[None]))
-        odds, diffuse_odds = cells.odds(atom), diffuse.odds(atom)[0]
-        votes = _votes(cells, odds, state.claimed)[0]
-        elsewhere = jnp.sort(_votes(cells, decoys, state.claimed).sum(1).sum(1))[DECOYS // 4]
-        won = jax.nn.sigmoid(diffuse_odds - state.claimed_diffuse).mean(0)
-        usual = jnp.maximum(elsewhere, (won * cells.weights.sum(0)).sum() * _left(cells, state))
-        total = votes.sum()
-        # Votes come in lumps of about this size. `usual` is an estimate too.
-        lump = 2 * (votes**2).sum() / (total + 1e-6)
-        levels = jnp.asarray([UNEVEN, 1], total.dtype) * jnp.maximum(usual, lump / 4)
-        chances = sum_chance(total, levels, levels * lump)
-        clear = chances[0] + sky.log_places < LOG_FALSE_ALARM
-        tally = _Tally(cluster, votes.sum(1), total - usual, clear, chances[1] < LOG_FALSE_ALARM)
-        return _Search(
-            jax.tree.map(lambda old, new: old.at[state.filled].set(new), state.tallies, tally),
-            jnp.logaddexp(state.claimed, odds[0] + doubt),
-            jnp.logaddexp(state.claimed_diffuse, diffuse_odds + doubt),
-            state.filled + 1,
-        )
+        state = state._replace(entries=entries)
+        rest = choose(peeling, _judged(sky, state, wanted)[1:], (*state[1:-1], state.revisited + 1))
+        return _Search(entries, *rest)
 
-    def going(state: _Search) -> Array:
-        excess = state.tallies.excess
-        hits = (state.tallies.clear & (excess > ECHO_SHARE / 4 * excess.max())).sum()
-        # After a cluster that chance explains, a later one is no better.
-        misses = jnp.where(state.tallies.clear[state.filled - 1], MISSES, 1)
-        return state.filled < jnp.minimum(jnp.maximum(hits + misses, wanted + 1), capacity)
+    def zeros(*shape: int, dtype: Any = real) -> Array:
+        return jnp.zeros((capacity, *shape), dtype)
 
-    numbers, flags = jnp.zeros(capacity, decoys.dtype), jnp.zeros(capacity, bool)
-    spreads = jnp.zeros((capacity, *(sky.steering.parameters,) * 2), decoys.dtype)
-    clusters = Cluster(sky.steering.blank(capacity), spreads, numbers.astype(jnp.int32), flags)
-    votes = jnp.zeros((capacity, len(cells.weights)), decoys.dtype)
-    tallies = _Tally(clusters, votes, numbers - jnp.inf, flags, flags)
-    none, no_diffuse = (jnp.zeros_like(each.values[0].real) for each in (cells, diffuse))
-    first = _Search(tallies, none, no_diffuse, jnp.zeros((), jnp.int32))
-    last = loop(going, advance, first, decoys)
-    return last.tallies, last.tallies.cluster.steps.sum(dtype=jnp.int32)
-
-
-def _left(cells: Cells, state: _Search) -> Float[Array, ""]:
-    """How much of the recording is unclaimed, over how much of diffuse sound would be."""
-    free = (cells.weights * jnp.exp(-state.claimed)).sum()
-    return free / ((cells.weights.sum(0) * jnp.exp(-state.claimed_diffuse).mean(0)).sum() + 1e-6)
-
-
-def _no_echo(tallies: _Tally) -> Bool[Array, " clusters"]:
-    """A source is strong beside the others, or else is heard while they are not.
-
-    The second is a binomial test in each span, against the stronger clusters' votes then or
-    just before.
-    """
-    votes, excess = tallies.votes, tallies.excess
-    lately = jnp.maximum(votes, jnp.pad(votes, ((0, 0), (1, 0)))[:, :-1])
-    stronger = (excess[None, :] > excess[:, None])[:, :, None]
-    others = jnp.where(stronger, lately[None], 0).max(1) + 1e-3
-    share, own = ECHO_SHARE_A_SPAN / (1 + ECHO_SHARE_A_SPAN), votes / (votes + others)
-    rates = votes * jnp.log(own / share + 1e-9) + others * jnp.log((1 - own) / (1 - share) + 1e-9)
-    lead = jnp.where(own > share, rates, 0).sum(1)
-    return (excess > ECHO_SHARE * excess.max()) | (
-        lead > float(np.log(votes.shape[1])) - LOG_FALSE_ALARM
+    size, flags = sky.steering.parameters, zeros(dtype=bool)
+    clusters = Cluster(
+        sky.steering.blank(capacity), zeros(size), zeros(), zeros(size, size), 0 * slots, flags
     )
+    tallies = Tally(zeros(len(cells.weights)), zeros() - jnp.inf, zeros(), flags, flags)
+    entries = _Entry(
+        clusters, tallies, *(zeros(*each.values.shape[1:]) for each in (cells, diffuse))
+    )
+    first = _Search(entries, zero, zero == 0, flags, slots, zero, zero)
+    return loop(lambda now: now.peeling | (now.revisited < now.kept), advance, first, cells.weights)
 
 
-@jax.jit
 def room_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Sources:
     """All sources that are clear, and the next best until there are `wanted`."""
     sky = sky.thinned()
     cells = onset_cells(sky, spectra)
-    tallies, steps = _peel(sky, cells, wanted)
-    accepted = tallies.clear & _no_echo(tallies)
-    order = jnp.lexsort((-tallies.excess, ~accepted))
-    clusters = jax.tree.map(lambda leaf: leaf[order], tallies.cluster)
-    found = accepted.sum(dtype=jnp.int32)
-    count = jnp.maximum(found, wanted)
-    slots = jnp.arange(len(order))
-
-    # Each cluster was fitted without the later ones. Now all compete on equal terms.
-    def revisit(slot: Array, state: tuple[Cluster, Array]) -> tuple[Cluster, Array]:
-        clusters, odds = state
-        others = jnp.where(((slots != slot) & (slots < count))[:, None, None], odds, -jnp.inf)
-        top = jnp.maximum(others.max(0), 0)
-        rivals = top + jnp.log(jnp.exp(others - top[None]).sum(0) + jnp.exp(-top))
-        one = climb(sky, cells, clusters.place[slot], rivals, FINAL_STEPS)
-        own = cells.odds(sky.atoms(sky.leads(one.place[None])))[0]
-        return jax.tree.map(lambda old, new: old.at[slot].set(new), state, (one, own))
-
-    first = (clusters, cells.odds(sky.atoms(sky.leads(clusters.place))))
-    clusters = lax.fori_loop(0, count, revisit, first)[0]
-    steps += jnp.where(slots < count, clusters.steps, 0).sum(dtype=jnp.int32)
-    converged = (clusters.converged | (slots >= count)).all()
-    sure = (accepted | (tallies.likely & (found > 0)))[order]
-    return Sources(clusters.place, clusters.covariance, sure, count, steps, converged)
+    last = _search(sky, cells, diffuse_cells(sky, spectra, cells), wanted)
+    clusters, kept = last.entries.cluster, last.order < last.kept
+    sure = kept & (last.accepted | (last.entries.tally.likely & last.accepted.any()))
+    order = jnp.argsort(last.order)
+    return Sources(
+        clusters.place[order],
+        clusters.covariance[order],
+        sure[order],
+        last.kept,
+        clusters.steps.sum(dtype=jnp.int32),
+        (clusters.converged | ~kept).all(),
+        (clusters.moving & kept).any(),
+    )

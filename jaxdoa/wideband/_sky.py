@@ -1,22 +1,20 @@
-"""One steering model at every frequency: responses, their slopes, and a scan over all places."""
+"""One steering model at every frequency: responses and their slopes."""
 
 import dataclasses
-import functools
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.arrays._geometry import path_differences
 from jaxdoa.arrays._kernel import phasor
-from jaxdoa.arrays._scatter import Scatter
-from jaxdoa.arrays._steering import highest_peaks
-from jaxdoa.wideband._layout import Layout
+from jaxdoa.arrays._scatter import Plan, Scatter
+from jaxdoa.arrays._slowness import Slowness
+from jaxdoa.numerics._compiling import Program
+from jaxdoa.wideband._layout import Grid, Layout
 
-LAGS_A_PERIOD = 8  # of the highest frequency; a line between two then loses under 8% of it
 SETTLED = 0.1  # a last step, in standard deviations
 Places = Float[Array, "sources coordinates"]
 
@@ -24,50 +22,61 @@ Places = Float[Array, "sources coordinates"]
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Sky:
-    steering: Scatter  # in wavelengths of the band's highest bin
+    steering: Scatter | Slowness  # in wavelengths of the band's highest bin
     highest: Float[Array, ""]
     bins: Float[Array, " bins"]
-    grid: Float[Array, "sensors points"]  # the leads of the scan's places
-    visible: Bool[Array, "*grid"]
     layout: Layout = dataclasses.field(metadata={"static": True})
     stride: int = dataclasses.field(default=1, metadata={"static": True})
+    # For a known speed: the leads of the scan's places, and which of them exist.
+    grid: Float[Array, "sensors points"] | None = None
+    visible: Bool[Array, "*grid"] | None = None
+    # If the channels were aligned: the leads that were taken out, and their wave's slowness.
+    ahead: Float[Array, " sensors"] | None = None
+    centre: Float[Array, " parameters"] | None = None
 
     @classmethod
-    @functools.partial(jax.jit, static_argnums=(0, 3, 4))
-    def of(
-        cls,
-        positions: Float[Array, "sensors 3"],
-        highest: Int[Array, ""],
-        layout: Layout,
-        sides: int,
-    ) -> "Sky":
+    def of(cls, positions: Float[np.ndarray, "sensors 3"], grid: Grid, sides: int) -> "Sky":
         """`positions` are in samples of travel."""
-        top = highest.astype(positions.dtype)
-        steering = Scatter.of(positions * top / layout.frame, layout.plan, layout.near_field)
-        steering = dataclasses.replace(steering, beams=None)
-        bins = jnp.tile(jnp.arange(layout.first, layout.stop, dtype=positions.dtype), sides)
-        shape = steering._grid(None)
-        points = jnp.indices(shape, jnp.int32).reshape(len(shape), -1).T
-        places = steering.on_grid(points, jnp.zeros(points.shape, top.dtype), shape)
-        visible = steering.reach(places) <= 1 + 2 / shape[0]
-        sky = cls(steering, top, bins, top, visible.reshape(shape), layout)
-        return dataclasses.replace(sky, grid=sky.leads(places).T)
+        layout, real = grid.layout, positions.dtype
+        top = np.asarray(grid.highest, real)
+        bins = np.tile(np.arange(layout.first, layout.stop, dtype=real), sides)
+        wavelengths = positions * top / layout.frame
+        if isinstance(layout.plan, Plan):
+            return _with_directions(wavelengths, top, bins, _Static(layout))
+        steering, top, bins = jax.device_put((Slowness.of(wavelengths, grid.limit), top, bins))
+        return cls(steering, top, bins, layout)
 
     def thinned(self) -> "Sky":
-        """At the even bins only."""
-        return dataclasses.replace(self, bins=self.bins[::2], stride=2)
+        """At the onsets' bins only."""
+        stride = onset_stride(self.layout)
+        return dataclasses.replace(self, bins=self.bins[::stride], stride=stride)
 
     @property
     def log_places(self) -> float:
         """Bonferroni's allowance for a search over the whole scan."""
+        plan = self.layout.plan
+        if not isinstance(plan, Plan):
+            return math.log(math.prod(plan.points) * plan.levels)
+        assert self.visible is not None
         return math.log(self.visible.size)
+
+    @property
+    def log_beams(self) -> Array | float:
+        """The same for a statistic that is smooth over a beam."""
+        if isinstance(self.steering, Slowness):
+            return self.log_places
+        return jnp.log1p(self.steering.extents).sum()
 
     def leads(self, places: Places) -> Float[Array, "sources sensors"]:
         """By how many frames each sensor hears a source before the centroid does."""
-        # Off the very horizon, as in `Scatter.atoms`.
-        units, curvatures = self.steering.located(places, jnp.asarray(0.03, places.dtype))
-        near = curvatures if self.layout.near_field else None
-        return path_differences(self.steering.positions, units, near) / self.highest
+        if isinstance(self.steering, Slowness):
+            paths = self.steering.paths(places)
+        else:
+            # Off the very horizon, as in `Scatter.atoms`.
+            units, curvatures = self.steering.located(places, jnp.asarray(0.03, places.dtype))
+            near = curvatures if self.layout.near_field else None
+            paths = path_differences(self.steering.positions, units, near)
+        return paths / self.highest - (0 if self.ahead is None else self.ahead[None, :])
 
     def atoms(self, leads: Float[Array, "n sensors"]) -> Complex[Array, "n sensors bins"]:
         return phasor(leads[:, :, None] * self.bins[None, None, :])
@@ -96,26 +105,27 @@ class Sky:
         variances = jnp.diagonal(covariances, axis1=1, axis2=2)
         return self.steering.moved(places, step), (step**2 <= SETTLED**2 * variances + 1e-10).all()
 
-    def peaks(self, matrices: Complex[Array, "sensors sensors bins"], count: int) -> Places:
-        """Where the sum over bins of a^H X a is highest.
 
-        Each pair of sensors is transformed to lags once, so a place costs the same for any band.
-        """
-        first, second = np.triu_indices(len(matrices), 1)
-        start, stop = self.layout.first // self.stride, self.layout.stop // self.stride
-        size = LAGS_A_PERIOD * 2 ** math.ceil(math.log2(stop))
-        cross = matrices[second, first].reshape(len(first), -1, stop - start).sum(1)
-        correlations = jnp.fft.irfft(jnp.pad(cross, ((0, 0), (start, 0))), size)
+def onset_stride(layout: Layout) -> int:
+    """The even bins are nearly independent and hold most of what all do, if there are many."""
+    return 2 if layout.stop - layout.first > 64 else 1
 
-        def add(total: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            values, one, other = pair
-            lag = (self.grid[one] - self.grid[other]) * (size * self.stride)
-            whole = jnp.floor(lag)
-            low, high = (values[(whole.astype(jnp.int32) + n) & (size - 1)] for n in (0, 1))
-            return total + low + (lag - whole) * (high - low), None
 
-        pairs = (correlations, jnp.int32(first), jnp.int32(second))
-        total = lax.scan(add, jnp.zeros_like(cross.real, shape=self.grid.shape[1:]), pairs)[0]
-        power = jnp.where(self.visible, (total - total.min()).reshape(self.visible.shape), 0)
-        power = power / jnp.maximum(power.max(), 1e-30)
-        return highest_peaks(self.steering, power, count, visible_only=False).places
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    layout: Layout
+
+
+@Program
+def _with_directions(positions: Array, top: Array, bins: Array, static: _Static) -> Sky:
+    layout = static.layout
+    assert isinstance(layout.plan, Plan)
+    steering = Scatter.of(positions, layout.plan, layout.near_field)
+    steering = dataclasses.replace(steering, beams=None)
+    shape = steering._grid(None)
+    points = jnp.indices(shape, jnp.int32).reshape(len(shape), -1).T
+    places = steering.on_grid(points, jnp.zeros(points.shape, positions.dtype), shape)
+    visible = steering.reach(places) <= 1 + 2 / shape[0]
+    sky = Sky(steering, top, bins, layout, visible=visible.reshape(shape))
+    return dataclasses.replace(sky, grid=sky.leads(places).T)

@@ -6,11 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.numerics._algebra import matmul
-from jaxdoa.numerics._tails import ratio_chance
+from jaxdoa.arrays._scatter import Scatter
+from jaxdoa.numerics._algebra import energy, matmul
+from jaxdoa.numerics._tails import log_ratio, ratio_chance
 from jaxdoa.wideband._sky import Places, Sky
+from jaxdoa.wideband._spectra import BIN_REDUNDANCY
 
 LOG_FALSE_ALARM = math.log(0.01)
+LOG_MISFIT = math.log(1e-3)  # the chance of giving up a model when it holds
+UNEVEN = 1.25  # reverberation is this much stronger in some directions; set on simulated rooms
 MISSES = 2  # clusters that fail before a search ends; a strong echo can precede a weak source
 KNOWN = 1e6  # degrees of freedom of a level that is not estimated
 
@@ -24,6 +28,7 @@ class Sources(NamedTuple):
     filled: Int[Array, ""]
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
+    moving: Bool[Array, ""]  # one of them does
 
 
 def padded(sources: Sources, sky: Sky) -> Sources:
@@ -42,6 +47,21 @@ def sum_chance(total: Array, mean: Array, variance: Array) -> Array:
     return ratio_chance(total / mean, mean**2 / jnp.maximum(variance, 1e-12), KNOWN)
 
 
+def evidence(
+    ratios: Float[Array, "kinds n bins"], looks: Array, spare: Array, used: Array
+) -> Float[Array, "kinds n"]:
+    """The log chance, in noise alone, of energies that are `ratios` times the noise at each bin.
+
+    Each bin has its own likelihood ratio: 0 half of the time, and else half a chi-square.
+    """
+    rates = log_ratio(
+        jnp.maximum(ratios - 1, 0), looks, looks * jnp.maximum(spare, 1)[None, None, :]
+    )
+    bins = used.sum().astype(ratios.dtype)
+    total = jnp.where(used[None, None, :], rates, 0).sum(2)
+    return sum_chance(total, bins / 4, bins * 5 / 16 * BIN_REDUNDANCY)
+
+
 def group_sums(
     values: Float[Array, "n parameters bins"], weights: Float[Array, "n bins"], groups: int
 ) -> Float[Array, "n parameters groups"]:
@@ -51,3 +71,33 @@ def group_sums(
     group = jnp.clip(jnp.floor(share * groups), 0, groups - 1)
     members = group[:, :, None] == jnp.arange(groups, dtype=group.dtype)[None, None, :]
     return matmul(values, members.astype(values.dtype))
+
+
+def delay_misfit(
+    sky: Sky, pulls: Float[Array, "n sensors"], information: Float[Array, " n"], leads: Array
+) -> Float[Array, " n"]:
+    """The variance that errors in the sensors' own delays add, over that which noise gives.
+
+    At the best place, the pulls on the delays are those that no move can satisfy. A part of the
+    same size has moved the source. `information` is the trace of that on the delays.
+    """
+    parameters, sensors = sky.steering.parameters, leads.shape[1]
+    spare = sensors - 1 - parameters
+    if spare < 1:
+        return jnp.zeros_like(information)
+    left = energy(pulls, 1)
+    if spare > 1 and isinstance(sky.steering, Scatter) and not sky.layout.near_field:
+        # A near source's front is curved, which leaves its direction as it is.
+        paths = (leads if sky.ahead is None else leads + sky.ahead[None, :]) * sky.highest
+        bends = energy(sky.steering.positions, 1)[None, :] - paths**2
+        bends -= bends.mean(1, keepdims=True)
+        left, spare = left - (pulls * bends).sum(1) ** 2 / (energy(bends, 1) + 1e-20), spare - 1
+    ratios = left / (information + 1e-30) * (sensors - 1) / spare
+    return jnp.where(ratio_chance(ratios, spare / 2, KNOWN) < LOG_FALSE_ALARM, ratios - 1, 0)
+
+
+def ranks(values: Float[Array, " n"]) -> Int[Array, " n"]:
+    """0 for the largest. Of equal values the first comes first."""
+    index = jnp.arange(len(values))
+    earlier = (values[None, :] == values[:, None]) & (index[None, :] < index[:, None])
+    return ((values[None, :] > values[:, None]) | earlier).sum(1, dtype=jnp.int32)

@@ -4,19 +4,19 @@ Frequency is the last axis throughout, so that the many small products vectorise
 has its negative frequencies, conjugated, after its positive ones: a wave looks the same in both.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from jaxdoa.numerics._algebra import abs2
+from jaxdoa.arrays._slowness import Slowness
+from jaxdoa.numerics._algebra import abs2, energy, safe_sqrt
 from jaxdoa.wideband._layout import Layout
-from jaxdoa.wideband._stacks import LOOPED_SIZE, dagger, diagonal, identity, product, summed
+from jaxdoa.wideband._sky import Sky, onset_stride
+from jaxdoa.wideband._stacks import LOOPED_SIZE, dagger, diagonal, identity, inner, product, summed
 
 # Hann frames that overlap by half are not independent. These are the sums of their squared
 # correlations over time and over frequency.
@@ -27,17 +27,18 @@ SPANS = 32  # of time, each of which gives one onset a bin
 DECAY = 0.35  # of an echo's power from frame to frame: a reverberation time of 0.2 s
 LEAK_MARGIN = 10  # a bin is used if it holds this many times what may have leaked into it
 TONAL = 0.9  # the coherence of successive frames in a bin that holds a tone; noise has 1/6
+CONTRAST = 6  # standard deviations between a band and the rest; the best of all gets 4 by chance
+RUN = 8  # bins
+DIFFUSE_WAVELENGTHS = 2 ** np.arange(-0.5, 5, 0.5)  # across the array, at the top of the band
 ROUNDING = 1e-10  # of the strongest bin's power or the signal's peak, in a float32 transform
 
 
 class Onsets(NamedTuple):
-    """In each span of time, the cell that rises most above what came before.
+    """In each span of time, the cell that rises most above what came before."""
 
-    They are at the even bins only, which are nearly independent and hold most of what all do.
-    """
-
-    values: Complex[Array, "sensors spans even_bins"]
-    rises: Float[Array, "spans even_bins"]
+    values: Complex[Array, "sensors spans thinned_bins"]
+    rises: Float[Array, "spans thinned_bins"]
+    times: Float[Array, " spans"]  # from -1/2 at the clip's start to 1/2 at its end
 
 
 class Spectra(NamedTuple):
@@ -45,20 +46,30 @@ class Spectra(NamedTuple):
 
     onsets: Onsets
     covariances: Complex[Array, "sensors sensors bins"]  # over `powers`; white where unused
+    diffuse: Complex[Array, "sensors sensors bins"]  # the coherence of sound from everywhere
     powers: Float[Array, " bins"]  # at a sensor, over the square of `peak`
     bins: Float[Array, " bins"]  # their frequencies; a tone's is not a whole number
     used: Bool[Array, " bins"]
     band: Int[Array, " 2"]  # the lowest and the highest bin
     peak: Float[Array, ""]  # of the samples; NaN if one is not finite
     looks: Float[Array, ""]  # how many independent frames a covariance is worth
+    loud_looks: Float[Array, " bins"]  # fewer, where a few frames hold most of the power
     smear: Float[Array, ""]  # the share of a wave's power that a frame's delay makes incoherent
 
 
 class _Span(NamedTuple):
-    onset: Complex[Array, "sensors even_bins"]
-    rise: Float[Array, " even_bins"]
+    onset: Complex[Array, "sensors thinned_bins"]
+    rise: Float[Array, " thinned_bins"]
     powers: Float[Array, "sides half_frame"]  # summed over sensors and frames
+    squares: Float[Array, " bins"]  # of the frames' powers
     advance: Complex[Array, " bins"]  # the mean product of a cell with the one before, likewise
+
+
+def corrected(
+    spectra: Complex[Array, "sensors *frames sides bins"], corrections: Complex[Array, " sensors"]
+) -> Array:
+    both = jnp.stack([corrections, corrections.conj()][: spectra.shape[-2]], 1)
+    return spectra * jnp.expand_dims(both, (*range(1, spectra.ndim - 2), -1))
 
 
 def _transform(samples: Inexact[Array, "sensors samples"], frame: int) -> Array:
@@ -74,7 +85,12 @@ def _transform(samples: Inexact[Array, "sensors samples"], frame: int) -> Array:
 
 
 def _read_spans(
-    signals: Inexact[Array, "sensors samples"], mean: Array, scale: Array, layout: Layout
+    signals: Inexact[Array, "sensors samples"],
+    heard: Int[Array, ""],
+    mean: Array,
+    scale: Array,
+    corrections: Array,
+    layout: Layout,
 ) -> tuple[Complex[Array, "sensors sensors bins"], _Span]:
     """Sums of outer products, and each span's onsets. A span at a time stays in a CPU's cache."""
     (sensors, samples), hop = signals.shape, layout.frame // 2
@@ -82,6 +98,8 @@ def _read_spans(
     length = max(2, -(-frames // SPANS))
     starts = jnp.arange(0, frames, length, dtype=jnp.int32) * hop - hop
     size, kept = (length + 1) * hop, slice(layout.first, layout.stop)
+    stride, samples = onset_stride(layout), max(samples, size)
+    signals = jnp.pad(signals, ((0, 0), (0, samples - signals.shape[1])))
 
     def rise(before: Array, now: Array) -> tuple[Array, Array]:
         return jnp.maximum(DECAY * before, now), now / (before + ROUNDING / layout.frame)
@@ -89,30 +107,32 @@ def _read_spans(
     def read(state: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], _Span]:
         # The frames reach past both ends, so that all but the faded samples count alike.
         index = start + jnp.arange(size, dtype=jnp.int32)
-        inside = jnp.minimum(index + 1, samples - index).astype(scale.dtype)
+        inside = jnp.minimum(index + 1, heard - index).astype(scale.dtype)
         ramp = jnp.clip(inside * FADE / layout.frame, 0, 1)
         within = jnp.clip(start, 0, samples - size)
         piece = lax.dynamic_slice_in_dim(signals, within, size, 1)
         piece = jnp.pad(piece, ((0, 0), (hop, size)))
         piece = lax.dynamic_slice_in_dim(piece, hop + start - within, size, 1) - mean
         piece = jnp.where(scale > 0, piece * (scale * ramp**2 * (3 - 2 * ramp))[None, :], 0)
-        whole = _transform(piece, layout.frame)
+        whole = corrected(_transform(piece, layout.frame), corrections)
         energies = summed(abs2(whole))
         cells = whole[..., kept].reshape(sensors, length, -1)
-        before, rises = lax.scan(rise, state[1], energies[..., kept].reshape(length, -1)[:, ::2])
+        levels = energies[..., kept].reshape(length, -1)
+        before, rises = lax.scan(rise, state[1], levels[:, ::stride])
         chosen = lax.argmax(rises, 0, jnp.int32)[None, None, :]
-        onset = jnp.take_along_axis(cells[..., ::2], chosen, 1, mode="clip")[:, 0]
+        onset = jnp.take_along_axis(cells[..., ::stride], chosen, 1, mode="clip")[:, 0]
         sums = state[0] + product(cells, dagger(cells), length if sensors <= LOOPED_SIZE else None)
         advance = summed(cells[:, 1:] * cells[:, :-1].conj()).sum(0) * length / (length - 1)
-        return (sums, before), _Span(onset, rises.max(0), energies.sum(0), advance)
+        span = _Span(onset, rises.max(0), energies.sum(0), (levels**2).sum(0), advance)
+        return (sums, before), span
 
     bins = (layout.stop - layout.first) * (2 if jnp.iscomplexobj(signals) else 1)
     sums = jnp.zeros_like(lax.complex(scale, scale), shape=(sensors, sensors, bins))
-    (sums, _), spans = lax.scan(read, (sums, jnp.zeros_like(scale, shape=bins // 2)), starts)
+    (sums, _), spans = lax.scan(read, (sums, jnp.zeros_like(scale, shape=bins // stride)), starts)
     return sums, spans
 
 
-def _above_leakage(powers: Float[Array, "sides bins"], frames: float) -> Bool[Array, "sides bins"]:
+def _above_leakage(powers: Float[Array, "sides bins"], frames: Array) -> Bool[Array, "sides bins"]:
     """What leaks from a strong neighbour has that neighbour's phases, and so a false direction."""
     index = jnp.arange(powers.shape[1], dtype=powers.dtype)
     away = abs(index[:, None] - index[None, :]) - 0.5
@@ -132,7 +152,7 @@ def _tones(advance: Array, powers: Array, bins: Int[Array, " bins"]) -> tuple[Ar
     return jnp.where(tonal, offsets, 0), skirts
 
 
-def _coherent_stretch(covariances: Array, used: Array, looks: float, sides: int) -> Array:
+def _coherent_stretch(covariances: Array, used: Array, looks: Array, sides: int) -> Array:
     """The stretch of bins outside which the sensors share nothing; all, if that is not clear."""
     sensors = len(covariances)
     pairs = sensors * (sensors - 1)
@@ -144,32 +164,83 @@ def _coherent_stretch(covariances: Array, used: Array, looks: float, sides: int)
     index = jnp.arange(len(totals), dtype=jnp.int32)
     stop = jnp.argmax(totals - lax.cummin(totals))
     start = jnp.argmin(jnp.where(index <= stop, totals, jnp.inf))
-    clear = totals[stop] - totals[start] > 3 * (stop - start) + 10
+    inside, gained = (stop - start).astype(totals.dtype), totals[stop] - totals[start]
+    outside = len(totals) - 1 - inside
+    contrast = gained * outside - (totals[-1] - gained) * inside
+    clear = contrast > CONTRAST * jnp.sqrt(inside * outside * (inside + outside) * BIN_REDUNDANCY)
     return jnp.where(clear, jnp.stack([start, stop - 1]), jnp.stack([index[0], index[-2]]))
 
 
-def _onsets(spans: _Span, layout: Layout, frames: float) -> Onsets:
-    powers = spans.powers[..., layout.first : layout.stop].reshape(len(spans.rise), -1)[:, ::2]
+def _onsets(spans: _Span, layout: Layout, frames: Array) -> Onsets:
+    powers = spans.powers[..., layout.first : layout.stop].reshape(len(spans.rise), -1)
+    powers = powers[:, :: onset_stride(layout)]
     # The clip may begin amid a sound, so its first onset is compared with the usual level.
-    usual = jnp.exp(jnp.log(powers + ROUNDING**2).mean(0)) * len(powers) / frames
+    filled = (powers > 0).sum(0).astype(powers.dtype) + 1e-6
+    logarithms = jnp.log(jnp.where(powers > 0, powers + ROUNDING**2, 1))
+    usual = jnp.exp(logarithms.sum(0) / filled) * filled / frames
     first = jnp.minimum(spans.rise[0], abs2(spans.onset[0]).sum(0) / usual)
     more = (0, SPANS - len(powers))
     values = spans.onset.swapaxes(0, 1) * lax.rsqrt(usual)[None, None, :]
     rises = jnp.pad(spans.rise.at[0].set(first), (more, (0, 0)))
-    return Onsets(jnp.pad(values, ((0, 0), more, (0, 0))), rises)
+    times = ((np.arange(SPANS) + 0.5) / len(powers) - 0.5).astype(rises.dtype)
+    return Onsets(jnp.pad(values, ((0, 0), more, (0, 0))), rises, jnp.asarray(times))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+def _loud_stretch(onsets: Onsets, used: Array, layout: Layout) -> Int[Array, " 2"]:
+    """The runs of bins in which one span's onsets are louder than the others', however short the
+    sound; or a reversed pair."""
+    stride, width = onset_stride(layout), layout.stop - layout.first
+    heard = ((onsets.rises > 0) & used[None, ::stride])[None]
+    levels = jnp.where(heard, jnp.log(abs2(onsets.values) + 1e-20), 0)
+    levels -= levels.sum(1, keepdims=True) / jnp.maximum(heard.sum(1, keepdims=True), 1)
+    # Clipped, so that a gust or a knock at one sensor is not enough. The variance is then near 1.
+    scores = summed(jnp.where(heard, jnp.clip(levels, -2, 2), 0))
+    runs = sum(scores[:, n : scores.shape[1] + n + 1 - RUN] for n in range(RUN))
+    variance = RUN * len(levels) * (BIN_REDUNDANCY if stride == 1 else 1)
+    loud = jnp.any(runs > CONTRAST * math.sqrt(variance), 0)
+    bins = np.arange(len(loud), dtype=np.int32) * stride % width
+    last = jnp.where(loud, bins + (RUN - 1) * stride, 0).max()
+    return jnp.stack([jnp.where(loud, bins, width).min(), last])
+
+
+def _diffuse(sky: Sky, bins: Array, covariances: Array, used: Array) -> Array:
+    """If the speed is not known, it is the one that suits the covariances best."""
+    positions = sky.steering.positions
+    gaps = safe_sqrt(energy(positions[:, None] - positions[None, :], 2))
+    turned = sky.atoms(-sky.ahead[None])[0] if sky.ahead is not None else None
+
+    def coherence(slowness: Array | float) -> Array:
+        real = jnp.sinc(2 * slowness * gaps[:, :, None] * (bins / sky.highest)[None, None, :])
+        return real + 0j if turned is None else real * turned[:, None] * turned.conj()[None, :]
+
+    if not isinstance(sky.steering, Slowness):
+        return coherence(1.0)
+
+    def likeness(slowness: Array) -> Array:
+        model = coherence(slowness) - identity(covariances)
+        shared = jnp.maximum(inner(model, covariances), 0)
+        return jnp.where(used, shared**2 / (inner(model, model) + 1e-6), 0).sum()
+
+    # Any faster, and it could not be told from a wave that comes from straight below.
+    top = jnp.where(used, bins, 1).max() / sky.highest
+    tried = DIFFUSE_WAVELENGTHS.astype(top.dtype) / (gaps.max() * top)
+    return coherence(tried[jnp.argmax(lax.map(likeness, tried))])
+
+
 def analyse(
     signals: Inexact[Array, "sensors samples"],
-    layout: Layout,
+    heard: Int[Array, ""],
+    sky: Sky,
     band: Int[Array, " 2"],
     automatic: Bool[Array, ""],
+    corrections: Complex[Array, " sensors"],
 ) -> Spectra:
-    mean = signals.mean(1, keepdims=True)
+    """Of the first `heard` samples. Each channel is multiplied by its correction."""
+    layout, mean, largest = sky.layout, signals.mean(1, keepdims=True), abs(corrections).max()
     peak = jnp.where(jnp.isfinite(mean).all(), abs(signals).max(), jnp.inf)
-    sums, spans = _read_spans(signals, mean, jnp.where(peak > 0, 1 / peak, 0), layout)
-    hops, kept = 2 * signals.shape[1] / layout.frame, slice(layout.first, layout.stop)
+    scale = jnp.where(peak > 0, 1 / peak, 0)
+    sums, spans = _read_spans(signals, heard, mean, scale, corrections / largest, layout)
+    hops, kept = 2 * heard.astype(peak.dtype) / layout.frame, slice(layout.first, layout.stop)
     powers = summed(spans.powers) / (len(signals) * hops)
     sides, levels = len(powers), powers[:, kept].ravel()
     covariances = sums / jnp.maximum(hops * levels, 1e-30)[None, None, :]
@@ -179,18 +250,28 @@ def analyse(
     offsets, skirts = _tones(summed(spans.advance) / (len(signals) * hops), levels, bins)
     used &= ~skirts
     looks = hops / FRAME_REDUNDANCY + 0.5  # the two frames at the ends are half empty
-    stretch = layout.first + _coherent_stretch(covariances, used, looks, sides)
+    loud_looks = (len(signals) * hops * levels) ** 2 / (summed(spans.squares) + 1e-37)
+    loud_looks = jnp.clip(loud_looks * (1 + 1 / len(signals)), 1, looks)
+    onsets = _onsets(spans, layout, hops)
+    steady = _coherent_stretch(covariances, used, loud_looks, sides)
+    loud = _loud_stretch(onsets, used, layout)
+    stretch = layout.first + jnp.stack([jnp.minimum(steady, loud)[0], jnp.maximum(steady, loud)[1]])
     band = jnp.where(automatic, jnp.clip(stretch, band[0], band[1]), band)
     used &= (bins >= band[0]) & (bins <= band[1])
     # The energy of the slopes of the window and of the fades, over that of the window.
     smear = 4 * math.pi**2 / 3 * (1 + FADE / 2 / hops)
+    frequencies = bins.astype(offsets.dtype) + offsets
+    covariances = jnp.where(used[None, None, :], covariances, identity(covariances))
     return Spectra(
-        _onsets(spans, layout, hops),
-        jnp.where(used[None, None, :], covariances, identity(covariances)),
+        onsets,
+        covariances,
+        _diffuse(sky, frequencies, covariances, used),
         levels,
-        bins.astype(offsets.dtype) + offsets,
+        frequencies,
         used,
         band.astype(jnp.int32),
-        jnp.where(peak < jnp.inf, peak, jnp.nan),
-        *(jnp.asarray(each, peak.dtype) for each in (looks, smear)),
+        jnp.where(peak < jnp.inf, peak * largest, jnp.nan),
+        looks,
+        loud_looks,
+        smear,
     )

@@ -55,6 +55,11 @@ def dots(a: Inexact[Array, "n j bins"], b: Inexact[Array, "n j bins"]) -> Float[
     return repeat(a.shape[1], lambda j, total: total + (at(a, j, 1) * at(b, j, 1)).real, zeros)
 
 
+def inner(a: Inexact[Array, "i j bins"], b: Inexact[Array, "i j bins"]) -> Float[Array, " bins"]:
+    """The real part of the inner product of two matrices."""
+    return dots(a, b.conj()).sum(0)
+
+
 def dagger(a: Inexact[Array, "i j bins"]) -> Inexact[Array, "j i bins"]:
     return a.swapaxes(0, 1).conj()
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxdoa.numerics._algebra import abs2, matmul, positive_inverse
 from jaxdoa.wideband._sky import Places, Sky
-from jaxdoa.wideband._sources import group_sums
+from jaxdoa.wideband._sources import delay_misfit, group_sums
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
 from jaxdoa.wideband._stacks import (
     at,
@@ -89,15 +89,18 @@ def scoring_step(sky: Sky, spectra: Spectra, fit: Fit, count: Array) -> tuple[Ar
     scores = matmul(fit.slopes, pulls)
     weights = jnp.sqrt(scale * wiener) * radians
 
-    def add_pair(pair: Array, blocks: Array) -> Array:
+    def add_pair(pair: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         one, other = lax.div(pair, count), lax.rem(pair, count)
         shared = at(weights, one) * at(weights, other) * at(at(signal, other), one)
         left, right = at(fit.atoms, one).conj() * shared[None, :], at(fit.atoms, other)
         by_leads = (left[:, None] * fit.away * right[None]).real.sum(2)
         block = matmul(at(fit.slopes, one), matmul(by_leads, at(fit.slopes, other).T))
-        return lax.dynamic_update_slice(blocks, block, (one * parameters, other * parameters))
+        blocks = lax.dynamic_update_slice(sums[0], block, (one * parameters, other * parameters))
+        own = (jnp.arange(sources, dtype=jnp.int32) == one) & (one == other)
+        return blocks, jnp.where(own, jnp.trace(by_leads), sums[1])
 
-    information = repeat(count**2, add_pair, jnp.zeros_like(scores, shape=(size, size)))
+    empty = tuple(jnp.zeros_like(scores, shape=shape) for shape in ((size, size), (sources,)))
+    information, on_leads = repeat(count**2, add_pair, empty)
     expected = jnp.diagonal(information) + 1e-6
     covariance = positive_inverse(information + jnp.diag(1e-6 * expected + 1e-6))
     step = matmul(covariance, scores.sum(2).reshape(size, 1)).reshape(sources, parameters)
@@ -107,7 +110,8 @@ def scoring_step(sky: Sky, spectra: Spectra, fit: Fit, count: Array) -> tuple[Ar
     luck = scale * radians**2 * fit.noise[None, :] * diagonal(fit.gains) * (1 - wiener)
     real = jnp.maximum(1 - luck.sum(1) / (2 * spectra.looks * worth.sum(1) + 1e-30), 0.2)
     scatter = (group_sums(scores, worth, GROUPS) ** 2).sum(2) / expected.reshape(sources, -1)
-    widening = jnp.sqrt(jnp.maximum(scatter, 1)) / real[:, None]
+    misfit = delay_misfit(sky, pulls.sum(2), on_leads, fit.leads)
+    widening = jnp.sqrt(jnp.maximum(scatter, 1) + misfit[:, None]) / real[:, None]
     blocks = covariance.reshape(sources, parameters, sources, parameters)
     own = (blocks * identity(blocks)[:, None]).sum(2)
     return step, own * widening[:, :, None] * widening[:, None, :]

@@ -1,0 +1,1 @@
+"""What is wrong with the set-up of a wideband recording, in NumPy."""

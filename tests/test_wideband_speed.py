@@ -1,0 +1,83 @@
+"""`estimate_wideband` with an unknown speed, on one small infrasound array and one clip length."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import sounds
+
+import jaxdoa
+from jaxdoa import Status
+
+RATE, SAMPLES, BAND = 20, 400, (1, 5)
+ARRAY = np.array([[-70, -45, 0], [-30, 80, 0], [90, -20, 0], [10, -10, 0], [55, 60, 0.0]])
+
+
+def estimate(signals, **options):
+    options = {"sample_rate": RATE, "wave_speed": None, "band": BAND, **options}
+    return jax.device_get(jaxdoa.estimate_wideband(signals.astype("f"), ARRAY, **options))
+
+
+def clip(rng, back_azimuth, speed, noise=0.1):
+    """Cut from a longer wave, so that the sensors hold different stretches of it."""
+    slowness = sounds.towards(back_azimuth, speed)
+    whole = sounds.plane_wave(rng.normal(size=4 * SAMPLES), ARRAY, slowness, RATE)
+    return whole[:, SAMPLES : 2 * SAMPLES] + noise * rng.normal(size=(len(ARRAY), SAMPLES))
+
+
+def test_slowness_and_back_azimuth_reach_the_bound_with_honest_bars(rng):
+    found = estimate(np.stack([clip(rng, 250, 340, 0.3) for _ in range(200)]))
+    covariance = sounds.slowness_bound(ARRAY, BAND, SAMPLES / RATE, 1 / 0.3**2)
+    along, across = (340 * sounds.towards(each, 340)[:2] for each in (250, 340))
+    bounds = np.sqrt([along @ covariance @ along, across @ covariance @ across * 340**2])
+    errors = np.c_[found.slowness[:, 0] - 1 / 340, np.radians(found.back_azimuth_deg[:, 0] - 250)]
+    assert 10 * np.log10(np.mean((errors / bounds) ** 2)) < 1
+    bars = np.c_[found.slowness_std[:, 0], found.azimuth_std[:, 0]]
+    assert 0.9 <= np.mean(abs(errors) < 1.96 * bars) <= 0.995
+    assert np.mean(found.num_sources == 1) >= 0.97 and np.isinf(found.elevation_std[:, 0]).all()
+
+
+@pytest.mark.parametrize("speed", [17, 60, 340, 6000])
+def test_any_wave_that_crosses_in_half_of_the_clip_is_found(rng, speed):
+    found = estimate(clip(rng, 100, speed))
+    vector = sounds.towards(found.back_azimuth_deg[0], 1 / found.slowness[0])
+    assert found.num_sources == 1 and found.status == Status.CONVERGED
+    assert np.linalg.norm(vector - sounds.towards(100, speed)) < 4 * found.slowness_std[0] < 1e-4
+
+
+def test_two_waves_have_their_own_speeds(rng):
+    found = estimate(clip(rng, 30, 340) + 0.7 * clip(rng, 200, 900))
+    assert found.num_sources == 2
+    np.testing.assert_allclose(found.back_azimuth_deg[:2], [30, 200], atol=2)
+    np.testing.assert_allclose(1 / found.slowness[:2], [340, 900], rtol=0.04)
+
+
+def test_wind_is_no_source_and_hides_none(rng):
+    wind = np.array([[1], [0.6], [2], [0.8], [1.2]])
+    calm = estimate(wind * rng.normal(size=(40, len(ARRAY), SAMPLES)))
+    assert calm.num_sources.sum() <= 2
+    found = estimate(np.stack([clip(rng, 320, 340, 0.7 * wind) for _ in range(20)]))
+    assert np.mean((found.num_sources == 1) & (abs(found.back_azimuth_deg[:, 0] - 320) < 5)) >= 0.9
+
+
+def test_the_picture_shows_back_azimuth_and_speed(rng):
+    found = estimate(np.stack([clip(rng, 250, 340), 0 * clip(rng, 0, 1e3), clip(rng, 20, 400)]))
+    panels = jaxdoa.plot.slowness_time(found, [10, 30, 50]).axes[:2]
+    for panel, values in zip(panels, ([250, 20], [340, 400]), strict=True):
+        dots = panel.collections[-1].get_offsets()
+        np.testing.assert_allclose(dots, np.c_[[10, 50], values], rtol=0.03)
+
+
+def test_the_command_measures_the_speed(command, rng):
+    np.save("a.npy", np.hstack([clip(rng, 250, 340), clip(rng, 20, 400)]).astype("f").T)
+    np.savetxt("array.csv", ARRAY, delimiter=",", header="x,y,z", comments="")
+    line = "estimate a.npy --sample-rate 20 --positions array.csv --wave-speed unknown --band 1 5"
+    line += " --frame 20"
+    code, out, _ = command(*line.split(), "--json", "--plot", "a.png", "--csv", "a.csv")
+    sources = [frame["sources"][0] for frame in json.loads(out)["frames"]]
+    assert code == 0 and Path("a.png").stat().st_size and "slowness" in Path("a.csv").read_text()
+    assert [each["back_azimuth_deg"] for each in sources] == pytest.approx([250, 20], abs=1)
+    assert [each["speed"] for each in sources] == pytest.approx([340, 400], rel=0.02)
+    assert "speed (m/s)" in command(*line.split(), "--track")[1]
