@@ -23,9 +23,10 @@ def percent(shares: Any) -> list[str]:
 def receivers(named: dict[str, Any]) -> Iterator[list[str]]:
     for seed, (name, scene) in enumerate(named.items()):
         data, truth = scene.draw(np.random.default_rng(seed), TRIALS)
-        found = (estimate_all(data, noise=noise) for noise in ("learned", "white"))
-        shares = [x for each in found for x in flawed_scenes.count_and_coverage(each, truth)]
-        yield [name, *percent(shares)]
+        shares = flawed_scenes.count_and_coverage(estimate_all(data), truth)
+        # In white noise the search fits a dozen phantoms, which takes long.
+        white = estimate_all(data[: TRIALS // 10], noise="white").num_sources == truth.shape[1]
+        yield [name, *percent([*shares, white.mean()])]
 
 
 def random_mixes() -> Iterator[list[str]]:
@@ -56,7 +57,7 @@ if __name__ == "__main__":
     header = ("strongest", "all right", "MUSIC: strongest", "MUSIC: all right")
     table(("array", *header), random_mixes())
     table(("source", "reported", "count", "coverage"), waves())
-    header = ("count, learned", "coverage, learned", "count, white", "coverage, white")
+    header = ("count", "coverage", 'count with `noise="white"`')
     table(("scene", *header), receivers(flawed_scenes.SCENES))
     table(("mixture", *header), receivers(flawed_scenes.MIXTURES))
     table(("clean scene", "any finding"), findings_on_clean_data())

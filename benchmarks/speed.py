@@ -1,18 +1,16 @@
-"""`mp` against its rivals. Run `python benchmarks/speed.py` with nothing else running.
+"""`mp` against NumPy. Run `python benchmarks/speed.py` with nothing else running and no JAX cache.
 
 With the argument `rivals` it times other libraries and methods, and needs doa_py:
-`pip install ".[benchmarks]"`. The argument `plain` leaves out the slowly compiled
-traced calls.
-Under `taskset -c 0` all have one core.
+`pip install ".[benchmarks]"`. Under `taskset -c 0` all have one core.
 """
 
+import functools
 import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpy_nomp
 from _common import medians, scenes, table
@@ -77,20 +75,16 @@ def accuracy(angles: Any, trials: scenes.Trials) -> str:
     return f"{10 * np.log10(np.mean(np.square(errors) / trials.bound[: len(errors)])):.1f}"
 
 
-def race(title: str, trials: scenes.Trials, rivals: dict[str, Rival], floor: bool = False) -> None:
+def race(title: str, trials: scenes.Trials, rivals: dict[str, Rival]) -> None:
     calls = {
         name: lambda rival=rival: rival.angles_of(trials.snapshots[: rival.trials])
         for name, rival in rivals.items()
     }
     counts = {name: rival.trials for name, rival in rivals.items()}
     scores = {name: accuracy(call(), trials) for name, call in calls.items()}
-    if floor:
-        inverse_fft = jax.jit(lambda y: jnp.fft.ifft(y, axis=1))
-        calls["inverse FFT alone"] = lambda: inverse_fft(trials.snapshots)
-        counts["inverse FFT alone"] = len(trials.snapshots)
     each = {name: seconds / counts[name] for name, seconds in medians(calls, 9).items()}
     rows = [
-        [name, counts[name], f"{1e3 * t:.3g}", f"{t / each['mp']:.3g}", scores.get(name, "")]
+        [name, counts[name], f"{1e3 * t:.3g}", f"{t / each['mp']:.3g}", scores[name]]
         for name, t in each.items()
     ]
     table((title, "trials", "ms a trial", "times `mp`", "over the bound, dB"), rows)
@@ -119,32 +113,53 @@ def new_batch_sizes(data: np.ndarray) -> None:
     print(f"\nA new batch size takes at most {1e3 * max(extra):.0f} ms more than its second call.")
 
 
-def flawed(rng: np.random.Generator, paper: scenes.Trials) -> None:
-    """The yardstick runs on the ideal scene, as it fits phantoms to these."""
-    calls = {"numpy_nomp.py": lambda: [numpy_nomp.nomp(y) for y in paper.snapshots[:256]]}
+class Row(NamedTuple):
+    call: Callable[[np.ndarray], Any]
+    data: np.ndarray
+    yardstick: str
+
+
+def rows_of(rng: np.random.Generator, paper: np.ndarray) -> dict[str, Row]:
+    """The yardstick runs on white scenes, as it fits phantoms to flawed ones."""
+    rows = {}
+    for count, name in ((3, "K given"), (None, "K unknown")):
+        call = functools.partial(jaxdoa.estimate, num_sources=count)
+        rows[f"plain, {name}"] = Row(call, paper, name)
+        rows[f"`jit(vmap)`, {name}"] = Row(jax.jit(jax.vmap(call)), paper, name)
+    given = rows["plain, K given"].call
+    rows["`jit` on a batch, K given"] = Row(jax.jit(given), paper, "K given")
     for name in FLAWS:
-        data = flawed_scenes.SCENES[name].draw(rng, 256)[0]
-        calls[name] = lambda data=data: jaxdoa.estimate(data)
-    seconds = medians(calls, 3)
-    rows = ([name, f"{seconds['numpy_nomp.py'] / seconds[name]:.2g}"] for name in FLAWS)
-    table(("K unknown", "numpy_nomp.py, times as long"), rows)
+        data = flawed_scenes.SCENES[name].draw(rng, 512)[0]
+        rows[f"plain, K unknown, {name}"] = Row(jaxdoa.estimate, data, "K unknown")
+    rows["one call at a time, K given"] = Row(
+        lambda batch: [np.asarray(given(y).angles) for y in batch], paper[:256], "K given"
+    )
+    many = scenes.draw(rng, scenes.spread_angles(rng, 32, 1024, 64), 1024, 10, 0).snapshots
+    rows["plain, M=1024, K=64"] = Row(functools.partial(given, num_sources=64), many, "K=64")
+    return rows
 
 
 def against_numpy(rng: np.random.Generator, paper: scenes.Trials) -> None:
-    for count in (3, None):
-
-        def angles(y: Any, count: int | None = count) -> Any:
-            return jaxdoa.estimate(y, num_sources=count).angles
-
-        rivals = {"mp": ours("mp", count, 1024), "numpy_nomp.py": yardstick(count, 1024)}
-        if "plain" not in sys.argv:
-            rivals["mp, under `jit`"] = Rival(jax.jit(angles), 1024)
-            rivals["mp, under `jit(vmap)`"] = Rival(jax.jit(jax.vmap(angles)), 1024)
-        race("K=3 given" if count else "K unknown", paper, rivals, floor=True)
-    flawed(rng, paper)
-    single = one_by_one(lambda y: np.asarray(jaxdoa.estimate(y, num_sources=3).angles), 512)
-    race("one call at a time", paper, {"mp": single, "numpy_nomp.py": yardstick(3, 512)})
-    long_recording(rng)
+    rows, first = rows_of(rng, paper.snapshots), {}
+    for name, row in rows.items():
+        began = time.perf_counter()
+        jax.block_until_ready(row.call(row.data))
+        first[name] = time.perf_counter() - began
+    for name, count, data in (
+        ("K given", 3, paper.snapshots[:128]),
+        ("K unknown", None, paper.snapshots[:128]),
+        ("K=64", 64, rows["plain, M=1024, K=64"].data[:1]),
+    ):
+        rows[name] = Row(yardstick(count, len(data)).angles_of, data, name)
+    seconds = medians({name: functools.partial(*row[:2]) for name, row in rows.items()})
+    each = {name: seconds[name] / len(row.data) for name, row in rows.items()}
+    table(
+        (f"JAX {jax.__version__}", "ms a trial", "times as fast as NumPy", "first call, s"),
+        (
+            [n, f"{1e3 * each[n]:.3g}", f"{each[rows[n].yardstick] / each[n]:.3g}", f"{t:.0f}"]
+            for n, t in first.items()
+        ),
+    )
     new_batch_sizes(paper.snapshots)
 
 
@@ -152,9 +167,7 @@ def against_rivals(rng: np.random.Generator, paper: scenes.Trials) -> None:
     methods = {name: ours(name, 3, 1024) for name in ("mp", "nomp", "dft", "music", "esprit")}
     methods |= {name: ours(name, 3, 128) for name in ("root_music", "ml", "mp_paper")}
     race("K=3 given", paper, methods | doa_py_rivals())
-    many = scenes.draw(rng, scenes.spread_angles(rng, 16, 1024, 64), 1024, 10, 0)
-    crowded = {"numpy_nomp.py": yardstick(64, 2), "nomp": ours("nomp", 64, 16)}
-    race("M=1024, K=64", many, {"mp": ours("mp", 64, 16)} | crowded)
+    long_recording(rng)
 
 
 if __name__ == "__main__":

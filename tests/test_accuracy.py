@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scenes
 from batches import estimate_all
+from scipy import stats
 
 import jaxdoa
 
@@ -13,7 +14,7 @@ def test_within_half_a_db_of_the_bound(rng, name):
     make = scenes.SCENES[name]
     count = make(np.random.default_rng(0), 1).angles.shape[1]
     trials = make(rng, 2400 // count)  # enough errors to measure their mean to 0.13 dB
-    # The second pass, which one white trial in 200 takes, is compiled for the main shape only.
+    # The search, which one white trial in 200 takes, is compiled for the main shape only.
     noise = "learned" if (*trials.snapshots.shape[1:], count) == (128, 10, 3) else "white"
     found = estimate_all(trials.snapshots, num_sources=count, noise=noise)
     assert scenes.excess_db(found.angles, trials) <= 0.5
@@ -47,6 +48,13 @@ def test_close_and_unequal_pairs_are_counted(rng, separation, snr_db, coherent):
     angles = scenes.pair_angles(rng, 100, 128, separation)
     found = estimate_all(scenes.draw(rng, angles, 128, 10, snr_db, coherent=coherent).snapshots)
     assert np.mean(found.num_sources == 2) >= 0.95
+
+
+@pytest.mark.parametrize(("count", "gaps", "share"), [(3, (0.7, 0.7), 0.97), (5, (0.7, 1.5), 0.9)])
+def test_a_coherent_cluster_is_not_taken_for_one_bent_wave(rng, count, gaps, share):
+    angles = scenes.cluster_angles(rng, 60, 128, count, *gaps)
+    found = estimate_all(scenes.draw(rng, angles, 128, 10, 25, coherent=True).snapshots)
+    assert np.sum(found.num_sources == count) >= stats.binom.ppf(1e-3, 60, share)
 
 
 def test_sources_that_mask_each_other_on_a_short_array_are_counted(rng):

@@ -11,7 +11,6 @@ import scenes
 from batches import estimate_all
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from imperfect_scenes import flawed_wave
 
 import jaxdoa
 from jaxdoa import ULA, Status
@@ -27,8 +26,9 @@ def trials():
 
 @pytest.fixture(scope="module")
 def plain(trials):
-    # A near source takes every pass, and each is compiled when it is first needed.
-    jaxdoa.estimate(flawed_wave(np.random.default_rng(0), rayleigh=0.1)[0][None])
+    # Many sources take every pass, and each is compiled when it is first needed.
+    rng = np.random.default_rng(0)
+    jaxdoa.estimate(scenes.draw(rng, scenes.spread_angles(rng, 1, 128, 8), 128, 10, 10).snapshots)
     return jax.device_get(jaxdoa.estimate(trials.snapshots))
 
 
@@ -65,6 +65,13 @@ def test_noise_free_data_give_no_more_sources_when_asked_for_more(rng):
     found = estimate_all(data, num_sources=3)
     assert (found.status == Status.TOO_FEW_SOURCES).all()
     np.testing.assert_allclose(found.angles[:, :2], angles, atol=1e-6)
+
+
+def test_debug_nans_does_not_stop_where_every_slot_is_filled(rng):
+    # The weak source is not proposed, so the first pass leaves its slot empty.
+    data = scenes.draw(rng, np.radians([[-20.0, -17, 40]]), 128, 10, [60, 0, 0]).snapshots[0]
+    with jax.debug_nans(True):
+        assert jaxdoa.estimate(data, num_sources=3).num_sources == 3
 
 
 def test_a_faulty_or_silent_trial_spoils_no_other(trials, plain):

@@ -54,6 +54,20 @@ def test_the_bars_hold_where_the_noise_is_as_strong_as_the_beam(rng):
     assert 0.925 <= flawed_scenes.count_and_coverage(estimate_all(data), truth)[1] <= 0.975
 
 
+def test_offsets_on_a_small_array_leave_no_bias_of_the_first_fit(rng):
+    data, truth = small(10, dc_offset=1).draw(rng, 60)
+    found, ideal = estimate_all(data), estimate_all(data - data.mean(2, keepdims=True))
+    right = (found.num_sources == 2) & (ideal.num_sources == 2)
+    ours, best = (np.std((each.angles[:, :2] - truth)[right]) for each in (found, ideal))
+    assert ours < 1.25 * best
+
+
+def test_coherent_sources_that_hide_each_other_on_a_small_array_are_counted(rng):
+    angles = scenes.spread_angles(rng, 30, 16, 6, 1.5)
+    found = estimate_all(scenes.draw(rng, angles, 16, 256, 10, coherent=True).snapshots)
+    assert np.sum(found.num_sources == 6) >= stats.binom.ppf(1e-3, 30, 0.95)
+
+
 def test_a_covariance_learns_the_same_noise(rng):
     data = small(20, gain_error_deg=5, noise_spread_db=3).draw(rng, 1)[0][0]
     direct = jaxdoa.estimate(data)
@@ -167,6 +181,12 @@ def test_a_bent_wave_is_one_source_with_a_bar_that_covers(rng, name):
 @pytest.mark.parametrize("name", imperfect_scenes.SPREAD)
 def test_a_spread_source_is_reported(rng, name):
     assert imperfect_scenes.wave_shares(rng, 20, **imperfect_scenes.SPREAD[name])[0] >= 0.95
+
+
+def test_a_taper_alone_splits_no_source(rng):
+    taper = 1 - 0.5 * np.linspace(-1, 1, 16) ** 2
+    trials = scenes.draw(rng, scenes.spread_angles(rng, 20, 16, 2, 4), 16, 256, 20, gains=taper)
+    assert np.mean(estimate_all(trials.snapshots).num_sources == 2) >= 0.9
 
 
 def test_white_noise_loses_no_near_source(rng):

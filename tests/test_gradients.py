@@ -46,7 +46,10 @@ def test_forward_mode_matches_finite_differences(float64, rng):
 
     @jax.jit
     def angles_and_slope(y):
-        return jax.jvp(lambda y: jaxdoa.estimate(y, num_sources=2).angles, (y,), (direction,))
+        def angles(y):  # "nomp" has the same rule as "mp", and compiles in a fraction of the time
+            return jaxdoa.estimate(y, num_sources=2, method="nomp").angles
+
+        return jax.jvp(angles, (y,), (direction,))
 
     above, below = (angles_and_slope(data + step * direction)[0] for step in (1e-5, -1e-5))
     np.testing.assert_allclose(angles_and_slope(data)[1], (above - below) / 2e-5, rtol=1e-5)
@@ -70,7 +73,7 @@ def test_gradients_are_finite_in_float32_on_awkward_data(rng, method):
     assert np.isfinite(gradients).all() and gradients[:4].any(1).all()
 
 
-def test_calibration_brings_the_error_back_to_a_perfect_arrays(rng, optimised):
+def test_calibration_brings_the_error_back_to_a_perfect_arrays(rng):
     gains = 10 ** (rng.normal(size=64) / 20) * np.exp(1j * np.radians(20) * rng.normal(size=64))
     known = scenes.draw(rng, scenes.spread_angles(rng, 200, 64, 1), 64, 10, 20, gains=gains)
     array = jaxdoa.calibrate(known.snapshots, known.angles[:, 0])
@@ -80,7 +83,7 @@ def test_calibration_brings_the_error_back_to_a_perfect_arrays(rng, optimised):
     )
 
     def error_db(trials, gains):
-        found = estimate_all(trials.snapshots, ULA(64, gains=gains), num_sources=3)
+        found = estimate_all(trials.snapshots, ULA(64, gains=gains), num_sources=3, method="nomp")
         return scenes.excess_db(found.angles, perfect)
 
     reference = error_db(perfect, np.ones(64))

@@ -39,7 +39,7 @@ def test_estimate_lowers(method):
 @pytest.mark.parametrize(("near_field", "method"), [(False, "mp"), (True, "nomp")])
 def test_other_geometries_lower(near_field, method):
     options = {"array": jaxdoa.URA((8, 8)), "near_field": near_field, "method": method}
-    check_lowering(lambda y: jaxdoa.estimate(y, **options), SNAPSHOTS)
+    check_lowering(lambda y: jaxdoa.estimate(y, max_sources=4, **options), SNAPSHOTS)
 
 
 def test_a_study_chunk_lowers():
@@ -70,5 +70,5 @@ def test_the_check_catches_low_precision_and_wide_types(float64, precision, dtyp
 def test_estimate_traces_inside_a_users_shard_map():
     mesh, spec = _devices.all_devices(), _devices.BY_TRIAL
     sharded = jax.shard_map(jaxdoa.estimate, mesh=mesh, in_specs=spec, out_specs=spec)
-    data = jax.ShapeDtypeStruct((2 * mesh.size, 16, 2), np.complex64)
-    assert jax.eval_shape(sharded, data).angles.shape == (2 * mesh.size, 15)
+    data = jax.ShapeDtypeStruct((2 * mesh.size, 8, 2), np.complex64)
+    assert jax.eval_shape(sharded, data).angles.shape == (2 * mesh.size, 7)

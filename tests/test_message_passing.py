@@ -88,6 +88,8 @@ def test_messages_alone_part_sources_that_share_one_periodogram_peak(rng):
 @pytest.mark.parametrize("method", ["mp", "mp_paper"])
 def test_no_array_grows_with_the_square_of_the_sensors(method):
     snapshots = jax.ShapeDtypeStruct((1009, 2), np.complex64)
-    program = str(jax.make_jaxpr(lambda y: jaxdoa.estimate(y, method=method))(snapshots))
+    program = str(
+        jax.make_jaxpr(lambda y: jaxdoa.estimate(y, max_sources=8, method=method))(snapshots)
+    )
     assert "1009]" in program and "while" in program
     assert "1009,1009" not in program

@@ -1,4 +1,4 @@
-"""A ring of five, where the residual has too few dimensions to test a source against."""
+"""Four or five sensors, whose residual has too few dimensions to test a source against."""
 
 import numpy as np
 import pytest
@@ -11,15 +11,16 @@ import jaxdoa
 RING, TRIALS = LAYOUTS["ring of 5"], 40
 
 
-def estimate(data):
-    return jaxdoa.estimate(data.conj().astype(np.complex64), RING.array)
+def estimate(data, layout=RING):
+    return jaxdoa.estimate(data.conj().astype(np.complex64), layout.array)
 
 
-def test_any_mix_of_flaws_leaves_as_many_sources_as_eigenvalues(rng):
-    right = []
-    for data, places in (RING.draw(rng) for _ in range(100)):
-        found = directions(estimate(data))
-        hits = RING.hits(found, places)
+@pytest.mark.parametrize("name", ["ring of 5", "line of 4"])
+def test_any_mix_of_flaws_leaves_as_many_sources_as_eigenvalues(rng, name):
+    layout, right = LAYOUTS[name], []
+    for data, places in (layout.draw(rng) for _ in range(200)):
+        found = directions(estimate(data, layout))
+        hits = layout.hits(found, places)
         assert hits[0]
         right.append(hits.all() and len(found) == signal_subspace(data).shape[1])
     assert np.mean(right) >= 0.95

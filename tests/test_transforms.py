@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdoa.numerics._batching import map_where
+from jaxdoa.numerics._control import only_if
 
 SCRIPT = """
 import jax, numpy as np, jaxdoa, flawed_scenes
@@ -34,6 +35,8 @@ for kind in (AxisType.Explicit, AxisType.Auto):
     found = jaxdoa.estimate(jax.device_put(data, sharding), **quick)
     assert found.angles.sharding.is_equivalent_to(sharding, 2), found.angles.sharding
     np.testing.assert_allclose(found.angles, expected, atol=1e-4)
+sharding = NamedSharding(jax.make_mesh((2,), ("x",), (AxisType.Explicit,)), PartitionSpec("x"))
+jax.jit(lambda y: jaxdoa.estimate(y, max_sources=3)).lower(jax.device_put(data, sharding))
 second = jax.devices()[1]
 assert jaxdoa.estimate(jax.device_put(data, second), **quick).angles.devices() == {second}
 """
@@ -45,6 +48,16 @@ def test_traced_and_sharded_calls_agree_with_plain_ones_and_do_not_hang():
         "PYTHONPATH": os.pathsep.join([str(Path(__file__).parent), *sys.path]),
     }
     subprocess.run([sys.executable, "-c", SCRIPT], env=settings, check=True, timeout=900)
+
+
+def test_work_that_no_trial_wants_stays_behind_a_branch_under_vmap():
+    def peak(x):
+        return only_if(x[0] > 1, lambda: abs(jnp.fft.fft(x)).max(), x[0])
+
+    compiled = jax.jit(jax.vmap(peak)).lower(jnp.ones((2, 8))).compile()
+    branches, main = compiled.as_text().split("ENTRY")
+    assert " fft(" in branches and " fft(" not in main
+    np.testing.assert_allclose(compiled(jnp.ones((2, 8)).at[1].set(2)), [1, 16])
 
 
 def test_only_the_wanted_trials_are_worked_on():

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.arrays._geometry import path_differences
 from jaxdoa.arrays._kernel import phasor
 from jaxdoa.arrays._scatter import NEAREST, WIDTH, depth_of
 from jaxdoa.arrays._steering import Places, Steering
+from jaxdoa.numerics._algebra import energy
 
 BENDS = 2
 
@@ -37,6 +39,19 @@ class Bent(Steering):
     """
 
     plane: Steering
+    positions: Float[Array, "sensors 3"]
+    parabola: Float[Array, " sensors"]  # of zero mean and unit power; a ring has none
+    scale: Float[Array, ""]  # beamwidths in a unit of curvature
+    depth: Float[Array, ""]  # beamwidths from infinity to the nearest source; 0 if `plane` has them
+
+    @classmethod
+    def of(cls, plane: Steering) -> "Bent":
+        positions = plane.sensors
+        squares, (nearest, scale) = (positions**2).sum(1), depth_of(positions, jnp)
+        parabola = squares / squares.mean() - 1
+        spread = jnp.sqrt((parabola**2).mean() + 1e-12)
+        depth = nearest * scale * (not getattr(plane, "near_field", False))
+        return cls(plane, positions, jnp.where(spread > 1e-2, parabola / spread, 0), scale, depth)
 
     @property
     def layout(self) -> tuple[int, ...]:
@@ -60,30 +75,26 @@ class Bent(Steering):
 
     @property
     def sensors(self) -> Float[Array, "sensors 3"]:
-        return self.plane.sensors
-
-    @property
-    def depth(self) -> Float[Array, ""]:
-        """Beamwidths of curvature from infinity to the nearest source; 0 if the model has them."""
-        nearest, scale = depth_of(self.plane.sensors, jnp)
-        return nearest * scale * (not getattr(self.plane, "near_field", False))
+        return self.positions
 
     def envelopes(self, places: BentPlaces) -> Complex[Array, "sources sensors"]:
         """What the bends multiply a plane wave by; of unit mean power."""
-        sensors = self.plane.sensors
-        squares, (nearest, scale) = (sensors**2).sum(1), depth_of(sensors, jnp)
-        # Not into the array itself.
-        limit = 0.9 * NEAREST * nearest * (self.depth > 0)
-        curvatures = jnp.clip(places.bends[:, 0] / scale, -limit, limit) * (self.depth > 0)
-        units = self.plane.located(places.plane, jnp.zeros((), sensors.dtype))[0]
-        paths = path_differences(sensors, units, curvatures)
+        limit = 0.9 * NEAREST * self.depth  # not into the array itself
+        curvatures = jnp.clip(places.bends[:, 0], -limit, limit) * (limit > 0) / self.scale
+        units = self.plane.located(places.plane, jnp.zeros_like(limit))[0]
+        paths = path_differences(self.positions, units, curvatures)
         # This is the path less the plane wave's, without the rounding of that difference.
-        curved = phasor(curvatures[:, None] * (squares[None, :] - paths**2) / 2)
-        parabola = squares / squares.mean() - 1
-        spread = jnp.sqrt((parabola**2).mean() + 1e-12)
-        parabola = jnp.where(spread > 1e-2, parabola / spread, 0)  # a ring has none
+        curved = phasor(curvatures[:, None] * (energy(self.positions, 1)[None, :] - paths**2) / 2)
         taper = places.bends[:, 1:] * (2 * math.pi / WIDTH)
-        return curved * (1 + taper * parabola[None, :]) / jnp.sqrt(1 + taper**2)
+        return curved * ((1 + taper * self.parabola[None, :]) * lax.rsqrt(1 + taper**2))
+
+    def with_slopes(self, places: BentPlaces) -> Complex[Array, "1+parameters sources sensors"]:
+        def bent(plane: Array) -> Array:
+            envelopes = self._with_slopes_of(self.envelopes, places)
+            return plane * envelopes[:1] + plane[:1] * envelopes.at[0].set(0)
+
+        plane = jnp.pad(self.plane.with_slopes(places.plane), ((0, BENDS), (0, 0), (0, 0)))
+        return lax.cond(places.free.any(), bent, lambda plane: plane, plane)
 
     def atoms(self, places: BentPlaces) -> Complex[Array, "sources sensors"]:
         return self.plane.atoms(places.plane) * self.envelopes(places)

@@ -51,24 +51,33 @@ def from_bins(frequencies: Float[Array, "sources *axes"], size: Size) -> Frequen
     return Frequencies(zeros.astype(jnp.int32), zeros).moved(frequencies, size)
 
 
+def _polynomial(terms: list[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    total = terms[-1] * x + terms[-2]
+    for term in terms[-3::-1]:
+        total = total * x + term
+    return total
+
+
 def _sinc_series(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """sin(pi x) / (pi x) to rounding error for |x| <= 3/4."""
-    terms = 7 if x.dtype == jnp.float32 else 12
-    square, total = x * x, jnp.zeros_like(x)
-    for n in reversed(range(terms)):
-        total = total * square + (-(math.pi**2)) ** n / math.factorial(2 * n + 1)
-    return total
+    count = 7 if x.dtype == jnp.float32 else 12
+    return _polynomial(
+        [(-(math.pi**2)) ** n / math.factorial(2 * n + 1) for n in range(count)], x * x
+    )
 
 
 @jax.custom_jvp
 def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp(2j pi turns). Reducing turns is exact, and the polynomial vectorises on a CPU."""
-    half_turns = 2 * (turns - jnp.round(turns))
-    to_sine = jnp.where(abs(half_turns) > 0.5, jnp.sign(half_turns) - half_turns, half_turns)
-    to_cosine = 0.5 - abs(half_turns)
-    return lax.complex(
-        jnp.pi * to_cosine * _sinc_series(to_cosine), jnp.pi * to_sine * _sinc_series(to_sine)
-    )
+    """exp(2j pi turns) to rounding error, by its Padé approximant P(j x) / P(-j x).
+
+    Reducing turns is exact. Unlike a sine, this vectorises on a CPU; and XLA computes a quotient
+    once, where it would repeat a polynomial in every kernel that uses it.
+    """
+    x, order = 2 * math.pi * (turns - jnp.round(turns)), 7 if turns.dtype == jnp.float32 else 11
+    terms = [math.comb(order, n) / math.perm(2 * order, n) for n in range(order + 1)]
+    even, odd = _polynomial(terms[::2], -x * x), x * _polynomial(terms[1::2], -x * x)
+    size = even * even + odd * odd
+    return lax.complex((even - odd) * (even + odd) / size, 2 * even * odd / size)
 
 
 phasor.defjvps(lambda tangent, value, _: 2j * jnp.pi * value * tangent)

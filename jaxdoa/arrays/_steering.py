@@ -1,5 +1,6 @@
 """A steering model: all that the fit knows of an array."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -101,11 +102,18 @@ class Steering:
 
     def with_slopes(self, places: Places) -> Complex[Array, "1+parameters sources sensors"]:
         """The atoms, and then their slopes along each parameter."""
-        count = len(jax.tree.leaves(places)[0])
-        still = jnp.zeros((count, self.parameters), self.beamwidth.dtype)
-        atoms, slope = jax.linearize(lambda step: self.atoms(self.moved(places, step)), still)
-        slopes = (slope(still.at[:, n].set(1)) for n in range(self.parameters))
-        return jnp.stack([atoms, *slopes])
+        return self._with_slopes_of(self.atoms, places)
+
+    def _with_slopes_of(self, response: Callable[[Places], Array], places: Places) -> Array:
+        count, real = len(jax.tree.leaves(places)[0]), self.beamwidth.dtype
+        still = jnp.zeros((count, self.parameters), real)
+
+        def along(step: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda step: response(self.moved(places, step)), (still,), (step,))
+
+        steps = jnp.eye(self.parameters, dtype=real)[:, None, :] + still[None]
+        values, slopes = jax.vmap(along, out_axes=(None, 0))(steps)
+        return jnp.concatenate([values[None], slopes])
 
 
 def take(places: Places, index: Int[Array, " chosen"]) -> Places:

@@ -12,16 +12,14 @@ import jaxlib
 from jaxtyping import Array, Bool, Complex
 
 from jaxdoa.front._trial import Progress, Setup, Task, advance, at_solution, passes_of
+from jaxdoa.model._problem import Start
 from jaxdoa.numerics._batching import chunk_size, map_in_chunks, map_where, over_trials
 
-# Trials at once on a CPU, in each pass of the finish. The later ones differ more in their length.
-CPU_CHUNKS = (32, 8, 1)
-# The passes are many small loops. On jaxlib 0.10 these halve the time to compile them.
-CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
-    "while-loop-constant-sinking",
-}
+CPU_CHUNK = 32  # trials at once in the first pass. Searches differ too much to gain by `vmap`.
+# The passes are many small kernels. On jaxlib 0.10 this takes a third off the time to compile them.
+CPU_OPTIONS = (
+    {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
+)
 LATER_SHARE = 8  # on an accelerator, a later pass has room for one trial in so many
 
 
@@ -43,21 +41,21 @@ def _one_pass(
     setup: Setup,
     task: Task,
     wanted: Bool[Array, " trials"],
-    progress: Progress | None,
+    start: Start | None,
+    so_far: Progress | None = None,
     keep: bool = False,
 ) -> Progress:
     """`trial(n)` gives the snapshots and the setup of trial n."""
 
     def advanced(n: Array) -> Progress:
-        start = progress and jax.tree.map(lambda x: x[n], progress.start)
-        after = advance(*trial(n), start, task, number)
+        after = advance(*trial(n), jax.tree.map(lambda x: x[n], start), task, number)
         return after if keep else after._replace(held=None)
 
     samples = jax.eval_shape(trial, jnp.int32(0))[0].size
-    chunk = chunk_size(samples, CPU_CHUNKS[number] if setup.method._lockstep else 1)
+    chunk = chunk_size(samples, CPU_CHUNK if setup.method._lockstep and not number else 1)
     if number and jax.default_backend() != "cpu":
         chunk = min(chunk, -(-len(wanted) // LATER_SHARE))
-    return map_where(advanced, wanted, progress, chunk)
+    return map_where(advanced, wanted, so_far, chunk)
 
 
 def _all_passes(data: Array, setup: Setup, task: Task, keep: bool) -> Progress:
@@ -70,10 +68,11 @@ def _all_passes(data: Array, setup: Setup, task: Task, keep: bool) -> Progress:
 
         with _promoting():
             wanted = jnp.ones_like(leaves[0], bool, shape=len(leaves[0]))
-            progress = _one_pass(0, trial, setup, task, wanted, None, keep)
-            for number in range(1, passes_of(setup.method)):
+            progress = _one_pass(0, trial, setup, task, wanted, None, None, keep)
+            for number in range(1, passes_of(setup.method, task)):
+                wanted, so_far = progress.unfinished, progress._replace(start=None)
                 progress = _one_pass(
-                    number, trial, setup, task, progress.unfinished, progress, keep
+                    number, trial, setup, task, wanted, progress.start, so_far, keep
                 )
         return progress
 
@@ -122,7 +121,7 @@ def whole_batch(data: Array, leaves: list[Array], structure: Any, task: Task) ->
 def _program(
     data: Complex[Array, "*trials sensors columns"],
     wanted: Bool[Array, " trials"] | None,
-    progress: Progress | None,
+    start: Start | None,
     leaves: list[Array],
     structure: Any,
     task: Task,
@@ -131,14 +130,9 @@ def _program(
     with _promoting():
         setup = _setup(data, leaves, structure, task)
         if wanted is None:
-            start = progress and progress.start
             return advance(data, setup, start, task, number)._replace(held=None)
-        return _one_pass(number, lambda n: (data[n], setup), setup, task, wanted, progress)
+        return _one_pass(number, lambda n: (data[n], setup), setup, task, wanted, start)
 
 
 # A pass as a program of its own, so that a plain call compiles only those that it needs.
-one_pass = jax.jit(
-    _program,
-    static_argnums=(4, 5, 6),
-    compiler_options=CPU_OPTIONS if jaxlib.__version__.startswith("0.10.") else None,
-)
+one_pass = jax.jit(_program, static_argnums=(4, 5, 6), compiler_options=CPU_OPTIONS)

@@ -2,6 +2,8 @@
 
 import concurrent.futures
 import functools
+import math
+import operator
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,12 +15,12 @@ from jaxtyping import Array
 from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front._inputs import is_plain
 from jaxdoa.front._programs import one_pass, whole_batch
-from jaxdoa.front._trial import Options, Task, passes_of
+from jaxdoa.front._trial import Options, Progress, Task, passes_of
 from jaxdoa.model._method import Method
 
 # Handing a part to another thread and back takes as long as a dozen small trials.
 LEAST_SAMPLES, PART_SAMPLES, PART_TRIALS = 2**14, 2**20, 512
-SLOW_TRIALS = 32  # a part, for methods that take milliseconds: Ctrl-C waits for it
+SLOW_TRIALS = 32  # at once, where a trial can take milliseconds: Ctrl-C waits for them
 Settings = tuple[Sensors, Method, Options]
 
 
@@ -75,41 +77,56 @@ def _contexts() -> tuple[Any, ...]:
     return jax.config.values, jax.sharding.get_abstract_mesh()
 
 
+def _filled_up(rows: np.ndarray, capacity: int) -> np.ndarray:
+    if len(rows) == capacity:
+        return rows
+    filled = np.zeros((capacity, *rows.shape[1:]), rows.dtype)
+    filled[: len(rows)] = rows
+    return filled
+
+
 def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
     leaves, structure = _flattened(settings, data)
     if not (data.size and is_plain(data)):
         return whole_batch(data, leaves, structure, task)
     device = data.device if isinstance(data, jax.Array) and data.committed else None
+    method, room = settings[1], max(1, PART_SAMPLES // math.prod(data.shape[-2:]))
+    capacity, few = (min(room, each) for each in (PART_TRIALS, SLOW_TRIALS))
+    capacity = capacity if method._lockstep else few
 
-    def in_passes(trials: Any, wanted: Any) -> Any:
-        trials, wanted = jax.device_put((trials, wanted), device)
-        progress: Any = None
-        for number in range(passes_of(settings[1])):
-            progress = one_pass(trials, wanted, progress, leaves, structure, task, number)
-            if not np.asarray(progress.unfinished).any():
-                break
-            wanted = None if wanted is None else progress.unfinished
-        return progress.found
+    def in_one_shape(number: int, trials: np.ndarray, start: Any, size: int) -> Progress:
+        trials, start, wanted = jax.tree.map(
+            lambda rows: _filled_up(rows, size), (trials, start, np.ones(len(trials), bool))
+        )
+        inputs = jax.device_put((trials, wanted, start), device)
+        progress = one_pass(*inputs, leaves, structure, task, number)
+        return jax.tree.map(lambda x: np.array(x)[: wanted.sum()], progress)
+
+    def finished(trials: np.ndarray, first: Progress) -> Any:
+        found, start, unfinished, _ = first
+        for number in range(1, passes_of(method, task)):
+            waiting = np.flatnonzero(unfinished)
+            for rows in (waiting[n : n + few] for n in range(0, len(waiting), few)):
+                own = jax.tree.map(operator.itemgetter(rows), start)
+                later = in_one_shape(number, trials[rows], own, few)
+                for old, new in zip(*map(jax.tree.leaves, (found, later.found)), strict=True):
+                    old[rows] = new
+                unfinished[rows] = later.unfinished
+        return found
+
+    def in_passes(trials: np.ndarray) -> Any:
+        return finished(trials, in_one_shape(0, trials, None, capacity))
 
     if data.ndim == 2:
-        return in_passes(data, None)
-    trials = np.asarray(data).reshape(-1, *data.shape[-2:])
-    most = PART_TRIALS if settings[1]._lockstep else SLOW_TRIALS
-    capacity = max(1, min(most, PART_SAMPLES // trials[0].size))
-
-    def in_one_shape(part: np.ndarray) -> Any:
-        padded = part
-        if len(part) < capacity:
-            padded = np.zeros((capacity, *part.shape[1:]), part.dtype)
-            padded[: len(part)] = part
-        found = in_passes(padded, np.arange(capacity) < len(part))
-        return jax.tree.map(lambda x: np.asarray(x)[: len(part)], found)
-
-    threads = min(threads or _cores(), -(-trials.size // LEAST_SAMPLES))
-    rounds = -(-len(trials) // (threads * capacity))
-    parts = _in_threads(
-        in_one_shape, np.array_split(trials, min(threads * rounds, len(trials))), threads
-    )
+        first = one_pass(jax.device_put(data, device), None, None, leaves, structure, task, 0)
+        if not np.asarray(first.unfinished):
+            return first.found
+        parts = [finished(*jax.tree.map(lambda x: np.array(x)[None], (data, first)))]
+    else:
+        trials = np.asarray(data).reshape(-1, *data.shape[-2:])
+        threads = min(threads or _cores(), -(-trials.size // LEAST_SAMPLES))
+        count = min(threads * -(-len(trials) // (threads * capacity)), len(trials))
+        parts = _in_threads(in_passes, np.array_split(trials, count), threads)
     found = jax.tree.map(lambda *each: np.concatenate(each), *parts)
-    found = jax.tree.map(lambda x: x.reshape(*data.shape[:-2], *x.shape[1:]), found)
+    found = jax.tree.map(lambda x: x.reshape((*data.shape[:-2], *x.shape[1:])), found)
     return jax.device_put(found, device)

@@ -21,7 +21,8 @@ from jaxdoa.model._method import Method
 from jaxdoa.model._problem import Problem, Solution, Start, Timing
 from jaxdoa.model._result import Directions, Estimate, Status
 from jaxdoa.numerics._algebra import abs2, energy, epsilon, largest, safe_sqrt
-from jaxdoa.refine._finish import PASSES
+from jaxdoa.numerics._control import choose
+from jaxdoa.refine._finish import first_pass, first_slots, searching_pass
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._report import Learned, describe
 from jaxdoa.refine._waveforms import WIDE_GAP
@@ -61,7 +62,7 @@ class Setup(NamedTuple):
 
 class Progress(NamedTuple):
     found: Estimate | Directions
-    start: Start | None  # for the next pass
+    start: Start | None  # for the second pass
     unfinished: Bool[Array, ""]
     held: tuple[Solution, Learned] | None  # for derivatives
 
@@ -184,8 +185,8 @@ def _problem(snapshots: Array, setup: Setup, task: Task) -> tuple[Problem, Units
     return problem, units
 
 
-def passes_of(method: Method) -> int:
-    return len(PASSES) if method._finished else 1
+def passes_of(method: Method, task: Task) -> int:
+    return 2 + (first_slots(task.slots, task.count_known) < task.slots) if method._finished else 1
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -196,17 +197,23 @@ def advance(
     task: Task,
     number: int,
 ) -> Progress:
-    """One pass over one trial; the first runs the method."""
+    """One pass over one trial. The second goes on from the first; the others run the method."""
     (problem, units), method = _problem(snapshots, setup, task), setup.method
     if not method._finished:
         solution = method._solve(problem) or describe(
             problem, *proposed(method, units.scaled, setup.array, problem)[:2]
         )
         return Progress(_report(solution, setup, units, task), None, jnp.asarray(False), None)
-    start = start or method._start(problem) or proposed(method, units.scaled, setup.array, problem)
-    solution, learned, start, unfinished = PASSES[number](problem, start)
-    found = _report(solution, setup, units, task)
-    return Progress(found, start, unfinished & ~units.silent, (solution, learned))
+    slots = task.slots if number == 2 else first_slots(task.slots, task.count_known)
+    if number != 1 or start is None:
+        start = method._start(dataclasses.replace(problem, slots=slots))
+    start = start or proposed(method, units.scaled, setup.array, problem)
+    finished = searching_pass(problem, start, slots) if number else first_pass(problem, start)
+    solution, learned, start, unfinished = finished
+    found, unfinished = _report(solution, setup, units, task), unfinished & ~units.silent
+    # An answer that will be replaced may lack a source, whose NaN would trip `jax.debug_nans`.
+    found = choose(unfinished, jax.tree.map(jnp.zeros_like, found), found)
+    return Progress(found, start, unfinished, (solution, learned))
 
 
 def at_solution(

@@ -19,7 +19,7 @@ from jaxdoa.arrays._steering import is_peak
 from jaxdoa.message_passing._drivers import tap_lags
 from jaxdoa.message_passing._readout import noise_floor
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import energy, largest
+from jaxdoa.numerics._algebra import energy, largest, matmul
 
 MAX_OFFSET = 0.75  # past half a bin, so that one block can hold a source on its border
 LEAST_NOISE = 1e-6  # the taps cannot model unit-power data more finely
@@ -159,7 +159,7 @@ def update_noise(
 ) -> Float[Array, ""]:
     """(5.62) to (5.66)."""
     unexplained = noise / (noise + variance)
-    left = energy((unexplained[:, None] * residual).ravel()) / residual.size
+    left = matmul(unexplained**2, residual**2).sum() / residual.size
     return jnp.maximum(left + (unexplained * variance).mean(), LEAST_NOISE)
 
 

@@ -15,9 +15,9 @@ def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def energy(z: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
-    if axis is None and z.ndim == 2:
-        return abs2(z).sum(0).sum()  # two stages: faster on a CPU, and more exact
-    return abs2(z).sum(axis)
+    # On a CPU, sums over a leading axis and complex products are the fastest.
+    squares = z.conj() * z
+    return squares.sum(0).real.sum() if axis is None and z.ndim > 1 else squares.sum(axis).real
 
 
 def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
@@ -21,19 +22,40 @@ def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def _varying_as(like: Array, tree: Tree) -> Tree:
+    """Under `shard_map`, carries and branches must agree in how they vary over devices."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    return choose(jnp.zeros_like(like, bool, shape=()), tree, tree)
+
+
+def branch(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """`choose` between trees of equal shapes. It compiles no kernel for each leaf."""
+    both = _varying_as(condition, (if_true, if_false))
+    return lax.cond(condition, lambda: both[0], lambda: both[1])
+
+
 def loop(
     going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, data: Array
 ) -> Tree:
-    """`lax.while_loop` whose carry varies over devices as `data` do, as `shard_map` asks."""
-    varying = jnp.zeros_like(data, bool, shape=())
+    """`lax.while_loop` whose carry varies over devices as `data` do."""
+    return lax.while_loop(
+        going, lambda carry: _varying_as(data, body(carry)), _varying_as(data, first)
+    )
 
-    def varied(tree: Tree) -> Tree:
-        return choose(varying, tree, tree)
 
-    return lax.while_loop(going, lambda carry: varied(body(carry)), varied(first))
+@custom_vmap
+def _in_any_trial(wanted: Bool[Array, ""]) -> Bool[Array, ""]:
+    return wanted
+
+
+_in_any_trial.def_vmap(lambda _size, _batched, wanted: (_in_any_trial(wanted.any()), False))
 
 
 def only_if(wanted: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Like `lax.cond`, but under `vmap` it still skips work that no trial wants."""
-    first = (wanted, otherwise)
-    return loop(lambda carry: carry[0], lambda _: (wanted & False, compute()), first, wanted)[1]
+    return lax.cond(
+        _in_any_trial(wanted),
+        lambda: branch(wanted, compute(), otherwise),
+        lambda: _varying_as(wanted, otherwise),
+    )

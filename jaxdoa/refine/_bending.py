@@ -8,7 +8,7 @@ from jaxdoa.arrays._bent import BENDS, Bent, BentPlaces
 from jaxdoa.arrays._steering import highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, energy, matmul
-from jaxdoa.numerics._control import choose, loop
+from jaxdoa.numerics._control import branch, choose, loop
 from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.refine._fit import Fit, at_the_sensors, noise_energy, polish, unmixed
 from jaxdoa.refine._judge import MAIN_LOBE, Verdict
@@ -88,7 +88,7 @@ def bend(
         waveform = verdict.waveforms[head].conj()
         bent = polish(problem, data, noise, *_candidate(problem, plain, head, waveform), STEPS)[0]
         better = _as_good(problem, plain, unmixed(bent, noise), head, waveform)
-        fit = choose(better, bent, fit)
+        fit = branch(better, bent, fit)
         return fit, waiting & fit.active & (jnp.arange(len(waiting)) != head), changed | better
 
     fit, _, changed = loop(lambda c: c[1].any(), try_one, (fit, shaped, jnp.asarray(False)), data)

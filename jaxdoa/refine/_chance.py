@@ -6,6 +6,7 @@ An energy of `n` complex Gaussian samples is said to have `n` degrees of freedom
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -101,14 +102,14 @@ def coloured_chance(
         value += jnp.log(update) - jnp.log1p(total)
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
-    def narrow(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
-        rising = rate(right) > rate(left)
-        return jnp.where(rising, left, low), jnp.where(rising, high, right)
+    def narrow(carry: tuple[Array, Array], spacing: Array) -> tuple[tuple[Array, Array], None]:
+        tried = carry[0][None, :] + spacing * jnp.arange(-4, 5, dtype=total.dtype)[:, None]
+        rates = jax.vmap(rate)(tried)
+        return (jnp.where(rates == rates.max(0)[None], tried, -jnp.inf).max(0), rates.max(0)), None
 
-    zero = jnp.zeros_like(total)
-    best = jnp.maximum(rate(lax.fori_loop(0, 26, narrow, (zero - 3, zero + 22))[0]), 0)
+    # The best tilt lies between exp(-3) and exp(22), and is found to 3%.
+    zero, spacings = jnp.zeros_like(total), 3.1 / 4 ** jnp.arange(4, dtype=total.dtype)
+    best = jnp.maximum(lax.scan(narrow, (zero + 9.5, zero), spacings)[0][1], 0)
     # As in the normal tail, the bound overstates the chance by sqrt(4 pi rate).
     roughness = jnp.sqrt(2 * best * (1 + total / spare))
     return -best - 0.5 * jnp.log1p(4 * math.pi * best) + _places_tried(problem, roughness)

@@ -9,7 +9,7 @@ from jaxdoa.arrays._bent import straight
 from jaxdoa.arrays._steering import with_slot
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import energy
-from jaxdoa.numerics._control import choose, only_if
+from jaxdoa.numerics._control import branch, only_if
 from jaxdoa.refine import _moves as moves
 from jaxdoa.refine._bending import bend, needless
 from jaxdoa.refine._chance import allowed, share_chance
@@ -28,7 +28,7 @@ class Ranked(NamedTuple):
     blur: Blur
     standing: Int[Array, ""]  # sets are ranked by this, and then by their misfit
     misfit: Float[Array, ""]  # the residual's energy, not whitened
-    shaped: Bool[Array, ""]  # a bend is worth a trial
+    sizeable: Bool[Array, ""]
 
 
 class Decision(NamedTuple):
@@ -42,6 +42,11 @@ class Decision(NamedTuple):
     kept: Bool[Array, ""]
     again: Bool[Array, ""]  # `changed` is to be tried
     changed: Trial
+
+    @property
+    def gain(self) -> Float[Array, ""]:
+        """What a new source explains on average, before whitening."""
+        return jnp.where(self.new, self.plain.losses, 0).sum() / jnp.maximum(self.new.sum(), 1)
 
 
 def _credit(problem: Problem, now: Settled, best: Fit) -> Float[Array, " slots"]:
@@ -60,7 +65,7 @@ def _ranked(problem: Problem, now: Settled, plain: Fit, verdict: Verdict) -> Ran
     misfit = only_if(
         now.noise.over_sensors, lambda: energy(at_the_sensors(problem, plain)[1]), plain.cost
     )
-    return Ranked(now, verdict.blur, stands.sum(dtype=jnp.int32), misfit, verdict.shaped.any())
+    return Ranked(now, verdict.blur, stands.sum(dtype=jnp.int32), misfit, moves.sizeable(plain))
 
 
 def _together(problem: Problem, now: Ranked, best: Ranked) -> Bool[Array, ""]:
@@ -95,6 +100,7 @@ def decide(problem: Problem, waveforms: Waveforms, settled: Settled, best: Ranke
         failed, doubtful = jnp.asarray(False), fit.active & (fit.losses <= problem.floor)
     else:
         failed = ~_together(problem, now, best) | (faint & verdict.raised).any()
+        failed |= 2 * (faint & new).sum() > added
         failed = jnp.where(added == 1, (faint & new).any(), failed)
         failed, doubtful = failed & jnp.isfinite(old.cost) & (added > 0), faint
     # Whitening evens the sources out, but among those that stand the strongest are wanted.
@@ -121,7 +127,7 @@ def with_bends(problem: Problem, decision: Decision, shaped: Slots) -> Decision:
         failed=decision.failed & ~again,
         kept=decision.kept & (~again | problem.count_known),
         again=again,
-        changed=choose(
+        changed=branch(
             changed,
             Trial(bent.places, bent.active & (~rejected | bent.places.free[:, 0]), noise),
             Trial(flat, decision.changed.active | spare, noise),

@@ -1,7 +1,7 @@
-"""The finish, in three passes. Each gives an answer, and says whether the next one is needed.
+"""The finish, in passes. Each gives an answer, and says whether the next one is needed.
 
-The first fits the proposals and certifies the fit. The second is a brief search in learned noise,
-among few sources. The third is the same search with all slots, and with waves that may bend.
+The first fits the proposals in white noise and certifies the fit. The second searches among few
+sources, and a third, where there are many slots, among all.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ from jaxdoa.refine import _moves as moves
 from jaxdoa.refine._chance import significant
 from jaxdoa.refine._fit import Fit, blank_fit, polish
 from jaxdoa.refine._report import Learned, sharp, summarise
-from jaxdoa.refine._search import BRIEF_STEPS, search
+from jaxdoa.refine._search import search
 from jaxdoa.refine._settle import Trial
 from jaxdoa.refine._signatures import DISTORTION, relations
 from jaxdoa.refine._whiteness import LEVEL, spare_sensors, testable, whiteness
@@ -29,6 +29,7 @@ from jaxdoa.refine._whitening import white_noise
 
 # Empty slots change no result, but cost as much as full ones. Most scenes get by with this many.
 FEW_SLOTS = 5
+BRIEF_STEPS = 8  # a fit that takes more is left to the search
 # With more, a source that is weaker than the noise in its beam can be significant, and the
 # messages' sparsity prior prunes those.
 MANY_SNAPSHOTS = 20
@@ -37,8 +38,13 @@ MANY_SNAPSHOTS = 20
 class Pass(NamedTuple):
     solution: Solution
     learned: Learned  # what a derivative holds still
-    start: Start  # for the next pass
+    start: Start | None  # for the second pass
     unfinished: Bool[Array, ""]
+
+
+def first_slots(slots: int, count_known: bool) -> int:
+    """A pass of its own is worth compiling only if it halves the slots."""
+    return slots if count_known or slots < 2 * FEW_SLOTS else FEW_SLOTS
 
 
 def _resized(tree: Any, slots: int) -> Any:
@@ -85,7 +91,9 @@ def _certified(problem: Problem, fit: Fit, height: Array) -> Bool[Array, ""]:
         return white & stand & complete
     slight = fit.losses < DISTORTION * fit.energies.max()
     doubtful = relations(problem, fit).family.any(1) | (slight & _echoing(problem, fit))
-    masked = moves.may_be_masked(problem, fit, height) & moves.sizeable(fit)
+    masked = moves.may_be_masked(
+        problem, fit, height / fit.cost, problem.num_snapshots
+    ) & moves.sizeable(fit)
     masked &= problem.num_snapshots < moves.PATIENCE
     return white & stand & complete & ~doubtful.any() & ~masked
 
@@ -105,7 +113,7 @@ def _height_if_it_can_matter(problem: Problem, fit: Fit) -> Float[Array, ""]:
 
 def first_pass(problem: Problem, start: Start) -> Pass:
     """Where the proposals cannot be complete, it adds the highest peaks one after another."""
-    slots = problem.slots if problem.count_known else min(problem.slots, FEW_SLOTS)
+    slots = first_slots(problem.slots, problem.count_known)
     pursue = not len(start.active) or problem.num_snapshots > MANY_SNAPSHOTS
 
     def add_peak(carry: tuple) -> tuple:
@@ -129,42 +137,28 @@ def first_pass(problem: Problem, start: Start) -> Pass:
         fit, converged = polish(problem, problem.data, None, *sources, BRIEF_STEPS)
         height = _height_if_it_can_matter(problem, fit)
         seed = fit.places, fit.active
-    cramped = start.active[slots:].any()
-    proposed, polished = (
-        _in_slots(problem, *each, problem.slots + 1) for each in (start[:2], seed)
-    )
     solution = summarise(problem, fit, None, start.iterations, Status.CONVERGED, True)
     plane = straight(fit.places, fit.cost)
     return Pass(
         *_widened(
             problem, solution, Learned(white_noise(problem), sharp(fit.energies), *plane[1:])
         ),
-        Start(*choose(cramped, proposed, polished), start.iterations),
+        Start(*seed, start.iterations),
         ~(converged & _certified(problem, fit, height)),
     )
 
 
-def _searched(problem: Problem, start: Start, slots: int, thorough: bool) -> Pass:
+def searching_pass(problem: Problem, start: Start, slots: int) -> Pass:
+    """With all slots it has one more, in which a further source can compete."""
+    slots += slots == problem.slots
     places, active = _in_slots(problem, start.places, start.active, slots)
-    model, bends = problem, thorough and problem.size > 3
+    model, bends = problem, problem.size > 3
     if bends:
-        model = dataclasses.replace(problem, steering=Bent(problem.steering))
+        model = dataclasses.replace(problem, steering=Bent.of(problem.steering))
         places = straight(places, problem.floor)
-    best, status, gave_up = search(model, Trial(places, active, white_noise(problem)), thorough)
+    best, status, cramped = search(model, Trial(places, active, white_noise(problem)))
     fit, noise = best.settled[:2]
     bent = fit.places if bends else straight(fit.places, fit.cost)
     learned = Learned(noise, best.blur, *bent[1:])
     solution = summarise(model, fit, learned, start.iterations, status, True)
-    return Pass(*_widened(problem, solution, learned), start, gave_up & (not thorough))
-
-
-def second_pass(problem: Problem, start: Start) -> Pass:
-    slots = problem.slots + 1
-    return _searched(problem, start, slots if problem.count_known else min(slots, FEW_SLOTS), False)
-
-
-def third_pass(problem: Problem, start: Start) -> Pass:
-    return _searched(problem, start, problem.slots + 1, True)
-
-
-PASSES = (first_pass, second_pass, third_pass)
+    return Pass(*_widened(problem, solution, learned), None, cramped)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxdoa.arrays._steering import Places
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import adjoint, energy, epsilon, matmul, positive_inverse
-from jaxdoa.numerics._control import choose, loop, only_if, zeros_as
+from jaxdoa.numerics._control import branch, loop, only_if, zeros_as
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._whitening import Noise, Rows, over_sensors
 
@@ -26,6 +26,7 @@ class Fit(NamedTuple):
     places: Places
     active: Bool[Array, " slots"]
     atoms: Complex[Array, "slots sensors"]  # zero in empty slots
+    unwhitened: Complex[Array, "1+parameters slots sensors"] | None  # with slopes; None if white
     amplitudes: Complex[Array, "slots rows"]
     residual: Rows
     cost: Float[Array, ""]  # the residual's energy
@@ -41,6 +42,12 @@ class Fit(NamedTuple):
     @property
     def sources(self) -> Int[Array, ""]:
         return self.active.sum(dtype=jnp.int32)
+
+    @property
+    def waves(self) -> Complex[Array, "1+parameters slots sensors"]:
+        """The atoms and their slopes at the sensors, of a fit in learned noise."""
+        assert self.unwhitened is not None
+        return self.unwhitened
 
     @property
     def energies(self) -> Float[Array, " slots"]:
@@ -78,6 +85,10 @@ class Fit(NamedTuple):
         return len(self.descent) // len(self.active)
 
 
+def _used(among: Bool[Array, " n"]) -> Int[Array, ""] | None:
+    return jnp.where(among, jnp.arange(len(among)) + 1, 0).max() if len(among) > 4 else None
+
+
 @jax.jit
 def evaluate(
     problem: Problem, data: Rows, noise: Noise | None, places: Places, active: Bool[Array, " slots"]
@@ -85,21 +96,23 @@ def evaluate(
     """Fit `data`, which are the problem's as whitened by `noise`."""
     size, slots, parameters = problem.size, len(active), problem.steering.parameters
     tiny = 4 * epsilon(data)
-    used = jnp.where(active, jnp.arange(slots) + 1, 0).max() if slots > 4 else None
 
-    basis = jnp.where(active[None, :, None], problem.steering.with_slopes(places), 0)
-    basis = over_sensors(problem, noise, problem.weighted(basis.reshape(-1, size)))
-    atoms, slopes = basis[:slots], basis[slots:]
+    waves = jnp.where(active[None, :, None], problem.steering.with_slopes(places), 0)
+    waves = problem.weighted(waves.reshape(-1, size))
+    basis = over_sensors(problem, noise, waves)
+    atoms = basis[:slots]
     # One product is faster on a CPU than a line's closed form, the kernel and its two derivatives.
-    products = matmul(basis.conj(), basis.T) / size
+    products = matmul(basis.conj(), jnp.concatenate([basis, data]).T) / size
+    products, heard = products[:, : len(basis)], products[:, len(basis) :]
     gram, cross = products[:slots, :slots], products[:slots, slots:]
     padding = jnp.where(active, tiny * jnp.diagonal(gram).real + tiny**2, 1)
-    gram_inverse = positive_inverse(gram + jnp.diag(padding), used)
-    amplitudes = matmul(gram_inverse, matmul(atoms.conj(), data.T)) / size
+    gram_inverse = positive_inverse(gram + jnp.diag(padding), _used(active))
+    amplitudes = matmul(gram_inverse, heard[:slots])
     # The residual is formed, as a difference of energies would lose weak sources in float32.
     residual = data - matmul(amplitudes.T, atoms)
 
     signals = jnp.tile(amplitudes.conj(), (parameters, 1))
+    left = size * (heard[slots:] - matmul(adjoint(cross), amplitudes))  # D^H times the residual
     overlap = size * matmul(amplitudes.conj(), amplitudes.T)
     inside = matmul(gram_inverse, cross)
     outside = products[slots:, slots:] - matmul(adjoint(cross), inside)
@@ -111,6 +124,7 @@ def evaluate(
         places=places,
         active=active,
         atoms=atoms,
+        unwhitened=noise and waves.reshape(-1, slots, size),
         amplitudes=amplitudes,
         residual=residual,
         cost=energy(residual),
@@ -119,15 +133,17 @@ def evaluate(
         inside=inside,
         outside=outside,
         overlap=overlap,
-        descent=(matmul(slopes.conj(), residual.T) * signals).real.sum(1),
+        descent=(left * signals).real.sum(1),
         curvature=curvature,
-        spread=positive_inverse(curvature, used if parameters == 1 else None),
+        spread=positive_inverse(curvature, _used(moves)),
     )
 
 
-def blank_fit(problem: Problem, places: Places, active: Bool[Array, " slots"]) -> Fit:
+def blank_fit(
+    problem: Problem, places: Places, active: Bool[Array, " slots"], noise: Noise | None = None
+) -> Fit:
     """A loop's first carry: a fit of infinite cost, which any real one replaces."""
-    fit = zeros_as(evaluate, problem, problem.data, None, places, active)
+    fit = zeros_as(evaluate, problem, problem.data, noise, places, active)
     return fit._replace(places=places, active=active, cost=fit.cost + jnp.inf)
 
 
@@ -151,8 +167,7 @@ def unmixed(fit: Fit, noise: Noise) -> Fit:
 
 def at_the_sensors(problem: Problem, plain: Fit) -> tuple[Rows, Rows]:
     """The atoms and the residual of an `unmixed` fit, not whitened over sensors either."""
-    atoms = problem.weighted(problem.steering.atoms(plain.places))
-    atoms = jnp.where(plain.active[:, None], atoms, 0)
+    atoms = plain.waves[0]
     return atoms, problem.data - matmul(plain.amplitudes.T, atoms)
 
 
@@ -168,7 +183,7 @@ def _limited_step(problem: Problem, fit: Fit, radius: Array) -> Float[Array, "sl
 
     def damped() -> Float[Array, " steps"]:
         damping = (fit.descent * whole).sum() / energy(whole) * (longest / radius - 1)
-        inverse = positive_inverse(fit.curvature + damping * jnp.eye(len(whole), dtype=whole.dtype))
+        inverse = positive_inverse(fit.curvature + jnp.diag(damping * fit.moves), _used(fit.moves))
         return (inverse * fit.descent[None, :]).sum(1)
 
     step = only_if(longest > radius, damped, whole).reshape(-1, len(fit.active)).T
@@ -209,12 +224,12 @@ def polish(
         fit, step, radius, steps, _ = carry
         trial = evaluate(problem, data, noise, problem.steering.moved(fit.places, step), active)
         better = trial.cost <= fit.cost * (1 + 8 * rounding)
-        fit = choose(better, trial, fit)
+        fit = branch(better, trial, fit)
         radius = jnp.where(better, jnp.minimum(2 * radius, MAX_STEP), abs(step).max() / 3 + 1e-12)
         step = _limited_step(problem, fit, radius)
         return fit, step, radius, steps + 1, settled(fit, step)
 
-    start = blank_fit(problem, places, active)
+    start = blank_fit(problem, places, active, noise)
     still = jnp.zeros((len(active), problem.steering.parameters), start.cost.dtype)
     first = (start, still, jnp.full_like(start.cost, MAX_STEP), jnp.int32(0), jnp.asarray(False))
     fit, step, radius, _, done = loop(lambda c: ~c[4] & (c[3] < max_steps), advance, first, data)

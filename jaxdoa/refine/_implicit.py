@@ -31,7 +31,9 @@ def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution
     start = BentPlaces(solution.places, *learned[2:]) if learned else solution.places
 
     def model(problem: Problem) -> Problem:
-        return dataclasses.replace(problem, steering=Bent(problem.steering)) if learned else problem
+        return (
+            dataclasses.replace(problem, steering=Bent.of(problem.steering)) if learned else problem
+        )
 
     def fitted(problem: Problem, step: Array) -> Fit:
         problem = model(problem)

@@ -78,10 +78,15 @@ def is_rival(fit: Fit, height: Array) -> Bool[Array, ""]:
     return height > RIVAL * jnp.where(fit.active, fit.least_losses, jnp.inf).min()
 
 
-def may_be_masked(problem: Problem, fit: Fit, height: Array) -> Bool[Array, ""]:
-    """Whether the residual could be a few sources, each of which passes the others off as noise."""
-    identifiable = 2 * fit.sources + 2 < problem.live + problem.num_snapshots
-    return (PATIENCE * height > fit.cost) & identifiable & (fit.sources < problem.slots)
+def may_be_masked(
+    problem: Problem, fit: Fit, share: Array, waveforms: Array | int
+) -> Bool[Array, ""]:
+    """Whether a residual, of which one wave holds `share`, could be a few that hide each other.
+
+    They can be told apart only up to half the sum of the sensors and the `waveforms` in the data.
+    """
+    identifiable = 2 * fit.sources + 2 < problem.live + waveforms
+    return (PATIENCE * share > 1) & identifiable & (fit.sources < problem.slots)
 
 
 def sizeable(fit: Fit) -> Bool[Array, ""]:

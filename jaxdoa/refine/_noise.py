@@ -7,13 +7,13 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, positive_root
-from jaxdoa.numerics._control import choose
+from jaxdoa.numerics._control import branch, only_if
 from jaxdoa.numerics._lapack import eigh
 from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.refine._fit import Fit, at_the_sensors
 from jaxdoa.refine._waveforms import Waveforms, quietening
 from jaxdoa.refine._whiteness import LEVEL, over_snapshots, spare_sensors, testable
-from jaxdoa.refine._whitening import Noise, lattice, live_row, white_noise
+from jaxdoa.refine._whitening import Noise, lagged_products, lattice, live_row, white_noise
 
 # Against the lower quartile of the eigenvalues when there are as many snapshots as free sensors.
 # It keeps the directions that are learned to about a third of those that there is room for.
@@ -93,31 +93,37 @@ def _over_sensors(
     scales = lax.rsqrt(variances)
     # With few snapshots a narrow hump cannot be told from a source, so the filter's gain is capped.
     least_error = 1 / min(problem.num_snapshots, 100) ** 2
-    errors = [jnp.ones_like(snapshots)]
 
-    def burg(_: int, forward: Array, backward: Array) -> Complex[Array, ""]:
+    def burg(forward: Array, backward: Array, error: Array) -> Complex[Array, ""]:
         total = energy(forward) + energy(backward) + 1e-30
         reflection = 2 * (forward * backward.conj()).sum() / total
-        room = jnp.maximum(1 - least_error / errors[-1], 0)
+        room = jnp.maximum(1 - least_error / error, 0)
         reflection *= jnp.minimum(1, jnp.sqrt(room / (abs2(reflection) + 1e-30)))
         pairs = (energy(backward, 0) > 0).sum().astype(total.dtype)
-        reflection *= pairs * snapshots * jnp.log1p(-abs2(reflection)) < LEVEL
-        errors.append(errors[-1] * (1 - abs2(reflection)))
-        return reflection
+        telling = pairs * snapshots * jnp.log1p(-abs2(reflection)) < LEVEL
+        return reflection * (telling & (level > problem.floor))
 
-    reflections = lattice(problem, rows * scales[None, :], burg)[1]
-    reflections *= level > problem.floor
+    rows, white = rows * scales[None, :], white_noise(problem)
+    products, pairs = lagged_products(problem, rows, rows)
+    # Burg's first reflection that is not zero is about a plain correlation, which costs less.
+    plainly = abs2(products * (problem.live / energy(rows))) * snapshots / jnp.maximum(pairs, 1)
+    reflections, taps = only_if(
+        (2 * plainly > -LEVEL).any(),
+        lambda: lattice(problem, rows, burg),
+        (white.reflections, white.taps),
+    )
     coloured = testable(problem, plain)
     coloured &= (variances != 1).any() | (reflections != 0).any()
     learned = noise._replace(
         scales=jnp.where(coloured, scales, 1),
         reflections=jnp.where(coloured, reflections, 0),
+        taps=taps,
         over_sensors=coloured,
     )
     turned = abs2(learned.reflections - noise.reflections) / (1 - abs2(learned.reflections))
     change = 2 * jnp.log(learned.scales / noise.scales).var() + turned.sum()
     still = change * snapshots * problem.live < 1
-    return choose(still, noise, learned)._replace(quiet_snapshots=snapshots), still
+    return branch(still, noise, learned)._replace(quiet_snapshots=snapshots), still
 
 
 def _over_snapshots(

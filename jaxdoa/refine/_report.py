@@ -46,6 +46,11 @@ def sharp(like: Float[Array, " slots"]) -> Blur:
     return Blur(one, one * jnp.inf, 0 * one)
 
 
+def yielding(problem: Problem, fit: Fit, noise: Noise) -> Float[Array, ""]:
+    """The share by which weights that were learned from the residual give way to a move."""
+    return (1 - noise.loadings).sum() / spare_sensors(problem, fit)
+
+
 def _student(freedom: Array) -> Array:
     """Student's 97.5% point over the normal one, by Fisher's series; real degrees of freedom."""
     inverse = 1 / jnp.maximum(freedom, 1)
@@ -94,8 +99,7 @@ def _covariances(problem: Problem, fit: Fit, learned: Learned | None, own_scatte
     if learned is not None:
         noise, blur = learned[:2]
         level, count = level * blur.ratio, jnp.minimum(count, 2 * blur.cells)
-        # Weights that were learned from the residual give way when a source moves.
-        slack = 1 - (1 - noise.loadings).sum() / spare
+        slack = 1 - yielding(problem, fit, noise)
 
     # The amplitudes hold some noise, which adds to the curvature and tells nothing.
     leak = fit.gram_inverse.conj() * (fit.cost / spare)

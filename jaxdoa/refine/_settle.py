@@ -11,8 +11,8 @@ from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._control import loop, only_if
 from jaxdoa.refine._fit import Fit, blank_fit, noise_energy, polish, unmixed
 from jaxdoa.refine._noise import learn
+from jaxdoa.refine._report import yielding
 from jaxdoa.refine._waveforms import Waveforms
-from jaxdoa.refine._whiteness import spare_sensors
 from jaxdoa.refine._whitening import Noise, whitened_data
 
 MOST_LESSONS = 8  # of the noise, for one set
@@ -41,22 +41,22 @@ class _Turn(NamedTuple):
 
 
 def unsettled(problem: Problem, trial: Trial) -> Settled:
-    fit = blank_fit(problem, trial.places, trial.active)
+    fit = blank_fit(problem, trial.places, trial.active, trial.noise)
     return Settled(fit, trial.noise, jnp.asarray(False), fit.cost, fit.energies)
 
 
-def settle(problem: Problem, waveforms: Waveforms, trial: Trial, max_steps: int) -> Settled:
+def settle(problem: Problem, waveforms: Waveforms, trial: Trial) -> Settled:
     """Polish and learn by turns, in one loop, so that the polish compiles once."""
 
     def take_turn(turn: _Turn) -> _Turn:
         old, first = turn.now.noise, turn.lessons == 0
         data, places = whitened_data(problem, old), turn.now.fit.places
-        fit, converged = polish(problem, data, old, places, trial.active, max_steps)
+        fit, converged = polish(problem, data, old, places, trial.active)
         # A source that was out of place left a misfit in its own waveform, which passed for noise.
         both = jax.tree.map(lambda *parts: jnp.concatenate(parts), places, fit.places)
         moved = jnp.diagonal(problem.steering.gaps(both), len(trial.active)) ** 2
-        # It biases the next fit by about one part in as many as there are free sensors.
-        unbiased = noise_energy(problem, fit) * (spare_sensors(problem, fit) / 6) ** 2
+        # The learned share of that move stays as a bias, which may be a third of the error.
+        unbiased = noise_energy(problem, fit) / (18 * yielding(problem, fit, old) ** 2 + 1e-9)
         misfit = (moved * jnp.diagonal(fit.curvature)[: len(moved)]).max()
         stale = misfit > jnp.minimum(STALE * old.loading, unbiased)
         learning = (turn.learning | (stale & old.over_snapshots)) & (turn.lessons < MOST_LESSONS)

@@ -6,12 +6,12 @@ The wave is the part that was fitted. The rest is noise, the array's errors, or 
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxdoa.arrays._kernel import phasor
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, energy, matmul
 from jaxdoa.numerics._tails import ratio_chance
@@ -113,20 +113,17 @@ def _correlated(problem: Problem, rows: Rows) -> Float[Array, " rows"]:
     return math.log(len(lags) + 1) + problem.live * jnp.log1p(-largest)
 
 
-def _beams_along(problem: Problem, fit: Fit, along: Rows, axis: Array, reach: int) -> tuple:
-    """The energy of the beams at whole beamwidths, and their shares outside the sources' span."""
-    steering, slots = problem.steering, len(along)
-    step = jnp.arange(steering.parameters)[None, :] == jnp.full((slots, 1), axis)
-    moved = steering.moved(fit.places, step.astype(fit.cost.dtype))
-    turn = steering.atoms(moved) * steering.atoms(fit.places).conj()
-    turn *= lax.rsqrt(abs2(turn) + 1e-30)
-    beams = [jnp.stack([unit_rows(fit.atoms)] * 2)]
-    for _ in range(reach):
-        beams.append(beams[-1] * jnp.stack([turn, turn.conj()]))
-    cells = jnp.concatenate(beams[1:]).conj()
-    cross = matmul(cells.reshape(-1, problem.size), fit.atoms.T)
+def _beams_beside(problem: Problem, fit: Fit, along: Rows, reach: int) -> tuple[Array, Array]:
+    """The energy of the beams at whole beamwidths along each axis, and their shares outside the
+    sources' span; both (axes, beams, slots)."""
+    axes, slots, waves = len(problem.steering.periodic), len(along), fit.waves
+    turns = (waves[1 : 1 + axes] * waves[:1].conj()).imag / (2 * math.pi * abs2(waves[:1]) + 1e-30)
+    steps = np.outer(np.arange(1, reach + 1), [1, -1]).astype(turns.dtype).reshape(1, -1, 1, 1)
+    beams = phasor(steps * turns[:, None]) * unit_rows(fit.atoms).conj()[None, None]
+    both = matmul(beams.reshape(-1, problem.size), jnp.concatenate([fit.atoms, along]).T)
+    cross, heard = both[:, :slots], both[:, slots:].reshape(axes, -1, slots, slots)
     taken = (matmul(cross, fit.gram_inverse) * cross.conj()).real.sum(1) / problem.size
-    return abs2((cells * along[None]).sum(2)), jnp.maximum(1 - taken, 0).reshape(-1, slots)
+    return abs2(jnp.diagonal(heard, 0, 2, 3)), jnp.maximum(1 - taken, 0).reshape(axes, -1, slots)
 
 
 def surroundings(problem: Problem, fit: Fit, along: Rows) -> Surroundings:
@@ -135,9 +132,7 @@ def surroundings(problem: Problem, fit: Fit, along: Rows) -> Surroundings:
     reach = int(
         np.clip((problem.size ** (1 / axes) - 1.5) // 2, 1, min(REACH, problem.size // 5)) or 1
     )
-    powers, free = jax.vmap(lambda axis: _beams_along(problem, fit, along, axis, reach))(
-        jnp.arange(axes)
-    )
+    powers, free = _beams_beside(problem, fit, along, reach)
     loudest = jnp.argmax(powers.sum(1) / jnp.maximum(free.sum(1), 0.5), 0)[None, None, :]
     powers, free = (jnp.take_along_axis(x, loudest, 0)[0] for x in (powers, free))
     squares = jnp.repeat(jnp.arange(1, reach + 1, dtype=powers.dtype), 2)[:, None] ** 2

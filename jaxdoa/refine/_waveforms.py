@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import adjoint, energy, epsilon, matmul, positive_inverse
+from jaxdoa.numerics._control import only_if
 from jaxdoa.numerics._lapack import eigh
 from jaxdoa.refine._chance import allowed
 from jaxdoa.refine._fit import Fit, at_the_sensors
@@ -56,39 +57,47 @@ def quietening(problem: Problem, waveforms: Waveforms) -> Complex[Array, "rows r
     return waveforms.vectors * weights[:, None]
 
 
+def _outside(problem: Problem, waveforms: Waveforms, plain: Fit, residual: Rows) -> Bool[Array, ""]:
+    """Whether most of a strong waveform is left in the residual, and is no known nuisance."""
+    spare, vectors = spare_sensors(problem, plain), waveforms.strong[:, None] * waveforms.vectors
+    signatures, left = matmul(vectors, problem.data), matmul(vectors, residual)
+    left *= waveforms.values[:, None] ** -0.5
+    # A waveform may be an offset or a burst, and a signature one sensor's own noise.
+    removed = jnp.zeros_like(vectors[:, 0])
+    for row in problem.timing[:2]:
+        shares = matmul(signatures, row.conj()) / waveforms.values
+        shares *= waveforms.values**-0.5 * (energy(shares) > MOST)
+        shares -= removed * (removed.conj() * shares).sum()
+        removed = shares * (energy(shares) + 1e-30) ** -0.5
+        left -= removed[:, None] * matmul(removed.conj(), left)[None, :]
+    left = jnp.where(energy(left, 0)[None, :] > MOST * spare / problem.live, 0, left)
+    # What lies along the slope of a wave is that source's own spread, if there is room to tell.
+    placed, roomy = len(problem.steering.periodic), 2 * plain.parameters * plain.sources < spare
+    slopes = (plain.waves[1 : 1 + placed] * roomy).reshape(-1, problem.size)
+    inner, cross = matmul(slopes, adjoint(slopes)), matmul(left, adjoint(slopes))
+    inner += (1e-3 * problem.size) * jnp.eye(len(inner), dtype=inner.dtype)
+    left -= matmul(matmul(cross, positive_inverse(inner)), slopes)
+    outside = eigh(matmul(left, adjoint(left)))[0][-1] > MOST * spare / problem.live
+    return outside & (waveforms_of(problem, residual, spare).strong.any() | (spare == 1))
+
+
 def unexplained(
     problem: Problem, waveforms: Waveforms, plain: Fit, noise: Noise
 ) -> Bool[Array, ""]:
     """Whether a strong signal is in the data, and neither in the sources nor a known nuisance."""
     residual, spare = at_the_sensors(problem, plain)[1], spare_sensors(problem, plain)
-    vectors = jnp.where(waveforms.strong[:, None], waveforms.vectors, 0)
-    signatures, left = matmul(vectors, problem.data), matmul(vectors, residual)
-    # A waveform may be an offset or a burst, and a signature one sensor's own noise.
-    for row in problem.timing[:2]:
-        shares = matmul(signatures, row.conj()) / waveforms.values
-        shares *= jnp.where(energy(shares) > MOST, (energy(shares) + 1e-30) ** -0.5, 0)
-        left -= shares[:, None] * matmul(shares.conj(), left)[None, :]
-    left *= waveforms.values[:, None] ** -0.5
-    left = jnp.where(energy(left, 0)[None, :] > MOST * spare / problem.live, 0, left)
-    # What lies along the slope of a wave is that source's own spread, if there is room to tell.
-    placed, roomy = len(problem.steering.periodic), 2 * plain.parameters * plain.sources < spare
-    slopes = problem.steering.with_slopes(plain.places)[1 : 1 + placed]
-    slopes = problem.weighted(
-        jnp.where(plain.active[None, :, None] & roomy, slopes, 0).reshape(-1, problem.size)
-    )
-    inner, cross = matmul(slopes, adjoint(slopes)), matmul(left, adjoint(slopes))
-    inner += (1e-3 * problem.size) * jnp.eye(len(inner), dtype=inner.dtype)
-    left -= matmul(matmul(cross, positive_inverse(inner)), slopes)
-    outside = eigh(matmul(left, adjoint(left)))[0][-1] > MOST * spare / problem.live
-    outside &= waveforms_of(problem, residual, spare).strong.any() | (spare == 1)
+    weakest_strong = jnp.where(waveforms.strong, waveforms.values, jnp.inf).min()
+    possible = energy(residual) > weakest_strong * MOST * spare / problem.live
+    outside = only_if(possible, lambda: _outside(problem, waveforms, plain, residual), possible)
     # One source fewer than sensors can fit nearly any data, but not down to the least eigenvalue.
     excess = energy(residual) - waveforms.values[problem.live.astype(jnp.int32) - 1]
     weakest = jnp.where(plain.active, plain.losses, jnp.inf).min()
+    misfit = excess > jnp.maximum(0.1 * energy(residual), 0.01 * weakest)
+    # On a uniform line they fit any scene (Carathéodory), so only a wide gap vouches for them.
+    if problem.steering.periodic == (True,):
+        misfit |= weakest < WIDE_GAP * energy(residual)
     outside |= (
-        (spare == 1)
-        & (excess > jnp.maximum(0.1 * energy(residual), 0.01 * weakest))
-        & (problem.num_snapshots > 10 * problem.live)
-        & (problem.live > 3)
+        misfit & (spare == 1) & (problem.num_snapshots > 10 * problem.live) & (problem.live > 3)
     )
 
     # With more sources than sensors no waveform is left to the noise. What is taken for it is then

@@ -69,8 +69,8 @@ def sensor_chances(problem: Problem, fit: Fit) -> tuple[Array, Array, Array]:
     deviance = 2 * count * (powers - 1 - jnp.log(powers)).sum() / (1 + 1 / (6 * count))
     unequal = ratio_chance(deviance / (live - 1), (live - 1) / 2, MANY * live)
 
-    products, pairs = lagged_products(problem, fit.residual, fit.residual)
-    products = products / level + lagged_products(problem, duals, fit.atoms)[0]
+    both = (fit.residual * (1 / level), duals), (fit.residual, fit.atoms)
+    products, pairs = lagged_products(problem, *map(jnp.concatenate, both))
     shared = jnp.append(count * abs2(products) / jnp.maximum(pairs, 1), 0)
     return hot, unequal, math.log(len(shared)) - shared.max()
 
