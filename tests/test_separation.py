@@ -96,6 +96,8 @@ def test_the_gradient_is_that_of_finite_differences(rng, float64):
         found = FOUND._replace(angles=ANGLES + steps[1] * np.array([0.1, -0.05, 0]))
         return (probe * jaxdoa.separate(data + steps[0] * change, found)).real.sum()
 
+    single = jax.eval_shape(jaxdoa.separate, data.astype(np.complex64), FOUND)
+    assert single.dtype == np.complex64
     both = jax.jit(jax.value_and_grad(value))
     slopes = [(both(step)[0] - both(-step)[0]) / 2e-6 for step in 1e-6 * np.eye(2)]
     np.testing.assert_allclose(both(np.zeros(2))[1], slopes, rtol=1e-4)

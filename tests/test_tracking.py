@@ -81,6 +81,14 @@ def test_tracks_begin_coast_and_end(rng):
     assert np.isinf(tracks.elevation_std[tracks.id >= 0]).all()
 
 
+def test_a_stray_direction_just_before_a_source_does_not_join_its_track(rng):
+    truth = np.full((40, 1), 0.3)
+    truth[:9], truth[9] = np.nan, 0.45
+    tracks = track(line_frames(rng, truth, strays=0))
+    assert np.nonzero(tracks.id == 0)[0].tolist() == list(range(10, 40))
+    assert np.nanmax(abs(tracks.azimuth - 0.3)) < 2 * BAR
+
+
 def test_directions_along_one_frames_path_make_one_track(rng):
     middles = np.radians(7) * (np.arange(15) - 7)
     truth = (

@@ -77,8 +77,13 @@ def _loud_directions(rest: Snapshots, rank: Array) -> tuple[Array, Array, Array]
         vectors = matmul(rest, _eigenvectors(matmul(adjoint(rest), rest)))
         vectors /= jnp.sqrt(energy(vectors, 0) + TINY)
     powers = _power(matmul(adjoint(vectors), rest))
-    above = jnp.arange(len(powers)) < rank // 2
-    return vectors, powers, jnp.where(above, powers - powers[jnp.maximum(rank // 2, 0)], 0)
+    middle = jnp.maximum(rank // 2, 0).astype(jnp.int32)
+    return vectors, powers, jnp.where(jnp.arange(len(powers)) < middle, powers - powers[middle], 0)
+
+
+def _shown(variances: Array, measured: Array, chances: Array) -> Array:
+    """Prior variances, cut to what the measured values show beyond chance."""
+    return jnp.minimum(variances, jnp.maximum(abs2(measured) - SIGNIFICANT * chances, 0))
 
 
 def _without_leaks(waves: Waves, errors: Array, noise: Array, noise_gains: Array) -> Waves:
@@ -88,21 +93,23 @@ def _without_leaks(waves: Waves, errors: Array, noise: Array, noise_gains: Array
     and more readily so if nothing but noise would be left of the weak source, as of an echo.
     """
     parts, mixing, _ = _innovations(waves)
-    shares, powers = mixing - jnp.eye(len(waves)), _power(parts)
+    shares, powers = mixing - jnp.eye(len(waves), dtype=waves.dtype), _power(parts)
     ratios = powers[:, None] / powers[None, :]
     leak = noise_gains[:, None] * errors[None, :]
     other = jnp.minimum(ratios, 1) ** 2 * leak.T + ratios / waves.shape[1]
     is_new = powers > noise * noise_gains * (1 + SIGNIFICANT * waves.shape[1] ** -0.5)
     largest = jnp.where(is_new, LARGEST_LEAK, LIKELY_LEAK)[:, None]
     is_leak = jax.nn.sigmoid(largest - abs2(shares) / (leak + other))
+    leak = _shown(leak, shares, other)
     return waves - matmul(shares * is_leak * leak / (leak + other), parts)
 
 
 def waveforms(data: Snapshots, atoms: Atoms) -> Waves:
     """`data` have a peak near 1. Dead sensors are zero in both, and so are empty slots' atoms."""
     snapshots, lengths = data.shape[1], energy(atoms, 0)
-    count = (lengths > 0).sum()
-    spare = jnp.maximum((energy(atoms, 1) > 0).sum() - count, 1)  # dimensions that no atom has
+    count = (lengths > 0).sum(dtype=lengths.dtype)
+    # The dimensions that no atom has.
+    spare = jnp.maximum((energy(atoms, 1) > 0).sum(dtype=lengths.dtype) - count, 1)
     inverse = _inverse_gram(atoms)
     noise_gains = jnp.diagonal(inverse).real
     waves = matmul(inverse, matmul(adjoint(atoms), data))
@@ -124,7 +131,7 @@ def waveforms(data: Snapshots, atoms: Atoms) -> Waves:
     errors = jnp.maximum(energy(quiet, 0) / room - chance * (1 + SIGNIFICANT * room**-0.5), 0)
     chances = levels[:, None] / (snapshots * powers)
     heard = (excess[:, None] / powers) ** 2 * noise_gains / spare
-    heard = jnp.minimum(heard, jnp.maximum(abs2(along) - SIGNIFICANT * chances, 0))
+    heard = _shown(heard, along, chances)
     of_noise, believed = heard / (heard + errors + chances), errors / (errors + chance)
     fewer = jnp.where(loudness > 0, believed - errors / (heard + errors + chances), 0)
     misfits = believed * misfits - matmul(vectors, fewer * along)

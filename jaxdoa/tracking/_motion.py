@@ -19,7 +19,7 @@ from jaxdoa.tracking._sphere import Place, Step
 LEVELS = 6  # of acceleration, evenly spaced in their logarithm
 GENTLEST = 0.003  # error bars a frame squared: about 25 frames are averaged
 HARDEST = 0.1  # radians a frame squared
-FIRST_RATE = 0.2  # radians a frame, RMS, of a source that has been seen once
+FIRST_RATE = 0.2  # radians a frame RMS, of a source that has been seen once
 SWITCH = 0.02  # the chance a frame that a manoeuvre starts
 Bank = Float[Array, "axes models tracks"]
 

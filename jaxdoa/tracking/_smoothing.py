@@ -106,21 +106,30 @@ def _forwards(
 def _backwards(future: Future, records: Record) -> tuple[Future, Tracks]:
     """The same filter runs backwards over each track's directions, and the two are fused."""
 
-    def one(carry: Future, record: Record) -> tuple[Future, Tracks]:
+    def one(carry: Future, record: Record) -> tuple[Future, tuple[Future, Array]]:
         (future, ids), state = carry, record.state
-        last, known = state.last, ids >= 0
-        both = choose(known, _motion.fused(state.belief, future), state.belief)
-        ids = jnp.where(~known & last.present, state.id, ids)
+        last, known, pace = state.last, ids >= 0, state.pace
+        step, stray = _sphere.step_to(future.place, last.place), stray_density(pace)
+        # A track may have been born of a stray direction, before its source was there.
+        fit = _motion.densities(future, step[:, None], last.variance[:, None], record.duration)
+        is_stray = (state.id < 0) & last.present & (fit[:, 0] < stray).any(0)
+        ids = jnp.where(~known & last.present, state.id, jnp.where(is_stray, -1, ids))
 
-        step, stray = _sphere.step_to(future.place, last.place), stray_density(state.pace)
         corrected = _motion.updated(future, step, last.variance, record.duration, stray)
-        future = choose(last.present, corrected, future)
-        future = choose(known, future, _motion.started(last.place, last.variance))
-        future = _motion.predicted(future, -record.seconds, state.pace.interval)
-        return (future, jnp.where(record.born, -1, ids)), reported(both, last, ids)
+        after = choose(last.present, corrected, future)
+        after = choose(known, after, _motion.started(last.place, last.variance))
+        earlier = _motion.predicted(after, -record.seconds, pace.interval)
+        shown = choose(state.id < 0, after, future), carry[1]
+        return (earlier, jnp.where(record.born, -1, ids)), (shown, ids)
+
+    def smoothed(state: State, future: Future, ids: Array) -> Tracks:
+        both = choose(future[1] >= 0, _motion.fused(state.belief, future[0]), state.belief)
+        # While a track was on trial, its past may have held a stray direction.
+        return reported(choose(state.id < 0, future[0], both), state.last, ids)
 
     with promoting():
-        return lax.scan(one, future, records, reverse=True)
+        earliest, each = lax.scan(one, future, records, reverse=True)
+        return earliest, jax.vmap(smoothed)(records.state, *each)
 
 
 @functools.partial(jax.jit, static_argnums=0)

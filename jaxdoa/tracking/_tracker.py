@@ -139,7 +139,7 @@ def empty(tracker: Tracker, columns: Any) -> State:
     last = jax.tree.map(lambda x: jnp.ones_like(x, shape=(*x.shape[:-1], count)), like)
     last = last._replace(place=last.place.at[1:].set(0), slot=-last.slot)
     zeros, none, one = 0 * last.power, last.slot, last.power[0]
-    pace = Pace(none[0] + 1, one, one, one / 10)
+    pace = Pace(none[0] + 1, one, 0 * one, one / 10)
     belief = _motion.started(last.place, last.variance)
     return State(belief, last, zeros > 0, none, zeros, zeros, none[0] + 1, pace)
 
