@@ -19,6 +19,7 @@ from source_scenes import line_atoms, sinr_db
 
 from jaxdoa.cli import _following, _report
 from jaxdoa.cli._subject import Frames
+from jaxdoa.io import _stream
 
 RING = sounds.ring(8, 0.1)
 DFT = "--method dft --sources 2"
@@ -99,6 +100,14 @@ def test_any_format_may_be_piped_whole(estimate, passing):
     for flags, piped in (("", Path("a.npy").read_bytes()), raw):
         report = json.loads(estimate(f"- {DFT} {flags} --json", piped)[1])
         assert report["sources"] == stored and report["input"]["file"] == "-"
+
+
+def test_a_pipe_loses_nothing_when_its_backlog_is_full_or_smaller_than_a_frame(monkeypatch, rng):
+    monkeypatch.setattr(_stream, "BACKLOG_BYTES", 100)
+    monkeypatch.setattr(_stream, "PIECE_BYTES", 30)
+    sent = rng.bytes(5000)
+    pipe = _stream.Pipe(io.BytesIO(sent))
+    assert b"".join(map(pipe.read, (7, 64, 1000, 9000, 1))) == sent
 
 
 def test_a_line_is_printed_before_the_next_frame_comes(estimate, passing, monkeypatch):

@@ -1,11 +1,11 @@
 """Samples from a pipe, as they come: a WAV stream, or raw interleaved ones."""
 
 import contextlib
+import functools
 import os
-import queue
 import struct
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -18,7 +18,7 @@ from jaxdoa.io.formats._wav import is_wav, open_plain_wav
 from jaxdoa.io.shaping._series import Block, checked_channels
 
 PIECE_BYTES = 2**16
-BACKLOG = 512  # pieces: two minutes of 8 channels at 16 kHz
+BACKLOG_BYTES = 2**25  # two minutes of 8 channels at 16 kHz
 _MAX_HEADER_BYTES = 2**24
 _NO_LENGTH = 2**31 - 2**17  # from here on, a stated size is a recorder's way to say "endless"
 
@@ -27,48 +27,47 @@ class Pipe:
     """Read by a thread, since a recorder drops what is not fetched while the estimator compiles."""
 
     def __init__(self, source: IO[bytes]) -> None:
-        self._pieces: queue.Queue[bytes | OSError] = queue.Queue(BACKLOG)
-        self._held, self._ended = bytearray(), False
+        self._held, self._ended, self._room = bytearray(), False, BACKLOG_BYTES
+        self._error: OSError | None = None
+        self._changed = threading.Condition()
         threading.Thread(target=self._fetch, args=(source,), daemon=True).start()
 
     def _fetch(self, source: IO[bytes]) -> None:
-        read = source.read
+        read: Callable[[int], bytes] = source.read
         with contextlib.suppress(OSError):  # a buffered read would hold its lock as Python exits
-            descriptor = source.fileno()
-            read = lambda count: os.read(descriptor, count)  # type: ignore[assignment, misc]  # noqa: E731
+            read = functools.partial(os.read, source.fileno())
         try:
-            piece = b""
-            while more := read(PIECE_BYTES - len(piece)):
-                piece += more
-                # Small writes share a place in the queue, unless someone waits for them.
-                if len(piece) == PIECE_BYTES or self._pieces.qsize() < BACKLOG // 8:
-                    self._pieces.put(piece)
-                    piece = b""
-            for last in dict.fromkeys((piece, b"")):
-                self._pieces.put(last)
+            while not self._ended and (piece := read(PIECE_BYTES)):
+                with self._changed:
+                    self._held += piece
+                    self._changed.notify_all()
+                    self._changed.wait_for(lambda: len(self._held) < self._room)
         except OSError as error:
-            self._pieces.put(error)
+            self._error = error
+        self.stop()
 
     def peek(self, count: int) -> bytes:
         """It waits for `count` bytes, and gives fewer only at the end."""
-        while len(self._held) < count and not self._ended:
-            if isinstance(piece := self._pieces.get(), OSError):
-                raise piece
-            self._held += piece
-            self._ended = not piece
-        return bytes(self._held[:count])
+        with self._changed:
+            self._room = max(self._room, count)
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: len(self._held) >= count or self._ended)
+            if self._error is not None and len(self._held) < count:
+                raise self._error
+            return bytes(self._held[:count])
 
     def read(self, count: int) -> bytes:
         data = self.peek(count)
-        del self._held[:count]
+        with self._changed:
+            del self._held[: len(data)]
+            self._changed.notify_all()
         return data
 
     def stop(self) -> None:
         """End after what has come so far."""
-        for _ in range(self._pieces.qsize()):
-            if isinstance(piece := self._pieces.get(), bytes):
-                self._held += piece
-        self._ended = True
+        with self._changed:
+            self._ended = True
+            self._changed.notify_all()
 
 
 def _wav_header(pipe: Pipe) -> tuple[bytes, float]:
