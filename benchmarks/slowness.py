@@ -76,7 +76,7 @@ def simulated(
     return (wave[:, samples:-samples] + noise).astype("f"), 1e3 * slowness[:2]
 
 
-def main(trials: int = 30) -> None:
+def main(trials: int = 12) -> None:
     rng, rows = np.random.default_rng(4), []
     square = np.array([[-67, -45, 0], [-32, 78, 0], [88, -22, 0], [11, -11, 0.0]])
     infrasound = Station(square, 100, (1, 5), 4, 0.03)

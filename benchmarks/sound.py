@@ -86,7 +86,7 @@ def room(rng: np.random.Generator, positions: np.ndarray, count: int, spoken: bo
     mouths, over noise at -20 dB."""
     size = rng.uniform([6, 6, 2.5], [8, 7, 3.3])
     absorption, order = pra.inverse_sabine(rng.uniform(0.2, 0.6), size)
-    box = pra.ShoeBox(size, fs=RATE, materials=pra.Material(absorption), max_order=order)
+    box = pra.ShoeBox(size, fs=RATE, materials=pra.Material(absorption), max_order=min(order, 40))
     centre = np.r_[size[:2] / 2 + rng.uniform(-0.4, 0.4, 2), rng.uniform(1, 1.6)]
     box.add_microphone_array((positions + centre).T)
     turns = rng.uniform(0, 360) + np.sort(rng.uniform(0, 360 - 30 * count, count))

@@ -77,6 +77,7 @@ def test_a_source_that_is_asked_for_but_absent_does_not_look_sure(rng):
 def test_too_few_slots_keep_the_strongest(rng):
     found = estimate(scene(rng, RING, TWO, rng.normal(size=(2, RATE)) * [[1], [2]]), max_sources=1)
     assert found.status == Status.SLOTS_FULL and abs(errors(found, TWO[1:])) < 0.1
+    assert estimate(white_scene(rng, RING, TWO, RATE), num_sources=1).status == Status.UNEXPLAINED
 
 
 def test_silence_noise_and_faults_give_no_source_and_spoil_no_other_trial(rng, compilations):

@@ -62,6 +62,16 @@ def test_wind_is_no_source_and_hides_none(rng):
     assert np.mean((found.num_sources == 1) & (abs(found.back_azimuth_deg[:, 0] - 320) < 5)) >= 0.9
 
 
+def test_it_traces_in_a_caller_s_strict_modes(float64):
+    def function(signals):
+        return jaxdoa.estimate_wideband(signals, ARRAY, sample_rate=RATE, wave_speed=None)
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        for dtype in (np.float32, np.complex128):
+            found = jax.eval_shape(jax.vmap(function), np.zeros((3, len(ARRAY), SAMPLES), dtype))
+            assert found.slowness.shape == (3, 8) and found.slowness.dtype == np.finfo(dtype).dtype
+
+
 def test_the_picture_shows_back_azimuth_and_speed(rng):
     found = estimate(np.stack([clip(rng, 250, 340), 0 * clip(rng, 0, 1e3), clip(rng, 20, 400)]))
     panels = jaxdoa.plot.slowness_time(found, [10, 30, 50]).axes[:2]

@@ -27,9 +27,14 @@ def stands_alone(arguments: Any) -> bool:
 
 
 class Program:
-    """`jax.jit` that can be compiled ahead, beside other programs, if it stands alone."""
+    """`jax.jit` that can be compiled ahead, beside other programs, if it stands alone.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    A `hot` one keeps XLA's own options, under which large kernels run faster.
+    """
+
+    def __init__(self, function: Callable[..., Any], hot: bool = False) -> None:
+        quick = not hot and jaxlib.__version__.startswith("0.10.")
+        self._options = CPU_OPTIONS if quick else None
         self._traced = jax.jit(function)
         self._compiled: dict[Any, tuple[Future[Any], Any]] = {}
 
@@ -38,9 +43,8 @@ class Program:
         key = (structure, _CONFIG.jax_enable_x64, *((x.shape, x.dtype) for x in leaves))
         if key not in self._compiled:
             lowered = self._traced.lower(*arguments)
-            options = CPU_OPTIONS if jaxlib.__version__.startswith("0.10.") else None
             worker = ThreadPoolExecutor(1)
-            self._compiled[key] = worker.submit(lowered.compile, options), lowered.out_info
+            self._compiled[key] = worker.submit(lowered.compile, self._options), lowered.out_info
             worker.shutdown(wait=False)
         return self._compiled[key]
 

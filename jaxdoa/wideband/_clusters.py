@@ -15,9 +15,9 @@ from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.wideband._cells import PURITY, Cells, Odds, log_odds
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._sources import LOG_FALSE_ALARM, delay_misfit, group_sums
-from jaxdoa.wideband._stacks import identity, product, trace
+from jaxdoa.wideband._stacks import identity, product, summed, trace
 
-MOST_STEPS = 20
+SEARCH_STEPS, MOST_STEPS = 3, 20
 RELAXATION = 1.5  # a step of expectation-maximisation falls short; up to 2 times it is safe
 DRIFT = 0.25  # of the direction cosines, for a unit of the cells' power that is not the wave's
 MOST_CELLS = 100  # past this many, more of them only repeat the same echoes' errors
@@ -73,7 +73,9 @@ def _motion(
     return jnp.where(steady, now.rate + faster, 0), middle, spread, ratio > STEADY
 
 
-def _ascent(sky: Sky, cells: Cells, now: Cluster, rivals: Odds) -> tuple[Cluster, Odds]:
+def _ascent(
+    sky: Sky, cells: Cells, now: Cluster, rivals: Odds, final: Array
+) -> tuple[Cluster, Odds]:
     """A step of expectation-maximisation, with the place's covariance from the bins' scatter; and
     the cells' odds before it."""
     sensors = len(cells.values)
@@ -84,8 +86,8 @@ def _ascent(sky: Sky, cells: Cells, now: Cluster, rivals: Odds) -> tuple[Cluster
     whitened = product(rows.conj(), cells.precision)
     gram = product(whitened, rows.swapaxes(0, 1))
     length = gram[0, 0].real[None, None, :]
-    along = gram[1:, :1] / length
-    bend = (gram[1:, 1:] / length - along * along.conj().swapaxes(0, 1)).real
+    along = gram[1:, :1] * (1 / length)
+    bend = gram[1:, 1:].real / length - (along * along.conj().swapaxes(0, 1)).real
     heard = product(rows.conj(), values) * lax.rsqrt(length)
     aside = heard[1:] - along * heard[:1]
     match = abs2(heard[0])
@@ -116,14 +118,16 @@ def _ascent(sky: Sky, cells: Cells, now: Cluster, rivals: Odds) -> tuple[Cluster
         drift = drift.at[sky.steering.plan.rank :].set(0)
         covariance += drift[:, None] * drift[None, :]
 
-    signature = product(values, (votes * heard[0].conj())[:, None])[:, 0] * lax.rsqrt(length[0])
-    signature -= whitened[0].conj() * matched[None, :] / length[0]
-    pulls = 2 * (sky.turned(atom)[0].conj() * signature).real.sum(1)
-    on_leads = (
-        2 * (2 * jnp.pi * sky.bins) ** 2 * (trace(cells.precision) / length[0, 0] - 1 / sensors)
-    )
-    misfit = delay_misfit(sky, pulls[None], (on_leads * matched).sum()[None], leads)[0]
-    covariance += inverted * looser * misfit
+    def misfit() -> Array:
+        signature = summed((values * (votes * heard[0].conj())[None]).swapaxes(0, 1))
+        signature *= lax.rsqrt(length[0])
+        signature -= whitened[0].conj() * (matched[None, :] / length[0])
+        pulls = 2 * (sky.turned(atom)[0].conj() * signature).real.sum(1)
+        firmness = matched * (trace(cells.precision) / length[0, 0] - 1 / sensors)
+        on_leads = 2 * ((2 * jnp.pi * sky.bins) ** 2 * firmness).sum()
+        return delay_misfit(sky, pulls[None], on_leads[None], leads)[0]
+
+    covariance += inverted * looser * only_if(final, misfit, jnp.zeros_like(counted))
 
     shares = 2 * (votes * match * trace(bend)[None, :]).sum(1) / jnp.trace(upper)
     by_span = matmul(inverted, scores.sum(2))
@@ -136,13 +140,15 @@ def _ascent(sky: Sky, cells: Cells, now: Cluster, rivals: Odds) -> tuple[Cluster
 
 
 def climb(
-    sky: Sky, cells: Cells, start: Cluster, rivals: Odds, steps: Int[Array, ""]
+    sky: Sky, cells: Cells, start: Cluster, rivals: Odds, final: Bool[Array, ""]
 ) -> tuple[Cluster, Odds]:
-    """Against the odds of all else. A cluster that moves may take more than `steps`."""
+    """Against the odds of all else. Only a `final` climb, or one after motion, goes to the top."""
 
     def going(state: tuple[Cluster, Odds]) -> Array:
         taken = state[0].steps - start.steps
-        return ~state[0].converged & (taken < jnp.where(state[0].moving, MOST_STEPS, steps))
+        return ~state[0].converged & (
+            taken < jnp.where(state[0].moving | final, MOST_STEPS, SEARCH_STEPS)
+        )
 
     first = (start._replace(converged=jnp.zeros((), bool)), rivals)
-    return loop(going, lambda state: _ascent(sky, cells, state[0], rivals), first, rivals)
+    return loop(going, lambda state: _ascent(sky, cells, state[0], rivals, final), first, rivals)

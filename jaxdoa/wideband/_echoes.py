@@ -16,7 +16,7 @@ ECHO_SHARE, ECHO_SHARE_A_SPAN = 1 / 8, 1 / 2
 # That is the floor's or the ceiling's. A wall's comes too late to win more than this.
 LEAST_SHARE = 1 / 50
 FAINT = math.log(100)  # in power; a sound that dies away lingers in some directions
-UPRIGHT = 0.2  # radians off a source's vertical plane, in which floor and ceiling echoes lie
+UPRIGHT = 0.25  # radians off a source's vertical plane, in which floor and ceiling echoes lie
 
 
 class Tally(NamedTuple):
@@ -31,9 +31,11 @@ def _above_or_below(sky: Sky, places: Places) -> Bool[Array, "echoes sources"]:
     steering = sky.steering
     rank = steering.parameters if isinstance(steering, Slowness) else steering.plan.rank
     flat = matmul(places[:, :rank], steering.axes[:rank, :2])
-    lengths = energy(flat, 1)[None, :] + 1e-30
-    along = jnp.clip(matmul(flat, flat.T) / lengths, 0, 1 + 2 * UPRIGHT)
-    return energy(flat[:, None] - along[:, :, None] * flat[None], 2) < UPRIGHT**2 * lengths
+    lengths = energy(flat, 1) + 1e-30
+    # A line cannot tell the elevation, so there only what lies towards broadside is suspect.
+    along = jnp.clip(matmul(flat, flat.T) / lengths[None, :], 0, 1 + UPRIGHT if rank == 1 else 3)
+    aside = energy(flat[:, None] - along[:, :, None] * flat[None], 2)
+    return aside < UPRIGHT**2 * jnp.maximum(lengths[:, None], lengths[None, :])
 
 
 def no_echo(sky: Sky, places: Places, tallies: Tally) -> Bool[Array, " clusters"]:

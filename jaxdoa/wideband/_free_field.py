@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.numerics._algebra import abs2, energy
-from jaxdoa.numerics._control import choose, loop, zeros_as
+from jaxdoa.numerics._control import choose, loop, only_if, zeros_as
 from jaxdoa.wideband._scan import peaks
 from jaxdoa.wideband._sky import Sky, onset_stride
 from jaxdoa.wideband._sources import (
@@ -93,12 +93,15 @@ class _Verdict(NamedTuple):
     echo: Float[Array, ""]
 
 
-def _diffuse_part(spectra: Spectra, fit: Fit, excess: Array) -> Array:
-    """As much of the residual's excess over white noise as diffuse sound explains."""
-    shape = product(fit.away, product(spectra.diffuse, fit.away))
-    shape -= (trace(shape) / fit.spare)[None, None, :] * fit.away
-    amount = jnp.maximum(inner(excess, shape), 0) / (inner(shape, shape) + RIDGE**2)
-    return amount[None, None, :] * shape
+def _diffuse_part(spectra: Spectra, fit: Fit, excess: Array, probe: Array) -> tuple[Array, Array]:
+    """The square of what diffuse sound explains of the residual's excess over white noise, and
+    that part along `probe`, a conjugated atom of the residual's space."""
+    half = product(fit.away, spectra.diffuse)
+    mean = trace(half) / fit.spare
+    shared = jnp.maximum(inner(excess, spectra.diffuse) - mean * trace(excess), 0)
+    amount = shared / jnp.maximum(inner(half, dagger(half)) - mean**2 * fit.spare, 10 * RIDGE)
+    along = dots(product(probe, spectra.diffuse) - mean[None, None, :] * probe, probe.conj())
+    return amount * shared, amount[None, :] * along
 
 
 def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) -> _Verdict:
@@ -129,19 +132,23 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
 
     keep = white & ((echo > CALIBRATION) | forced)
     level = jnp.where(keep, jnp.maximum(trace(whole), RIDGE) / spare, level)
-    excess = (whole - jnp.where(keep, 0, repeated) - 2 * smear) / level[None, None, :] - fit.away
+    excess = (whole - jnp.where(keep, 0, repeated) - 2 * smear) * (1 / level)[
+        None, None, :
+    ] - fit.away
     weights = jnp.where(used, jnp.where(keep, 1, jnp.sqrt(misfit / (1 + misfit))), 0)
     places = peaks(sky, excess * weights[None, None, :], CANDIDATES)
     atoms = sky.atoms(sky.leads(places))
-    diffuse = _diffuse_part(spectra, fit, excess)
-    lift, glow, room = (dots(product(atoms.conj(), x), atoms) for x in (excess, diffuse, fit.away))
-    others = jnp.maximum(spare - 1, 1e-3)[None, :]
-    lift, glow = (x / (room + 1000 * RIDGE * len(smear)) for x in (lift, glow))
+    probes = product(atoms.conj(), fit.away)
+    lift, room = dots(product(atoms.conj(), excess), atoms), dots(probes, atoms)
+    others, room = jnp.maximum(spare - 1, 1e-3)[None, :], room + 1000 * RIDGE * len(smear)
+    lift /= room
     rise = jnp.clip(lift, 0, 0.999 * others)
-    ratios = [(1 + rise) / (1 - rise / others), (1 + rise) / (1 + UNEVEN * jnp.maximum(glow, 0))]
-    counts = jnp.stack([looks + 0 * spare, jnp.minimum(looks, spectra.loud_looks)])
-    chances, over_diffuse = evidence(jnp.stack(ratios), counts[:, None], spare - 1, used)
+    chances = evidence(((1 + rise) / (1 - rise / others))[None], looks, spare - 1, used)[0]
     best = jnp.argmin(chances)
+    diffuse, glow = _diffuse_part(spectra, fit, excess, probes[best][None])
+    ratios = (1 + rise[best][None]) / (1 + UNEVEN * jnp.maximum(glow, 0) / room[best][None])
+    loud_looks = jnp.minimum(looks, spectra.loud_looks)[None, None]
+    over_diffuse = evidence(ratios[None], loud_looks, spare - 1, used)[0, 0]
     # Only the higher frequencies tell a wave from diffuse sound.
     left = jnp.where(keep, (trace(repeated) / level) ** 2, jnp.maximum(misfit - usual, 0))
     own = jnp.maximum(diagonal(excess), 0) / (diagonal(fit.away) + 1000 * RIDGE)
@@ -150,13 +157,13 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
         used,
         lift[best] * jnp.sqrt(left) * sky.bins**2,
         left * sky.bins**2,
-        inner(diffuse, diffuse) / (1 + misfit),
+        diffuse / (1 + misfit),
         more=explained / (1 + misfit)[None, :],
     )
     gained, left, by_diffuse, by_wave = totals[:4]
     promising = gained >= jnp.where(keep, 0.5, math.sqrt(PROMISING)) * left
     # Enough waves can mimic any field, so each must beat diffuse sound or stand out of it.
-    stands_out = over_diffuse[best] + sky.log_places < LOG_FALSE_ALARM
+    stands_out = over_diffuse + sky.log_places < LOG_FALSE_ALARM
     sharp = ((by_wave >= by_diffuse) | stands_out) & ((by_wave >= totals[4:].max()) | (count == 0))
     significant = chances[best] + sky.log_places < LOG_FALSE_ALARM
     return _Verdict(places[best], significant, promising, sharp, white, echo)
@@ -291,6 +298,7 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
     sources, alone = last.sources, last.alone._replace(converged=~no, sure=slots == 0)
     crowded, blurred = _close_pairs(sky, sources, last.powers)
     holds = last.holds & ~(blurred & (sources.filled > wanted))
-    settled = holds & sources.sure[0] & ~crowded & ~_overlooked(sky, spectra, last.away)
+    settled = holds & sources.sure[0] & ~crowded
+    settled = only_if(settled, lambda: ~_overlooked(sky, spectra, last.away), settled)
     settled |= ~spectra.used.any()
     return FreeField(padded(sources, sky), holds, padded(alone, sky), crowded, settled)

@@ -157,6 +157,8 @@ def report(
     status = jnp.where(sources.converged | ~heard, Status.CONVERGED, Status.ITERATION_LIMIT)
     status = jnp.where((wanted == 0) & (found > slots), Status.SLOTS_FULL, status)
     status = jnp.where((present & sources.sure).sum() < wanted, Status.TOO_FEW_SOURCES, status)
+    left_out = jnp.where(present | (wanted == 0), 0, powers).max()
+    unexplained |= left_out > jnp.maximum(noise, STRONG**2 * powers.max())
     status = jnp.where(unexplained | (present & too_slow).any(), Status.UNEXPLAINED, status)
     table = jnp.where(present[None, :], jnp.stack(list(fields.values())), jnp.nan)[:, order]
     return WidebandDirections(

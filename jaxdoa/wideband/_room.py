@@ -17,15 +17,14 @@ from jaxdoa.arrays._slowness import Slowness
 from jaxdoa.numerics._algebra import matmul
 from jaxdoa.numerics._control import choose, loop, only_if
 from jaxdoa.wideband._cells import LOG_SHARE, Cells, Odds, diffuse_cells, onset_cells
-from jaxdoa.wideband._clusters import MOST_STEPS, Cluster, climb
+from jaxdoa.wideband._clusters import Cluster, climb
 from jaxdoa.wideband._echoes import LEAST_SHARE, Tally, no_echo
 from jaxdoa.wideband._scan import peaks
 from jaxdoa.wideband._sky import Places, Sky
 from jaxdoa.wideband._sources import LOG_FALSE_ALARM, MISSES, UNEVEN, Sources, ranks, sum_chance
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
-from jaxdoa.wideband._stacks import at, dagger, product, repeat, trace
+from jaxdoa.wideband._stacks import at, dagger, product, repeat, summed, trace
 
-SEARCH_STEPS = 4
 CANDIDATES = 6
 LUMPY = 1.5  # cells are not quite independent, and the usual votes are an estimate too
 DECOYS = 9  # directions all over the sky, whose lower quartile shows what votes are worth
@@ -40,7 +39,7 @@ def _doubt(sensors: int) -> float:
 
 
 def _decoys(sky: Sky, first: Places) -> Places:
-    """If the speed is not known, that of the `first` cluster stands for it."""
+    """If the speed is not known, that of the `first` wave stands for it."""
     index = np.arange(DECOYS) + 0.5
     units = unit_vectors(np.pi * (3 - np.sqrt(5)) * index, np.arcsin(2 * index / DECOYS - 1), np)
     units = jnp.asarray(units, first.dtype)
@@ -50,18 +49,27 @@ def _decoys(sky: Sky, first: Places) -> Places:
     return sky.steering.placed(units, jnp.zeros_like(units[:, 0]))
 
 
-def _propose(sky: Sky, cells: Cells, rivals: Odds) -> tuple[Float[Array, " coordinates"], Array]:
+def _votes(cells: Cells, odds: Float[Array, "n spans bins"], rivals: Odds) -> Float[Array, " n"]:
+    return summed((cells.weights[None] * jax.nn.sigmoid(odds - rivals[None])).swapaxes(0, 1)).sum(1)
+
+
+def _propose(sky: Sky, cells: Cells, rivals: Odds, decoys: Array) -> tuple[Array, Array]:
     """The best of the peaks that a beamformer sees in the cells that are still free, and the
     votes that a place gets with no source in it."""
     free = cells.weights * jnp.exp(-rivals)
     scatter = product(cells.values * free[None], dagger(cells.values))
     scatter -= cells.precision * (free.sum(0) / len(scatter))[None, None, :]
-    places = peaks(sky, scatter / trace(cells.precision)[None, None, :], CANDIDATES)
-    odds = cells.odds(sky.atoms(sky.leads(jnp.concatenate([places, _decoys(sky, places[-1:])]))))
-    votes = (cells.weights[None] * jax.nn.sigmoid(odds - rivals[None])).sum(2).sum(1)
+    places = peaks(sky, scatter * (1 / trace(cells.precision))[None, None, :], CANDIDATES)
+    votes = _votes(
+        cells, jnp.concatenate([cells.odds(sky.atoms(sky.leads(places))), decoys]), rivals
+    )
     elsewhere = votes[len(places) :]
     quartile = jnp.where(ranks(-elsewhere) == DECOYS // 4, elsewhere, 0).sum()
     return places[jnp.argmax(votes[: len(places)])], quartile
+
+
+def _softplus(x: Array) -> Array:
+    return jnp.maximum(x, 0) + jnp.log(1 + jnp.exp(-abs(x)))  # `log1p` does not vectorise
 
 
 def _windows(size: int, least: int) -> Float[np.ndarray, "windows size"]:
@@ -77,7 +85,7 @@ def _patch_chance(sky: Sky, cells: Cells, lead: Odds, diffuse_lead: Odds) -> Flo
     A likelihood ratio exceeds x with a chance below 1 / x, if its mean is at most 1 with no source.
     No quiet around the patch dilutes it.
     """
-    ratios, unreal = (jax.nn.softplus(x - LOG_SHARE) - math.log(2) for x in (lead, diffuse_lead))
+    ratios, unreal = (_softplus(x - LOG_SHARE) - math.log(2) for x in (lead, diffuse_lead))
     usual = jnp.maximum(jax.nn.logsumexp(unreal, 0) - math.log(len(unreal)), 0)
     ratios = jnp.where(cells.heard, ratios - usual[None] - len(cells.values) * math.log(UNEVEN), 0)
     spans, bins = (
@@ -98,7 +106,9 @@ def _rivals(odds: Float[Array, "clusters spans bins"], among: Array, bonus: Arra
     """The log odds of reverberation or any of the clusters that are `among` them."""
 
     def add(index: Array, total: Array) -> Array:
-        return jnp.where(at(among, index), jnp.logaddexp(total, at(odds, index) + bonus), total)
+        return jnp.where(
+            at(among, index), total + _softplus(at(odds, index) + bonus - total), total
+        )
 
     stop = jnp.where(among, jnp.arange(1, len(among) + 1), 0).max()
     return repeat(stop, add, jnp.zeros_like(odds[0]))
@@ -147,7 +157,7 @@ def _judged(sky: Sky, state: _Search, wanted: Array) -> _Search:
     return _Search(state.entries, filled, peeling, accepted, ranks(-order), count, state.revisited)
 
 
-def _search(sky: Sky, cells: Cells, diffuse: Cells, wanted: Array) -> _Search:
+def _search(sky: Sky, cells: Cells, diffuse: Cells, decoys: Array, wanted: Array) -> _Search:
     """Clusters are peeled off one by one. Each was then fitted without the later ones, so those
     that are kept are visited again, and compete on equal terms. One loop serves both rounds."""
     capacity, real = sky.layout.capacity + MISSES, cells.weights.dtype
@@ -162,9 +172,8 @@ def _search(sky: Sky, cells: Cells, diffuse: Cells, wanted: Array) -> _Search:
         old = jax.tree.map(lambda leaf: at(leaf, slot), entries)
         rivals = _rivals(entries.odds, among, bonus)
         none = (old.cluster.place, old.tally.excess)
-        place, elsewhere = only_if(peeling, lambda: _propose(sky, cells, rivals), none)
-        steps = jnp.where(peeling, SEARCH_STEPS, MOST_STEPS)
-        cluster, odds = climb(sky, cells, old.cluster._replace(place=place), rivals, steps)
+        place, elsewhere = only_if(peeling, lambda: _propose(sky, cells, rivals, decoys), none)
+        cluster, odds = climb(sky, cells, old.cluster._replace(place=place), rivals, ~peeling)
 
         def counted() -> tuple[Tally, Odds]:
             unreal = diffuse.odds(sky.atoms(sky.leads(cluster.place[None])))[0]
@@ -195,11 +204,15 @@ def _search(sky: Sky, cells: Cells, diffuse: Cells, wanted: Array) -> _Search:
     return loop(lambda now: now.peeling | (now.revisited < now.kept), advance, first, cells.weights)
 
 
-def room_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Sources:
-    """All sources that are clear, and the next best until there are `wanted`."""
+def room_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""], first: Places) -> Sources:
+    """All sources that are clear, and the next best until there are `wanted`.
+
+    `first` is the place of the strongest steady wave.
+    """
     sky = sky.thinned()
     cells = onset_cells(sky, spectra)
-    last = _search(sky, cells, diffuse_cells(sky, spectra, cells), wanted)
+    decoys = cells.odds(sky.atoms(sky.leads(_decoys(sky, first))))
+    last = _search(sky, cells, diffuse_cells(sky, spectra, cells), decoys, wanted)
     clusters, kept = last.entries.cluster, last.order < last.kept
     sure = kept & (last.accepted | (last.entries.tally.likely & last.accepted.any()))
     order = jnp.argsort(last.order)

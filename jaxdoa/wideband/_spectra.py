@@ -192,7 +192,8 @@ def _loud_stretch(onsets: Onsets, used: Array, layout: Layout) -> Int[Array, " 2
     stride, width = onset_stride(layout), layout.stop - layout.first
     heard = ((onsets.rises > 0) & used[None, ::stride])[None]
     levels = jnp.where(heard, jnp.log(abs2(onsets.values) + 1e-20), 0)
-    levels -= levels.sum(1, keepdims=True) / jnp.maximum(heard.sum(1, keepdims=True), 1)
+    full = heard & jnp.pad(heard[:, 1:], ((0, 0), (0, 1), (0, 0)))  # the last span is not
+    levels -= (levels * full).sum(1, keepdims=True) / jnp.maximum(full.sum(1, keepdims=True), 1)
     # Clipped, so that a gust or a knock at one sensor is not enough. The variance is then near 1.
     scores = summed(jnp.where(heard, jnp.clip(levels, -2, 2), 0))
     runs = sum(scores[:, n : scores.shape[1] + n + 1 - RUN] for n in range(RUN))
@@ -243,7 +244,7 @@ def analyse(
     hops, kept = 2 * heard.astype(peak.dtype) / layout.frame, slice(layout.first, layout.stop)
     powers = summed(spans.powers) / (len(signals) * hops)
     sides, levels = len(powers), powers[:, kept].ravel()
-    covariances = sums / jnp.maximum(hops * levels, 1e-30)[None, None, :]
+    covariances = sums * (1 / jnp.maximum(hops * levels, 1e-30))[None, None, :]
 
     bins = jnp.tile(jnp.arange(layout.first, layout.stop, dtype=jnp.int32), sides)
     used = _above_leakage(powers, hops)[:, kept].ravel() & (bins >= band[0]) & (bins <= band[1])

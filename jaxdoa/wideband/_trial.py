@@ -26,7 +26,7 @@ from jaxdoa.wideband._steady import is_evident
 Skies = tuple[Sky, ...]  # of the frames, and of the whole clip if its channels are to be aligned
 
 
-@Program
+@functools.partial(Program, hot=True)
 def _listen(
     signals: Inexact[Array, "sensors samples"], skies: Skies, request: Request
 ) -> tuple[Sky, Spectra]:
@@ -43,7 +43,7 @@ def _listen(
 
 @Program
 def _room(sky: Sky, spectra: Spectra, wanted: Array, alone: Sources) -> Sources:
-    onsets = room_sources(sky, spectra, wanted)
+    onsets = room_sources(sky, spectra, wanted, alone.places[:1])
     steady = (alone.filled == 1) & (wanted <= 1) & is_evident(sky, spectra, alone.places[:1])
     return choose(steady & ~onsets.sure[0], alone, onsets)
 
