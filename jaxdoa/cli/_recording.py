@@ -20,6 +20,7 @@ from jaxdoa.front._compression import sample_covariance, square_root
 from jaxdoa.front._covariance import estimate_from_covariance
 from jaxdoa.front._estimate import estimate
 from jaxdoa.front._method_file import resolve_method
+from jaxdoa.front._mistakes import transposed_advice
 from jaxdoa.front._visibilities import with_diagonal
 from jaxdoa.io._load import Recording
 from jaxdoa.io.sensors._positions import read_positions
@@ -122,7 +123,7 @@ def findings_by_frame(
 def advise_on_axes(recording: Recording, results: list[dict[str, Any]]) -> None:
     """A transposed file fills every slot with false sources, and more slots would not help."""
     full = [result for result in results if result["status"] == "slots_full"]
-    if recording.axes_assumed and (advice := _inputs.transposed_advice(recording.data, bool(full))):
+    if recording.axes_assumed and (advice := transposed_advice(recording.data, bool(full))):
         warnings.warn(advice, stacklevel=1)
         for result in full:
             result["message"] = advice

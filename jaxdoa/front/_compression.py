@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front import _inputs
+from jaxdoa.front._mistakes import is_hermitian
 from jaxdoa.numerics._algebra import abs2, adjoint, matmul
 from jaxdoa.numerics._checks import is_traced
 from jaxdoa.numerics._lapack import eigh, qr, triangle
@@ -133,7 +134,7 @@ def square_root(matrices: Any, num_snapshots: int, array: Sensors) -> Any:
 
 
 def _check(matrices: np.ndarray, values: np.ndarray, num_snapshots: int) -> None:
-    if not _inputs.is_hermitian(matrices, TOLERANCE):
+    if not is_hermitian(matrices, TOLERANCE):
         raise ValueError(
             "The covariance is not Hermitian. Form it as Y @ Y.conj().T / num_snapshots, or pass "
             "snapshots to estimate (leave out --covariance)."

@@ -11,6 +11,7 @@ from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front import _inputs
 from jaxdoa.front._compression import square_root
 from jaxdoa.front._estimate import checked_options, run_task
+from jaxdoa.front._mistakes import warn_of_likely_mistakes
 from jaxdoa.front._trial import Task
 from jaxdoa.front._visibilities import ASSUMED, with_diagonal
 from jaxdoa.model._method import Method
@@ -58,7 +59,7 @@ def estimate_from_covariance(
     given, matrices = matrices, with_diagonal(matrices, num_snapshots, array)
     if matrices is not given and not is_traced(given):
         warnings.warn(ASSUMED, stacklevel=2)
-    _inputs.warn_of_likely_mistakes(matrices, array, is_covariance=True)
+    warn_of_likely_mistakes(matrices, array, is_covariance=True)
     columns = square_root(matrices, num_snapshots, array)
     if _inputs.is_double(matrices):
         rounding = 1e-12

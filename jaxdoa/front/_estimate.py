@@ -10,11 +10,13 @@ from jaxdoa.arrays._sensors import Sensors, live_sensors
 from jaxdoa.front import _inputs
 from jaxdoa.front._compression import compressed_on_host
 from jaxdoa.front._method_file import resolve_method
+from jaxdoa.front._mistakes import warn_of_likely_mistakes
 from jaxdoa.front._running import run
 from jaxdoa.front._trial import Options, Task
 from jaxdoa.model._method import Method
 from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.numerics._checks import one_of, real_number, whole_number
+from jaxdoa.numerics._placement import is_plain
 
 LONG = 2**15  # samples a trial, from which NumPy compresses faster than the compiled program
 
@@ -65,7 +67,7 @@ def estimate(
         data = data[:, None]
     array = _inputs.matching_array(data.shape, array)
     slots = _inputs.slot_count(array, num_sources, max_sources)
-    _inputs.warn_of_likely_mistakes(data, array)
+    warn_of_likely_mistakes(data, array)
     task = Task(data.shape[-1], slots, num_sources is not None, near_field=near_field)
     return run_task(data, array, method, checked_options(false_alarm, noise), task, threads)
 
@@ -82,7 +84,7 @@ def run_task(
     method = resolve_method(method)
     sensors, columns = data.shape[-2:]
     long = columns > 2 * sensors and sensors * columns > LONG and not method._per_snapshot
-    if long and _inputs.is_plain(data):
+    if long and is_plain(data):
         device = data.device if getattr(data, "committed", False) else None
         data, task = compressed_on_host(np.asarray(data), array), task._replace(timed=True)
         data = data if device is None else jax.device_put(_inputs.as_complex(data), device)

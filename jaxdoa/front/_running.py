@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdoa.arrays._sensors import Sensors
-from jaxdoa.front._inputs import is_plain
 from jaxdoa.front._programs import one_pass, whole_batch
 from jaxdoa.front._trial import Options, Progress, Task, passes_of
 from jaxdoa.model._method import Method
+from jaxdoa.numerics._placement import is_plain
 
 # Handing a part to another thread and back takes as long as a dozen small trials.
 LEAST_SAMPLES, PART_SAMPLES, PART_TRIALS = 2**14, 2**20, 512

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from jaxdoa.arrays._sensors import Sensors
-from jaxdoa.front import _inputs
 from jaxdoa.front._compression import TOLERANCE
+from jaxdoa.front._mistakes import is_hermitian
 from jaxdoa.numerics._checks import is_traced
 
 ASSUMED = (
@@ -43,7 +43,7 @@ def with_diagonal(matrices: Any, num_snapshots: int, array: Sensors) -> Any:
     for trial in map(tuple, np.argwhere(lacks)):
         live = np.flatnonzero(is_live & np.nan_to_num(others[trial]).any(0))
         block = others[trial][np.ix_(live, live)]
-        if block.any() and np.isfinite(block).all() and _inputs.is_hermitian(block, TOLERANCE):
+        if block.any() and np.isfinite(block).all() and is_hermitian(block, TOLERANCE):
             filled[trial], is_changed = 0, True
             filled[trial][np.ix_(live, live)] = _completed(block, num_snapshots)
     return filled if is_changed else matrices

@@ -13,10 +13,10 @@ from jaxtyping import Array, Int
 
 from jaxdoa.arrays._geometry import azimuth_and_elevation, unit_vectors
 from jaxdoa.front._estimate import estimate
-from jaxdoa.front._inputs import is_plain
 from jaxdoa.model._bounds import crb
 from jaxdoa.model._method import Method
 from jaxdoa.model._result import Estimate
+from jaxdoa.numerics._placement import is_plain
 from jaxdoa.study._scenario import Scenario
 
 BY_TRIAL, SHARED = PartitionSpec("trials"), PartitionSpec()

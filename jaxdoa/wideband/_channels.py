@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Int
 
 from jaxdoa.arrays._sensors import combined_gains
-from jaxdoa.front._inputs import on_host
+from jaxdoa.numerics._placement import on_host
 
 GLANCE = 64  # samples that clear an ordinary recording, at no cost to a long one
 

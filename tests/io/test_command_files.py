@@ -15,7 +15,7 @@ from jaxdoa.cli import _cache
 from jaxdoa.cli._groups import ArrayOptions, FileOptions
 from jaxdoa.cli._reading import read_files
 from jaxdoa.cli._recording import advise_on_axes
-from jaxdoa.front._inputs import transposed_advice
+from jaxdoa.front._mistakes import transposed_advice
 from jaxdoa.io._load import read_recording
 from jaxdoa.io.sensors._gains import read_gains
 
