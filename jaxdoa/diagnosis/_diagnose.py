@@ -32,8 +32,7 @@ def diagnose(
     >>> [each.kind for each in diagnose(scene.snapshots, jaxdoa.estimate(scene.snapshots))]
     ['dc_offset']
     """
-    data = np.asarray(_inputs.as_numbers(snapshots, "snapshots"))
-    data = data[:, None] if data.ndim == 1 else data
+    data, sensors = _inputs.checked_snapshots(snapshots, array)
     if not isinstance(found, Estimate | Directions):
         raise TypeError(f"found must be what estimate returned, not {type(found).__name__}.")
     if data.ndim != 2 or np.ndim(found.powers) != 1:
@@ -41,7 +40,7 @@ def diagnose(
             "diagnose takes one recording, (sensors, snapshots), with its own estimate. From a "
             "batch, pick trial n with jax.tree.map(lambda x: x[n], found)."
         )
-    return findings_in(data, found, _inputs.matching_array(data.shape, array), None)
+    return findings_in(np.asarray(data), found, sensors, None)
 
 
 def _recording(data: np.ndarray, found: Any, array: Any, averaged: int | None) -> Recording:

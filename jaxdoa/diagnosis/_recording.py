@@ -21,7 +21,7 @@ class Finding:
     Attributes:
         kind: dead_sensor, unequal_noise, gain_errors, coloured_noise, correlated_snapshots,
             dc_offset, near_field, spread_source, moving_source, poor_fit, beyond_endfire,
-            aliasing or clipping.
+            aliasing or clipping. `diagnose_wideband` has kinds of its own.
         message: the evidence and the remedy.
     """
 

@@ -60,12 +60,7 @@ def estimate(
     >>> [round(angle) for angle in found.degrees[: found.num_sources].tolist()]
     [-20, 35]
     """
-    data = _inputs.as_numbers(snapshots, "snapshots")
-    if data.ndim == 0:
-        raise ValueError("snapshots is one number; give an array of shape (sensors, snapshots).")
-    if data.ndim == 1:
-        data = data[:, None]
-    array = _inputs.matching_array(data.shape, array)
+    data, array = _inputs.checked_snapshots(snapshots, array)
     slots = _inputs.slot_count(array, num_sources, max_sources)
     warn_of_likely_mistakes(data, array)
     task = Task(data.shape[-1], slots, num_sources is not None, near_field=near_field)

@@ -55,6 +55,15 @@ def as_complex(data: Any) -> Any:
     return data.astype(dtype)
 
 
+def checked_snapshots(snapshots: Any, array: Sensors | None) -> tuple[Any, Any]:
+    """Numbers of shape (..., sensors, snapshots), and the array that they belong to."""
+    data = as_numbers(snapshots, "snapshots")
+    if data.ndim == 0:
+        raise ValueError("snapshots is one number; give an array of shape (sensors, snapshots).")
+    data = data[:, None] if data.ndim == 1 else data
+    return data, matching_array(data.shape, array)
+
+
 def matching_array(shape: tuple[int, ...], array: Sensors | None) -> Any:
     sensors, columns = shape[-2:]
     if array is not None and not isinstance(array, Sensors):

@@ -8,18 +8,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jaxtyping import Array, Bool, Complex
 
 from jaxdoa.front._trial import Progress, Setup, Task, advance, at_solution, passes_of
 from jaxdoa.model._problem import Start
 from jaxdoa.numerics._batching import chunk_size, map_in_chunks, map_where, over_trials
+from jaxdoa.numerics._compiling import QUICK
 
 CPU_CHUNK = 32  # trials at once in the first pass. Searches differ too much to gain by `vmap`.
-# The passes are many small kernels. On jaxlib 0.10 this takes a third off the time to compile them.
-CPU_OPTIONS = (
-    {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
-)
 LATER_SHARE = 8  # on an accelerator, a later pass has room for one trial in so many
 
 
@@ -135,4 +131,4 @@ def _program(
 
 
 # A pass as a program of its own, so that a plain call compiles only those that it needs.
-one_pass = jax.jit(_program, static_argnums=(4, 5, 6), compiler_options=CPU_OPTIONS)
+one_pass = jax.jit(_program, static_argnums=(4, 5, 6), compiler_options=QUICK)

@@ -6,22 +6,18 @@ from typing import Any
 
 import jax
 import jaxlib
-from jax.extend import core
 
-# On jaxlib 0.10 these halve the time to compile such a program.
-CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
-    "while-loop-constant-sinking",
-}
+from jaxdoa.numerics._placement import outside_traces
+
+# On jaxlib 0.10 this takes a third off the time to compile a program of many small kernels.
+QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
 _CONFIG: Any = jax.config
 
 
 def stands_alone(arguments: Any) -> bool:
     """Whether a call is no part of a caller's program, and runs on the one CPU device."""
-    with core.take_current_trace() as trace:
-        if type(trace).__name__ != "EvalTrace" or jax.default_backend() != "cpu":
-            return False
+    if not outside_traces() or jax.default_backend() != "cpu":
+        return False
     committed = (getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arguments))
     return _CONFIG.jax_default_device is None and not (_CONFIG.jax_disable_jit or any(committed))
 
@@ -33,8 +29,7 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], hot: bool = False) -> None:
-        quick = not hot and jaxlib.__version__.startswith("0.10.")
-        self._options = CPU_OPTIONS if quick else None
+        self._options: Any = None if hot else QUICK
         self._traced = jax.jit(function)
         self._compiled: dict[Any, tuple[Future[Any], Any]] = {}
 

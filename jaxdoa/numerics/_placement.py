@@ -9,6 +9,11 @@ from jax.extend import core
 from jaxdoa.numerics._checks import is_traced
 
 
+def outside_traces() -> bool:
+    with core.take_current_trace() as trace:
+        return type(trace).__name__ == "EvalTrace"
+
+
 def on_host(data: Any) -> bool:
     """Values are looked at only where that needs no transfer from an accelerator."""
     return not is_traced(data) and (
@@ -19,9 +24,8 @@ def on_host(data: Any) -> bool:
 
 def is_plain(data: Any) -> bool:
     """Whether a call runs on this host's CPU, on one device and under no transformation."""
-    with core.take_current_trace() as trace:
-        if type(trace).__name__ != "EvalTrace" or not on_host(data):
-            return False
+    if not outside_traces() or not on_host(data):
+        return False
     return (
         jax.default_backend() == "cpu" if isinstance(data, np.ndarray) else len(data.devices()) == 1
     )

@@ -29,11 +29,7 @@ def separate(
         found: what `estimate` or `track` gave for these data, or one result for all trials.
         array: the one that `estimate` was given.
     """
-    data = _inputs.as_numbers(snapshots, "snapshots")
-    if data.ndim == 0:
-        raise ValueError("snapshots is one number; give (..., sensors, snapshots).")
-    data = data[:, None] if data.ndim == 1 else data
-    array = _inputs.matching_array(data.shape, array)
+    data, array = _inputs.checked_snapshots(snapshots, array)
     places = places_of(found, data.shape[:-2])
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         return _separate(in_working_precision(data), places, array._centred())
