@@ -45,7 +45,7 @@ assert jaxdoa.estimate(jax.device_put(data, second), **quick).angles.devices() =
 def test_traced_and_sharded_calls_agree_with_plain_ones_and_do_not_hang():
     settings = os.environ | {
         "JAX_NUM_CPU_DEVICES": "2",
-        "PYTHONPATH": os.pathsep.join([str(Path(__file__).parent), *sys.path]),
+        "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[1]), *sys.path]),
     }
     subprocess.run([sys.executable, "-c", SCRIPT], env=settings, check=True, timeout=900)
 

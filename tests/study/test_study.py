@@ -15,7 +15,7 @@ import jaxdoa
 from jaxdoa import study
 from jaxdoa.study._metrics import score, to_row
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 CONFIG = """
 trials = 60
 seed = 3

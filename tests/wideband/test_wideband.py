@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 import sounds
+from lowering import check_lowering
 from sounds import RATE, SPEED, matched, scene, talker, white_scene
-from test_lowering import check_lowering
 
 import jaxdoa
 from jaxdoa import Status

@@ -1,11 +1,9 @@
 """What can be proved about accelerators without one."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
-from jax import export
+from lowering import check_lowering
 
 import jaxdoa
 from jaxdoa import study, tuning
@@ -16,18 +14,6 @@ from jaxdoa.tuning._objective import label, loss_and_gradient
 from jaxdoa.tuning._parameters import to_free
 
 SNAPSHOTS = jax.ShapeDtypeStruct((3, 64, 6), np.complex64)
-
-
-def check_lowering(function, *arguments):
-    exported = export.export(jax.jit(function), platforms=("cuda", "tpu"))(*arguments)
-    lines = [line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")]
-    text = "\n".join(lines)
-    assert "callback" not in text
-    # Shapes and other attributes are 64-bit in every module; values must not be.
-    types = re.findall(r" : (?:\(.*\) -> )?\(?tensor<[^ ]*(?:f64|i64)>+\)? loc", text)
-    assert not types
-    products = [line for line in lines if re.search(r"stablehlo\.(dot|convolution)", line)]
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -16,7 +16,7 @@ from jaxdoa.tuning._data import Batch
 from jaxdoa.tuning._objective import label, loss_and_gradient
 from jaxdoa.tuning._parameters import to_free, with_free
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 VARIANTS = [jaxdoa.MessagePassing, jaxdoa.PaperMessagePassing]
 
 

@@ -1,0 +1,18 @@
+"""The check that a function suits accelerators."""
+
+import re
+
+import jax
+from jax import export
+
+
+def check_lowering(function, *arguments):
+    exported = export.export(jax.jit(function), platforms=("cuda", "tpu"))(*arguments)
+    lines = [line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")]
+    text = "\n".join(lines)
+    assert "callback" not in text
+    # Shapes and other attributes are 64-bit in every module; values must not be.
+    types = re.findall(r" : (?:\(.*\) -> )?\(?tensor<[^ ]*(?:f64|i64)>+\)? loc", text)
+    assert not types
+    products = [line for line in lines if re.search(r"stablehlo\.(dot|convolution)", line)]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
