@@ -91,10 +91,8 @@ def _certified(problem: Problem, fit: Fit, height: Array) -> Bool[Array, ""]:
         return white & stand & complete
     slight = fit.losses < DISTORTION * fit.energies.max()
     doubtful = relations(problem, fit).family.any(1) | (slight & _echoing(problem, fit))
-    masked = moves.may_be_masked(
-        problem, fit, height / fit.cost, problem.num_snapshots
-    ) & moves.sizeable(fit)
-    masked &= problem.num_snapshots < moves.PATIENCE
+    masked = moves.may_be_masked(problem, fit, height / fit.cost, problem.num_snapshots)
+    masked &= moves.sizeable(fit) & (problem.num_snapshots < moves.PATIENCE)
     return white & stand & complete & ~doubtful.any() & ~masked
 
 
