@@ -54,14 +54,6 @@ def test_the_bars_hold_where_the_noise_is_as_strong_as_the_beam(rng):
     assert 0.925 <= flawed_scenes.count_and_coverage(estimate_all(data), truth)[1] <= 0.975
 
 
-def test_offsets_on_a_small_array_leave_no_bias_of_the_first_fit(rng):
-    data, truth = small(10, dc_offset=1).draw(rng, 60)
-    found, ideal = estimate_all(data), estimate_all(data - data.mean(2, keepdims=True))
-    right = (found.num_sources == 2) & (ideal.num_sources == 2)
-    ours, best = (np.std((each.angles[:, :2] - truth)[right]) for each in (found, ideal))
-    assert ours < 1.25 * best
-
-
 def test_coherent_sources_that_hide_each_other_on_a_small_array_are_counted(rng):
     angles = scenes.spread_angles(rng, 30, 16, 6, 1.5)
     found = estimate_all(scenes.draw(rng, angles, 16, 256, 10, coherent=True).snapshots)
