@@ -29,6 +29,9 @@ from jaxdoa.refine._whiteness import LEVEL, spare_sensors
 from jaxdoa.refine._whitening import Noise, Rows
 
 RESOLVED = 4.0  # standard deviations by which a cancelling pair's gap must differ from none
+# Times the data's energy. Two opposed waves reach it 0.06 beamwidths apart, where Wald's test of
+# their gap is no longer linear, and where no array is known well enough.
+MOST_CANCELLED = 100.0
 BEND_TRIES = 4.0  # the logarithm of how many bends a search amounts to, by Rice's formula
 MAIN_LOBE = 2.0  # beamwidths, of a tapered wave
 # Degrees of freedom. With fewer, one more wave fits errors of phase alone, which have half as many.
@@ -153,6 +156,8 @@ def judge(
     distorted = around.chance < 2 * RAISED
     unresolved = 2 * fit.least_losses < RESOLVED**2 * noise_energy(problem, fit)
     mimics = cancelling(plain) & (unresolved | (distorted & ties.overshadowed & echo))
+    if not problem.count_known:
+        mimics |= plain.energies > MOST_CANCELLED * problem.data.size
     chances = jnp.where(mimics | (fit.losses <= problem.floor), jnp.inf, chances)
 
     shaped = distorted | (around.raised & (chances >= allowed(problem)))
