@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -89,12 +90,28 @@ class Bent(Steering):
         return curved * ((1 + taper * self.parabola[None, :]) * lax.rsqrt(1 + taper**2))
 
     def with_slopes(self, places: BentPlaces) -> Complex[Array, "1+parameters sources sensors"]:
-        def bent(plane: Array) -> Array:
-            envelopes = self._with_slopes_of(self.envelopes, places)
-            return plane * envelopes[:1] + plane[:1] * envelopes.at[0].set(0)
+        return self._bent(self.plane_waves(places), places)
 
-        plane = jnp.pad(self.plane.with_slopes(places.plane), ((0, BENDS), (0, 0), (0, 0)))
-        return lax.cond(places.free.any(), bent, lambda plane: plane, plane)
+    def plane_waves(self, places: BentPlaces) -> Complex[Array, "1+axes sources sensors"]:
+        return self.plane.with_slopes(places.plane)
+
+    def _bent(self, plane: Array, places: BentPlaces) -> Array:
+        envelopes = self._with_slopes_of(self.envelopes, places)
+        plane = jnp.pad(plane, ((0, BENDS), (0, 0), (0, 0)))
+        return plane * envelopes[:1] + plane[:1] * envelopes.at[0].set(0)
+
+    def through(self, function: Callable[[Array], Any], places: BentPlaces) -> Any:
+        plane = self.plane_waves(places)
+        whole = jax.ShapeDtypeStruct((len(plane) + BENDS, *plane.shape[1:]), plane.dtype)
+
+        def filled_up(part: Array, like: Any) -> Array:
+            return jnp.pad(part, [(0, n - m) for n, m in zip(like.shape, part.shape, strict=True)])
+
+        return lax.cond(
+            places.free.any(),
+            lambda: function(self._bent(plane, places)),
+            lambda: jax.tree.map(filled_up, function(plane), jax.eval_shape(function, whole)),
+        )
 
     def atoms(self, places: BentPlaces) -> Complex[Array, "sources sensors"]:
         return self.plane.atoms(places.plane) * self.envelopes(places)

@@ -104,6 +104,15 @@ class Steering:
         """The atoms, and then their slopes along each parameter."""
         return self._with_slopes_of(self.atoms, places)
 
+    def plane_waves(self, places: Places) -> Complex[Array, "1+axes sources sensors"]:
+        """`with_slopes` for places from a scan, which has no further parameters."""
+        return self.with_slopes(places)
+
+    def through(self, function: Callable[[Array], Any], places: Places) -> Any:
+        """`function(with_slopes(places))`. A model may skip the last slopes where they are zero,
+        and then fills each result up with zeros."""
+        return function(self.with_slopes(places))
+
     def _with_slopes_of(self, response: Callable[[Places], Array], places: Places) -> Array:
         count, real = len(jax.tree.leaves(places)[0]), self.beamwidth.dtype
         still = jnp.zeros((count, self.parameters), real)

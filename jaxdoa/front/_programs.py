@@ -1,9 +1,8 @@
 """A batch as passes over its trials. Each pass takes only those that the last left unfinished."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,17 +12,10 @@ from jaxtyping import Array, Bool, Complex
 from jaxdoa.front._trial import Progress, Setup, Task, advance, at_solution, passes_of
 from jaxdoa.model._problem import Start
 from jaxdoa.numerics._batching import chunk_size, map_in_chunks, map_where, over_trials
-from jaxdoa.numerics._compiling import QUICK
+from jaxdoa.numerics._compiling import Program, promoting
 
 CPU_CHUNK = 32  # trials at once in the first pass. Searches differ too much to gain by `vmap`.
 LATER_SHARE = 8  # on an accelerator, a later pass has room for one trial in so many
-
-
-@contextlib.contextmanager
-def _promoting() -> Iterator[None]:
-    """Real and complex values mix throughout, which a caller's strict mode would refuse."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 def _setup(data: Array, leaves: list[Array], structure: Any, task: Task) -> Setup:
@@ -62,7 +54,7 @@ def _all_passes(data: Array, setup: Setup, task: Task, keep: bool) -> Progress:
             own = [x[n] if each else x for x, each in zip(leaves, mapped, strict=True)]
             return jax.tree.unflatten(structure, own)
 
-        with _promoting():
+        with promoting():
             wanted = jnp.ones_like(leaves[0], bool, shape=len(leaves[0]))
             progress = _one_pass(0, trial, setup, task, wanted, None, None, keep)
             for number in range(1, passes_of(setup.method, task)):
@@ -85,7 +77,7 @@ def _trial_by_trial(data: Array, setup: Setup, held: Any, task: Task) -> Any:
             return advance(each[0], setup, None, task, 0).found
         return at_solution(each[0], setup, each[1], task)
 
-    with _promoting():
+    with promoting():
         found = map_in_chunks(trial, flat, chunk_size(math.prod(data.shape[-2:])))
     return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), found)
 
@@ -105,7 +97,7 @@ def _found_jvp(task: Task, primals: tuple[Array, Setup], tangents: tuple) -> tup
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def whole_batch(data: Array, leaves: list[Array], structure: Any, task: Task) -> Any:
-    with _promoting():
+    with promoting():
         setup = _setup(data, leaves, structure, task)
         if data.size:
             return _found(data, setup, task)
@@ -114,7 +106,9 @@ def whole_batch(data: Array, leaves: list[Array], structure: Any, task: Task) ->
         return jax.tree.map(lambda x: jnp.zeros((*data.shape[:-2], *x.shape), x.dtype), shapes)
 
 
-def _program(
+# A pass is a program of its own, so that a plain call compiles only those that it needs.
+@functools.partial(Program, static=(4, 5, 6))
+def one_pass(
     data: Complex[Array, "*trials sensors columns"],
     wanted: Bool[Array, " trials"] | None,
     start: Start | None,
@@ -123,12 +117,8 @@ def _program(
     task: Task,
     number: int,
 ) -> Progress:
-    with _promoting():
-        setup = _setup(data, leaves, structure, task)
-        if wanted is None:
-            return advance(data, setup, start, task, number)._replace(held=None)
-        return _one_pass(number, lambda n: (data[n], setup), setup, task, wanted, start)
-
-
-# A pass as a program of its own, so that a plain call compiles only those that it needs.
-one_pass = jax.jit(_program, static_argnums=(4, 5, 6), compiler_options=QUICK)
+    """With no `wanted`, the data are one trial."""
+    setup = _setup(data, leaves, structure, task)
+    if wanted is None:
+        return advance(data, setup, start, task, number)._replace(held=None)
+    return _one_pass(number, lambda n: (data[n], setup), setup, task, wanted, start)

@@ -21,6 +21,7 @@ from jaxdoa.numerics._placement import is_plain
 # Handing a part to another thread and back takes as long as a dozen small trials.
 LEAST_SAMPLES, PART_SAMPLES, PART_TRIALS = 2**14, 2**20, 512
 SLOW_TRIALS = 32  # at once, where a trial can take milliseconds: Ctrl-C waits for them
+SEARCHED = 200  # trials, of which one is likely to need the second pass even in white noise
 Settings = tuple[Sensors, Method, Options]
 
 
@@ -117,8 +118,18 @@ def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
     def in_passes(trials: np.ndarray) -> Any:
         return finished(trials, in_one_shape(0, trials, None, capacity))
 
+    def compile_side_by_side(trials: np.ndarray) -> None:
+        start = None
+        for number, size in enumerate((capacity, few)):
+            inputs = jax.tree.map(
+                lambda x, size=size: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype),
+                (trials, np.ones(1, bool), start),
+            )
+            start = one_pass.prepare(*inputs, leaves, structure, task, number).start
+
     if data.ndim == 2:
-        first = one_pass(jax.device_put(data, device), None, None, leaves, structure, task, 0)
+        with jax.transfer_guard_host_to_device("allow"):  # `device_put` takes as long as the trial
+            first = one_pass(data, None, None, leaves, structure, task, 0)
         if not np.asarray(first.unfinished):
             return first.found
         parts = [finished(*jax.tree.map(lambda x: np.array(x)[None], (data, first)))]
@@ -126,6 +137,8 @@ def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
         trials = np.asarray(data).reshape(-1, *data.shape[-2:])
         threads = min(threads or _cores(), -(-trials.size // LEAST_SAMPLES))
         count = min(threads * -(-len(trials) // (threads * capacity)), len(trials))
+        if threads > 1 and len(trials) >= SEARCHED and device is None and method._finished:
+            compile_side_by_side(trials)
         parts = _in_threads(in_passes, np.array_split(trials, count), threads)
     found = jax.tree.map(lambda *each: np.concatenate(each), *parts)
     found = jax.tree.map(lambda x: x.reshape((*data.shape[:-2], *x.shape[1:])), found)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+COUNTED = 512  # values; up to here comparing all pairs is faster than sorting
 TINY_PRODUCT = 512  # multiplications; up to here a fused loop beats a library call
 
 
@@ -30,6 +31,15 @@ def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array,
 def largest(values: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     """Where the largest values are, from the top down. Of equal ones the first comes first."""
     return lax.top_k(values, count)[1]
+
+
+def quantile(values: Float[Array, " n"], count: Array, share: float) -> Float[Array, ""]:
+    """Among the `count` largest values."""
+    rank = len(values) - count + jnp.floor(share * (count - 1) + 0.25)
+    if len(values) > COUNTED:
+        return jnp.sort(values)[rank.astype(jnp.int32)]
+    below = (values[None, :] < values[:, None]).sum(1)
+    return jnp.where(below <= rank, values, -jnp.inf).max()
 
 
 def adjoint(a: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:

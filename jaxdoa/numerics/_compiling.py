@@ -1,7 +1,8 @@
 """Programs of many small loops, compiled as quickly as the place they are called from allows."""
 
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,43 +12,45 @@ from jaxdoa.numerics._placement import outside_traces
 
 # On jaxlib 0.10 this takes a third off the time to compile a program of many small kernels.
 QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
-_CONFIG: Any = jax.config
 
 
-def stands_alone(arguments: Any) -> bool:
-    """Whether a call is no part of a caller's program, and runs on the one CPU device."""
-    if not outside_traces() or jax.default_backend() != "cpu":
-        return False
-    committed = (getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arguments))
-    return _CONFIG.jax_default_device is None and not (_CONFIG.jax_disable_jit or any(committed))
+@contextlib.contextmanager
+def promoting() -> Iterator[None]:
+    """Real and complex values mix throughout, which a caller's strict mode would refuse."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def _shape(value: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(value.shape, value.dtype, weak_type=value.weak_type)
 
 
 class Program:
-    """`jax.jit` that can be compiled ahead, beside other programs, if it stands alone.
+    """`jax.jit` that can be compiled ahead, beside other programs.
 
     A `hot` one keeps XLA's own options, under which large kernels run faster.
     """
 
-    def __init__(self, function: Callable[..., Any], hot: bool = False) -> None:
-        self._options: Any = None if hot else QUICK
-        self._traced = jax.jit(function)
-        self._compiled: dict[Any, tuple[Future[Any], Any]] = {}
-
-    def _entry(self, arguments: tuple[Any, ...]) -> tuple[Future[Any], Any]:
-        leaves, structure = jax.tree.flatten(arguments)
-        key = (structure, _CONFIG.jax_enable_x64, *((x.shape, x.dtype) for x in leaves))
-        if key not in self._compiled:
-            lowered = self._traced.lower(*arguments)
-            worker = ThreadPoolExecutor(1)
-            self._compiled[key] = worker.submit(lowered.compile, self._options), lowered.out_info
-            worker.shutdown(wait=False)
-        return self._compiled[key]
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[int, ...] = (), hot: bool = False
+    ) -> None:
+        function, options = promoting()(function), None if hot else QUICK
+        self._static, self._nested = static, jax.jit(function, static_argnums=static)
+        self._alone = jax.jit(function, static_argnums=static, compiler_options=options)
+        self._prepared: dict[Any, Any] = {}
 
     def prepare(self, *arguments: Any) -> Any:
         """Start to compile for arrays or their shapes, and return the shapes of the result."""
-        return self._entry(arguments)[1]
+        traced = [each for n, each in enumerate(arguments) if n not in self._static]
+        leaves, structure = jax.tree.flatten(traced)
+        fixed = (arguments[n] for n in self._static)
+        key = (structure, *fixed, *((leaf.shape, leaf.dtype) for leaf in leaves))
+        if key not in self._prepared:
+            lowered = self._alone.lower(*arguments)
+            # It lands in JAX's own cache, where a call waits for it.
+            threading.Thread(target=lowered.compile).start()
+            self._prepared[key] = jax.tree.map(_shape, lowered.out_info)
+        return self._prepared[key]
 
     def __call__(self, *arguments: Any) -> Any:
-        if not stands_alone(arguments):
-            return self._traced(*arguments)
-        return self._entry(arguments)[0].result()(*arguments)
+        return (self._alone if outside_traces() else self._nested)(*arguments)

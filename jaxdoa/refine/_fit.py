@@ -26,7 +26,7 @@ class Fit(NamedTuple):
     places: Places
     active: Bool[Array, " slots"]
     atoms: Complex[Array, "slots sensors"]  # zero in empty slots
-    unwhitened: Complex[Array, "1+parameters slots sensors"] | None  # with slopes; None if white
+    unwhitened: Complex[Array, "1+axes slots sensors"] | None  # with slopes; None if white
     amplitudes: Complex[Array, "slots rows"]
     residual: Rows
     cost: Float[Array, ""]  # the residual's energy
@@ -44,7 +44,7 @@ class Fit(NamedTuple):
         return self.active.sum(dtype=jnp.int32)
 
     @property
-    def waves(self) -> Complex[Array, "1+parameters slots sensors"]:
+    def waves(self) -> Complex[Array, "1+axes slots sensors"]:
         """The atoms and their slopes at the sensors, of a fit in learned noise."""
         assert self.unwhitened is not None
         return self.unwhitened
@@ -97,13 +97,15 @@ def evaluate(
     size, slots, parameters = problem.size, len(active), problem.steering.parameters
     tiny = 4 * epsilon(data)
 
-    waves = jnp.where(active[None, :, None], problem.steering.with_slopes(places), 0)
-    waves = problem.weighted(waves.reshape(-1, size))
-    basis = over_sensors(problem, noise, waves)
-    atoms = basis[:slots]
-    # One product is faster on a CPU than a line's closed form, the kernel and its two derivatives.
-    products = matmul(basis.conj(), jnp.concatenate([basis, data]).T) / size
-    products, heard = products[:, : len(basis)], products[:, len(basis) :]
+    def inner_products(waves: Array) -> tuple:
+        waves = problem.weighted(jnp.where(active[None, :, None], waves, 0).reshape(-1, size))
+        basis = over_sensors(problem, noise, waves)
+        # On a CPU this is faster than a line's closed form, the kernel and its two derivatives.
+        both = matmul(basis.conj(), jnp.concatenate([basis, data]).T) / size
+        unwhitened = noise and waves.reshape(-1, slots, size)[: 1 + len(problem.steering.periodic)]
+        return basis[:slots], unwhitened, both[:, : len(basis)], both[:, len(basis) :]
+
+    atoms, unwhitened, products, heard = problem.steering.through(inner_products, places)
     gram, cross = products[:slots, :slots], products[:slots, slots:]
     padding = jnp.where(active, tiny * jnp.diagonal(gram).real + tiny**2, 1)
     gram_inverse = positive_inverse(gram + jnp.diag(padding), _used(active))
@@ -124,7 +126,7 @@ def evaluate(
         places=places,
         active=active,
         atoms=atoms,
-        unwhitened=noise and waves.reshape(-1, slots, size),
+        unwhitened=unwhitened,
         amplitudes=amplitudes,
         residual=residual,
         cost=energy(residual),

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jaxdoa.arrays._bent import BENDS, Bent, BentPlaces
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.numerics._algebra import matmul, positive_inverse
+from jaxdoa.numerics._compiling import promoting
 from jaxdoa.refine._fit import Fit, evaluate
 from jaxdoa.refine._report import Learned, summarise
 from jaxdoa.refine._whitening import whitened_data
@@ -50,7 +51,7 @@ def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution
     # The descent is zero at the solution and stays zero as the data move. A source with no
     # energy, like an empty slot, has no curvature and is held still.
     still = jnp.zeros(len(active) * parameters, solution.powers.dtype)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with promoting():
         moves = jnp.tile(active & (solution.powers > problem.resolution), parameters)
         moves &= fitted(problem, still).moves
         hessian = -jax.jacfwd(lambda step: fitted(problem, step).descent)(still)

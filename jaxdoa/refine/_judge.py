@@ -14,7 +14,6 @@ from jaxdoa.refine._fit import Fit, noise_energy
 from jaxdoa.refine._report import Blur
 from jaxdoa.refine._signatures import (
     DISTORTION,
-    RAISED,
     Relations,
     Surroundings,
     cancelling,
@@ -97,7 +96,7 @@ def _as_echoes(
     overall = jnp.where(freedom > room, jnp.where(quiet & ~slight, -jnp.inf, overall), jnp.inf)
 
     # Slight echoes that were fitted are part of what is left, or they would vouch for each other.
-    beside = ties.family & slight[None, :]
+    beside = ties.family & slight[None, :] & around.distorted[:, None]
     power = around.power + jnp.where(beside, losses[None, :], 0).sum(1)
     nearby = share_chance(problem, losses / (power + 1e-30), 1.0, around.cells + beside.sum(1))
     applies = around.raised & (slight | ties.overshadowed)
@@ -153,14 +152,13 @@ def judge(
     chances = jnp.where(strong & holds & ~echo & ~bent, -jnp.inf, chances + BEND_TRIES * bent)
 
     # Two waves that cancel can take the shape of any smooth error, so they must leave none.
-    distorted = around.chance < 2 * RAISED
     unresolved = 2 * fit.least_losses < RESOLVED**2 * noise_energy(problem, fit)
-    mimics = cancelling(plain) & (unresolved | (distorted & ties.overshadowed & echo))
+    mimics = cancelling(plain) & (unresolved | (around.distorted & ties.overshadowed & echo))
     if not problem.count_known:
         mimics |= plain.energies > MOST_CANCELLED * problem.data.size
     chances = jnp.where(mimics | (fit.losses <= problem.floor), jnp.inf, chances)
 
-    shaped = distorted | (around.raised & (chances >= allowed(problem)))
+    shaped = around.distorted | (around.raised & (chances >= allowed(problem)))
     shaped = ~ties.overshadowed & (shaped | (ties.family & (ties.gaps < MAIN_LOBE)).any(1))
     blur = _blur(problem, plain, around, ties)
     return Verdict(jnp.minimum(chances, 1e30), ties.family.any(1), own, shaped, blur)

@@ -6,12 +6,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._steering import Places, highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import abs2, largest, matmul, positive_root
-from jaxdoa.numerics._control import only_if
+from jaxdoa.numerics._algebra import abs2, adjoint, energy, largest, matmul, positive_root
+from jaxdoa.numerics._control import choose, only_if
+from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.refine._chance import allowed, white_chance
-from jaxdoa.refine._fit import Fit, noise_energy
+from jaxdoa.refine._fit import Fit, at_the_sensors, noise_energy, unmixed
 from jaxdoa.refine._signatures import REACH
-from jaxdoa.refine._whitening import Noise, scan
+from jaxdoa.refine._waveforms import WIDE_GAP, Waveforms, quietening
+from jaxdoa.refine._whiteness import LEVEL
+from jaxdoa.refine._whitening import Noise, Rows, scan
 
 HOPEFUL = 1.15  # a peak understates what a joint refit gains, by up to the scan's scalloping
 RIVAL = 0.35  # of the weakest source's loss, above which a peak may come to replace it
@@ -55,7 +58,7 @@ def highest_peak(
         rank = jnp.arange(count)
         later = jnp.where(rank == 0, -1, rank + count * (near.any(1) | (height <= 0)))
         place, height = take((place, height), jnp.argsort(later)[retry][None])
-    cross = (fit.atoms.conj() * problem.weighted(problem.steering.atoms(place))).sum(1)
+    cross = (fit.atoms.conj() * problem.weighted(problem.steering.plane_waves(place)[0])).sum(1)
     taken = (cross.conj()[:, None] * fit.gram_inverse * cross[None, :]).real.sum()
     taken = jnp.where(crowded, 0, taken / abs2(jnp.asarray(problem.size, taken.dtype)))
     return place, height[0] / jnp.clip(1 - taken, 0.05, 1)
@@ -72,6 +75,40 @@ def stands_out(
         return hopeful
     # Whitening cuts a waveform down to the loading, however strong; a wave holds much of that.
     return hopeful | (noise.over_snapshots & (height - mean > RIVAL * noise.loading))
+
+
+def _is_sharp(problem: Problem, residual: Rows, place: Places) -> Bool[Array, ""]:
+    """Whether a peak is one wave and no hump: an F test of its beam against the beam's slopes."""
+    waves = problem.weighted(problem.steering.plane_waves(place)[:, 0])
+    heard = energy(matmul(residual, adjoint(waves)), 0) / (energy(waves, 1) + 1e-30)
+    ratio, count = heard[0] / (heard[1:].mean() + 1e-30), problem.num_snapshots
+    return (ratio > WIDE_GAP) & (ratio_chance(ratio, count, count * (len(waves) - 1)) < LEVEL)
+
+
+def next_source(
+    problem: Problem, waveforms: Waveforms, fit: Fit, noise: Noise, retry: Array | None = None
+) -> tuple[Places, Float[Array, ""], Bool[Array, ""]]:
+    """`highest_peak`, and whether it stands out.
+
+    An autoregression can take in a whole wave. So a sharp peak of the rows that it was learned
+    from goes first.
+    """
+    place, height = highest_peak(problem, fit, noise, retry)
+    found = place, height, stands_out(problem, fit, height, noise)
+
+    def under_the_colour() -> tuple[Places, Array, Array]:
+        residual = at_the_sensors(problem, unmixed(fit, noise))[1]
+        residual = matmul(quietening(problem, waveforms), residual)
+        power = scan(problem, None, residual)
+        place, heights = highest_peaks(problem.steering, power, 1, problem.count_known)
+        height, sharp = (
+            heights[0] / energy(residual) * fit.cost,
+            _is_sharp(problem, residual, place),
+        )
+        return choose(sharp, (place, height, sharp), found)
+
+    first = retry is None or retry == 0
+    return only_if((noise.reflections != 0).any() & first, under_the_colour, found)
 
 
 def is_rival(fit: Fit, height: Array) -> Bool[Array, ""]:

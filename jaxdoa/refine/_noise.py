@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, positive_root
+from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, positive_root, quantile
 from jaxdoa.numerics._control import branch, only_if
 from jaxdoa.numerics._lapack import eigh
 from jaxdoa.numerics._tails import ratio_chance
@@ -19,7 +19,6 @@ from jaxdoa.refine._whitening import Noise, lagged_products, lattice, live_row, 
 # It keeps the directions that are learned to about a third of those that there is room for.
 LOADING = 3.0
 DEVIATIONS = 3.0  # the normal deviate of LEVEL
-COUNTED = 512  # values; up to here comparing all pairs is faster than sorting
 Gram = Complex[Array, "rows rows"]
 
 
@@ -30,21 +29,12 @@ def _independent_snapshots(problem: Problem, gram: Gram, spare: Array) -> Float[
     return jnp.clip(count, 1, 2 * problem.num_snapshots - 1)
 
 
-def _quantile(values: Float[Array, " n"], count: Array, share: float) -> Float[Array, ""]:
-    """Among the `count` largest values."""
-    rank = len(values) - count + jnp.floor(share * (count - 1) + 0.25)
-    if len(values) > COUNTED:
-        return jnp.sort(values)[rank.astype(jnp.int32)]
-    below = (values[None, :] < values[:, None]).sum(1)
-    return jnp.where(below <= rank, values, -jnp.inf).max()
-
-
 def _spread(problem: Problem, powers: Array, snapshots: Array) -> tuple[Array, Array, Array]:
     """Log powers about their median; their robust variance; and its share that is not chance."""
     alive, live = live_row(problem)[0], problem.live
     logs = jnp.log(powers + 1e-30)
-    logs -= _quantile(jnp.where(alive, logs, -jnp.inf), live, 0.5)
-    variance = (_quantile(jnp.where(alive, abs(logs), -jnp.inf), live, 0.5) / 0.6745) ** 2
+    logs -= quantile(jnp.where(alive, logs, -jnp.inf), live, 0.5)
+    variance = (quantile(jnp.where(alive, abs(logs), -jnp.inf), live, 0.5) / 0.6745) ** 2
     sampling = 1 / snapshots + 1 / (2 * snapshots**2)  # the variance of a log power
     # The median deviation's logarithm has a standard error of 1.17 / sqrt(n).
     unequal = (variance > sampling * jnp.exp(2 * DEVIATIONS * 1.17 / jnp.sqrt(live))) & (
@@ -137,22 +127,24 @@ def _over_snapshots(
     coloured = (jnp.minimum(*over_snapshots(problem, plain, gram)) < LEVEL) | (spare == 1)
     coloured &= plain.cost > problem.floor
 
-    values, vectors = eigh(gram)
-    values = jnp.maximum(values, 0)
-    typical = _quantile(values, jnp.minimum(spare, len(gram)), 0.25)
-    typical = jnp.where(noise.over_sensors, typical, jnp.minimum(typical, waveforms.edge))
-    loading = LOADING * typical * jnp.minimum(problem.num_snapshots / spare, 1)
-    loading = jnp.maximum(loading, jnp.maximum(8 * epsilon(values) * values[-1], problem.floor))
-    loadings = loading / (values + loading)
-    return noise._replace(
-        mixing=jnp.where(coloured, adjoint(vectors) * jnp.sqrt(loadings)[:, None], white.mixing),
-        loadings=jnp.where(coloured, loadings, 1),
-        loading=loading,
-        snapshots=jnp.where(
-            coloured, _independent_snapshots(problem, gram, spare), white.snapshots
-        ),
-        over_snapshots=coloured,
-    )
+    def learned() -> Noise:
+        values, vectors = eigh(gram)
+        values = jnp.maximum(values, 0)
+        typical = quantile(values, jnp.minimum(spare, len(gram)), 0.25)
+        typical = jnp.where(noise.over_sensors, typical, jnp.minimum(typical, waveforms.edge))
+        loading = LOADING * typical * jnp.minimum(problem.num_snapshots / spare, 1)
+        loading = jnp.maximum(loading, jnp.maximum(8 * epsilon(values) * values[-1], problem.floor))
+        loadings = loading / (values + loading)
+        return noise._replace(
+            mixing=adjoint(vectors) * jnp.sqrt(loadings)[:, None],
+            loadings=loadings,
+            loading=loading,
+            snapshots=_independent_snapshots(problem, gram, spare),
+            over_snapshots=jnp.asarray(True),
+        )
+
+    fields = ("mixing", "loadings", "loading", "snapshots", "over_snapshots")
+    return only_if(coloured, learned, noise._replace(**{n: getattr(white, n) for n in fields}))
 
 
 def learn(

@@ -55,11 +55,12 @@ def _going_on(search: _Search, decision: Decision, wanted: Array, wider: Trial) 
     )
 
 
-def _next_given(problem: Problem, search: _Search, decision: Decision, curious: Array) -> _Search:
+def _next_given(
+    problem: Problem, waveforms: Waveforms, search: _Search, decision: Decision, curious: Array
+) -> _Search:
     """With the count given: one more source to compete for a slot, then a cluster split anew."""
     (fit, noise), kept, best = decision.now.settled[:2], decision.kept, search.best.settled
-    peak, height = moves.highest_peak(problem, fit, noise)
-    hopeful = moves.stands_out(problem, fit, height, noise)
+    peak, height, hopeful = moves.next_source(problem, waveforms, fit, noise)
     wanted = kept & (hopeful | moves.is_rival(fit, height) | curious)
     wanted |= (best.fit.sources < problem.slots) & (kept | (fit.sources < problem.slots))
     wanted &= ~decision.again & (height > problem.floor)
@@ -96,7 +97,7 @@ def _retries(problem: Problem, decision: Decision) -> Int[Array, ""]:
 
 
 def _next_counting(
-    problem: Problem, search: _Search, decision: Decision, curious: Array
+    problem: Problem, waveforms: Waveforms, search: _Search, decision: Decision, curious: Array
 ) -> _Search:
     """The highest peak; after a failure, more sources untested, or another peak in its place."""
     settled, best = decision.now.settled, search.best.settled
@@ -112,8 +113,9 @@ def _next_counting(
     retry = jnp.where(kept, 0, search.retry + retrying)
 
     base = branch(retrying | resumed, best, settled)
-    peak, height = moves.highest_peak(problem, base.fit, base.noise, retry * retrying)
-    hopeful = moves.stands_out(problem, base.fit, height, base.noise)
+    peak, height, hopeful = moves.next_source(
+        problem, waveforms, base.fit, base.noise, retry * retrying
+    )
     masked = (looking & ~best.noise.over_snapshots) | ((looking | kept) & search.best.sizeable)
     # Whitening turns down the waveform of waves that hide each other, but not what they explain.
     share = jnp.maximum(height / fit.cost, failed * decision.gain / decision.plain.cost)
@@ -155,7 +157,7 @@ def _round(problem: Problem, waveforms: Waveforms, search: _Search) -> _Search:
         rounds=search.rounds + 1,
     )
     choose_next = _next_given if problem.count_known else _next_counting
-    return choose_next(problem, search, decision, curious)
+    return choose_next(problem, waveforms, search, decision, curious)
 
 
 def search(problem: Problem, start: Trial) -> Outcome:

@@ -40,6 +40,11 @@ class Surroundings(NamedTuple):
     def raised(self) -> Bool[Array, " slots"]:
         return self.chance < RAISED
 
+    @property
+    def distorted(self) -> Bool[Array, " slots"]:
+        """Raised beyond doubt, as it must be before it can cost a source."""
+        return self.chance < 2 * RAISED
+
 
 class Relations(NamedTuple):
     """Of the row's source to the column's."""
@@ -117,7 +122,7 @@ def _beams_beside(problem: Problem, fit: Fit, along: Rows, reach: int) -> tuple[
     """The energy of the beams at whole beamwidths along each axis, and their shares outside the
     sources' span; both (axes, beams, slots)."""
     axes, slots, waves = len(problem.steering.periodic), len(along), fit.waves
-    turns = (waves[1 : 1 + axes] * waves[:1].conj()).imag / (2 * math.pi * abs2(waves[:1]) + 1e-30)
+    turns = (waves[1:] * waves[:1].conj()).imag / (2 * math.pi * abs2(waves[:1]) + 1e-30)
     steps = np.outer(np.arange(1, reach + 1), [1, -1]).astype(turns.dtype).reshape(1, -1, 1, 1)
     beams = phasor(steps * turns[:, None]) * unit_rows(fit.atoms).conj()[None, None]
     both = matmul(beams.reshape(-1, problem.size), jnp.concatenate([fit.atoms, along]).T)

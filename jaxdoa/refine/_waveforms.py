@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import adjoint, energy, epsilon, matmul, positive_inverse
+from jaxdoa.numerics._algebra import adjoint, energy, epsilon, matmul, positive_inverse, quantile
 from jaxdoa.numerics._control import only_if
 from jaxdoa.numerics._lapack import eigh
 from jaxdoa.refine._chance import allowed
@@ -28,6 +28,15 @@ class Waveforms(NamedTuple):
     strong: Bool[Array, " rows"]  # those above the last gap
     edge: Float[Array, ""]  # the largest eigenvalue under it
     seen: Int[Array, ""]  # how many there would be if the noise were known to be white
+    filled: Float[Array, ""]  # the share of the dimensions that the data have
+
+
+def _quiet_sensors(problem: Problem, rows: Rows) -> Float[Array, ""] | int:
+    """A channel that is turned down leaves a low eigenvalue, given enough snapshots."""
+    if 2 * len(rows) < problem.size:
+        return 0
+    powers = energy(rows, 0)
+    return problem.live - (2 * powers >= quantile(powers, problem.live, 0.5)).sum()
 
 
 def waveforms_of(problem: Problem, rows: Rows, free: Float[Array, ""]) -> Waveforms:
@@ -35,18 +44,29 @@ def waveforms_of(problem: Problem, rows: Rows, free: Float[Array, ""]) -> Wavefo
     values, vectors = eigh(matmul(rows, adjoint(rows)))
     least = jnp.maximum(8 * epsilon(values) * values[-1], problem.floor)
     values, vectors = jnp.maximum(values[::-1], least), adjoint(vectors)[::-1]
-    index, rank = jnp.arange(len(values), dtype=jnp.int32), jnp.minimum(free, len(values))
-    under = rank - 1 - index
-    following = jnp.roll(values, -1)
+    index, following = jnp.arange(len(values), dtype=jnp.int32), jnp.roll(values, -1)
     gaps = values / following
+
+    def significant(under: Array | int, rank: Array) -> Bool[Array, " rows"]:
+        """White noise leaves a gap with about the likelihood ratio of two equal eigenvalues."""
+        freedom = under * (jnp.maximum(free, problem.num_snapshots) - rank + under)
+        return (under > 0) & (freedom * jnp.log(4 / (gaps + 2 + 1 / gaps)) < allowed(problem))
+
+    # A gap under eigenvalues that are as even as noise, and the greater part, is where dimensions
+    # were lost: to a dropout, a repeated snapshot or channel, or a mean that was removed.
+    room = jnp.clip(free - _quiet_sensors(problem, rows), 1, len(values))
+    even = jnp.pad(~significant(1, room), (2, 0))
+    lost = (gaps > GAP) & (2 * index + 2 >= room) & even[1:-1]
+    # Sources can be as even, above all over many snapshots, so a gap to something takes more.
+    nearly_all = even[:-2] & (4 * index + 4 >= 3 * room) & (problem.num_snapshots < free)
+    lost &= (following <= least) | nearly_all
+    rank = jnp.minimum(jnp.where(lost, index + 1, room).min(), room)
+    under = rank - 1 - index
+    real = significant(under, rank)
     spread = following / values[(index + 1 + under // 2).astype(jnp.int32) % len(values)]
-    # White noise leaves a gap with about the likelihood ratio of two equal eigenvalues.
-    freedom = under * (jnp.maximum(free, problem.num_snapshots) - rank + under)
-    chance = freedom * jnp.log(4 / (gaps + 2 + 1 / gaps))
-    wide = (under > 0) & (gaps > jnp.clip(spread, GAP, WIDE_GAP)) & (chance < allowed(problem))
-    strong = index <= jnp.where(wide, index, -1).max()
-    seen = jnp.where((under > 0) & (chance < allowed(problem)), index + 1, 0).max()
-    return Waveforms(vectors, values, strong, jnp.where(strong, 0, values).max(), seen)
+    strong = index <= jnp.where(real & (gaps > jnp.clip(spread, GAP, WIDE_GAP)), index, -1).max()
+    edge, seen = jnp.where(strong, 0, values).max(), jnp.where(real, index + 1, 0).max()
+    return Waveforms(vectors, values, strong, edge, seen, rank / room)
 
 
 def quietening(problem: Problem, waveforms: Waveforms) -> Complex[Array, "rows rows"]:
@@ -72,8 +92,8 @@ def _outside(problem: Problem, waveforms: Waveforms, plain: Fit, residual: Rows)
         left -= removed[:, None] * matmul(removed.conj(), left)[None, :]
     left = jnp.where(energy(left, 0)[None, :] > MOST * spare / problem.live, 0, left)
     # What lies along the slope of a wave is that source's own spread, if there is room to tell.
-    placed, roomy = len(problem.steering.periodic), 2 * plain.parameters * plain.sources < spare
-    slopes = (plain.waves[1 : 1 + placed] * roomy).reshape(-1, problem.size)
+    roomy = 2 * plain.parameters * plain.sources < spare
+    slopes = (plain.waves[1:] * roomy).reshape(-1, problem.size)
     inner, cross = matmul(slopes, adjoint(slopes)), matmul(left, adjoint(slopes))
     inner += (1e-3 * problem.size) * jnp.eye(len(inner), dtype=inner.dtype)
     left -= matmul(matmul(cross, positive_inverse(inner)), slopes)
@@ -81,30 +101,40 @@ def _outside(problem: Problem, waveforms: Waveforms, plain: Fit, residual: Rows)
     return outside & (waveforms_of(problem, residual, spare).strong.any() | (spare == 1))
 
 
+def _overfitted(problem: Problem, waveforms: Waveforms, plain: Fit, left: Array) -> Bool[Array, ""]:
+    """One source fewer than sensors fits nearly any data, but not to the least eigenvalue."""
+    excess = left - waveforms.values[problem.live.astype(jnp.int32) - 1]
+    weakest = jnp.where(plain.active, plain.losses, jnp.inf).min()
+    misfit = excess > jnp.maximum(0.1 * left, 0.01 * weakest)
+    # On a uniform line they fit any scene (Carathéodory), so only a wide gap vouches for them.
+    if problem.steering.periodic == (True,):
+        misfit |= weakest < WIDE_GAP * left
+    full = (spare_sensors(problem, plain) == 1) & (problem.live > 3)
+    return misfit & full & (problem.num_snapshots > 10 * problem.live)
+
+
+def _no_noise_left(
+    problem: Problem, waveforms: Waveforms, noise: Noise, left: Array
+) -> Bool[Array, ""]:
+    """With more sources than sensors no waveform is left to the noise. What is taken for it is then
+    more uneven than the likeness of one snapshot to the next can explain."""
+    quiet = jnp.minimum(jnp.where(waveforms.strong, 0, waveforms.values).sum(), left)
+    nuisance = jnp.maximum(energy(problem.timing.steady), energy(problem.timing.loudest))
+    memory = jnp.minimum(energy(problem.timing.lasting) / (quiet + problem.floor), 1) ** 2
+    independent = problem.num_snapshots * waveforms.filled * (1 - memory) / (1 + memory)
+    uneven = noise.over_snapshots & (2 * noise.quiet_snapshots < independent)
+    return uneven & (10 * quiet > energy(problem.data)) & (quiet > 2 * nuisance)
+
+
 def unexplained(
     problem: Problem, waveforms: Waveforms, plain: Fit, noise: Noise
 ) -> Bool[Array, ""]:
     """Whether a strong signal is in the data, and neither in the sources nor a known nuisance."""
     residual, spare = at_the_sensors(problem, plain)[1], spare_sensors(problem, plain)
-    weakest_strong = jnp.where(waveforms.strong, waveforms.values, jnp.inf).min()
-    possible = energy(residual) > weakest_strong * MOST * spare / problem.live
-    outside = only_if(possible, lambda: _outside(problem, waveforms, plain, residual), possible)
-    # One source fewer than sensors can fit nearly any data, but not down to the least eigenvalue.
-    excess = energy(residual) - waveforms.values[problem.live.astype(jnp.int32) - 1]
-    weakest = jnp.where(plain.active, plain.losses, jnp.inf).min()
-    misfit = excess > jnp.maximum(0.1 * energy(residual), 0.01 * weakest)
-    # On a uniform line they fit any scene (Carathéodory), so only a wide gap vouches for them.
-    if problem.steering.periodic == (True,):
-        misfit |= weakest < WIDE_GAP * energy(residual)
-    outside |= (
-        misfit & (spare == 1) & (problem.num_snapshots > 10 * problem.live) & (problem.live > 3)
+    left, weakest = energy(residual), jnp.where(waveforms.strong, waveforms.values, jnp.inf).min()
+    possible = left > weakest * MOST * spare / problem.live
+    return (
+        only_if(possible, lambda: _outside(problem, waveforms, plain, residual), possible)
+        | _overfitted(problem, waveforms, plain, left)
+        | _no_noise_left(problem, waveforms, noise, left)
     )
-
-    # With more sources than sensors no waveform is left to the noise. What is taken for it is then
-    # more uneven than the likeness of one snapshot to the next can explain.
-    quiet = jnp.minimum(jnp.where(waveforms.strong, 0, waveforms.values).sum(), energy(residual))
-    nuisance = jnp.maximum(energy(problem.timing.steady), energy(problem.timing.loudest))
-    memory = jnp.minimum(energy(problem.timing.lasting) / (quiet + problem.floor), 1) ** 2
-    independent = problem.num_snapshots * (1 - memory) / (1 + memory)
-    uneven = noise.over_snapshots & (2 * noise.quiet_snapshots < independent)
-    return outside | (uneven & (10 * quiet > energy(problem.data)) & (quiet > 2 * nuisance))

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex
 from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front import _inputs
 from jaxdoa.numerics._batching import chunk_size, map_in_chunks
+from jaxdoa.numerics._compiling import promoting
 from jaxdoa.separation._beams import waveforms
 from jaxdoa.separation._places import Places, flat, in_working_precision, places_of
 
@@ -31,7 +32,7 @@ def separate(
     """
     data, array = _inputs.checked_snapshots(snapshots, array)
     places = places_of(found, data.shape[:-2])
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with promoting():
         return _separate(in_working_precision(data), places, array._centred())
 
 

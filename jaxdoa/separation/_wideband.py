@@ -17,6 +17,7 @@ from jaxdoa.front import _inputs
 from jaxdoa.numerics._algebra import energy, matmul
 from jaxdoa.numerics._batching import chunk_size, map_in_chunks
 from jaxdoa.numerics._checks import is_traced, real_number
+from jaxdoa.numerics._compiling import promoting
 from jaxdoa.numerics._placement import on_host
 from jaxdoa.separation._cells import sources_in, to_cells, to_signals
 from jaxdoa.separation._places import Places, flat, in_working_precision, places_of
@@ -76,7 +77,7 @@ def separate_wideband(
     frame = _frame_length(data.shape[-1], rate, crossing * rate)
     data = in_working_precision(data)
     dry = getattr(found, "free_field", False)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with promoting():
         if is_traced((data, places, slowness, dry)) or not on_host(data):
             return _separate(data, places, slowness, dry, sensors, frame)
         # The work grows with the slots, and most are empty.

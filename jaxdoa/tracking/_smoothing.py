@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.numerics._checks import is_traced
+from jaxdoa.numerics._compiling import promoting
 from jaxdoa.numerics._control import choose
 from jaxdoa.tracking import _motion, _sphere
 from jaxdoa.tracking._tracker import (
@@ -25,7 +26,6 @@ from jaxdoa.tracking._tracker import (
     advance,
     empty,
     over_batch,
-    promoting,
     stray_density,
 )
 from jaxdoa.tracking._tracks import Tracks, columns_of, reported, sightings

@@ -1,10 +1,8 @@
 """The causal tracker: predict, associate, update, and let tracks begin and end."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.numerics._checks import is_traced, real_number, whole_number
+from jaxdoa.numerics._compiling import promoting
 from jaxdoa.numerics._control import choose
 from jaxdoa.tracking import _association, _motion, _sphere
 from jaxdoa.tracking._tracks import Sightings, Tracks, columns_of, reported, sightings
@@ -54,12 +53,6 @@ class Record(NamedTuple):
     born: Bool[Array, " tracks"]
     seconds: Float[Array, ""]
     duration: Float[Array, ""]
-
-
-@contextlib.contextmanager
-def promoting() -> Iterator[None]:
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,6 +16,7 @@ from jaxdoa.arrays._sensor_array import checked_positions
 from jaxdoa.front import _inputs
 from jaxdoa.numerics._batching import chunk_size, map_in_chunks
 from jaxdoa.numerics._checks import is_traced, one_of, real_number, whole_number
+from jaxdoa.numerics._compiling import promoting
 from jaxdoa.numerics._placement import on_host
 from jaxdoa.wideband._channels import check_shape, working_channels
 from jaxdoa.wideband._layout import Grid, checked_band, diameter, lay_out
@@ -104,8 +105,7 @@ def estimate_wideband(
         real(speed),
         (1 / responses).astype(np.result_type(real, np.complex64)),
     )
-    # Real and complex values mix throughout, which a caller's strict mode would refuse.
-    with jax.numpy_dtype_promotion("standard"):
+    with promoting():
         skies = _skies(travel.astype(real).tobytes(), real, grids, data.dtype.kind == "c")
         by_turns = on_host(data) and jax.default_backend() == "cpu" and data.size
         found = (_by_turns if by_turns else _at_once)(data, skies, Request(*request))

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from jaxdoa.numerics._checks import is_traced
-from jaxdoa.numerics._compiling import Program, stands_alone
+from jaxdoa.numerics._compiling import Program
 from jaxdoa.numerics._control import choose, only_if
+from jaxdoa.numerics._placement import is_plain
 from jaxdoa.wideband._align import align
 from jaxdoa.wideband._free_field import free_field_sources
 from jaxdoa.wideband._report import Request, report
@@ -54,7 +55,7 @@ _free_field, _report = Program(free_field_sources), Program(report)
 def estimate_trial(
     signals: Inexact[Array, "sensors samples"], skies: Skies, request: Request
 ) -> WidebandDirections:
-    if stands_alone((signals, skies)):  # a first call then compiles its stages side by side
+    if is_plain(signals):  # a first call then compiles its stages side by side
         shapes = _listen.prepare(signals, skies, request)
         field = _free_field.prepare(*shapes, request.wanted)
         _report.prepare(*shapes, request, field, field.sources)
