@@ -1,5 +1,7 @@
 """Sets of sources that are worth a trial. Nothing here decides what stays; tests do that."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -85,27 +87,29 @@ def _is_sharp(problem: Problem, residual: Rows, place: Places) -> Bool[Array, ""
     return (ratio > WIDE_GAP) & (ratio_chance(ratio, count, count * (len(waves) - 1)) < LEVEL)
 
 
+class Candidate(NamedTuple):
+    place: Places
+    height: Float[Array, ""]
+    hopeful: Bool[Array, ""]
+    absorbed: Bool[Array, ""]  # the learned colour holds a wave, which may be another one
+
+
 def next_source(
     problem: Problem, waveforms: Waveforms, fit: Fit, noise: Noise, retry: Array | None = None
-) -> tuple[Places, Float[Array, ""], Bool[Array, ""]]:
-    """`highest_peak`, and whether it stands out.
-
-    An autoregression can take in a whole wave. So a sharp peak of the rows that it was learned
-    from goes first.
-    """
+) -> Candidate:
+    """An autoregression can take in a whole wave. So a sharp peak of the rows that it was learned
+    from competes with the `highest_peak`."""
     place, height = highest_peak(problem, fit, noise, retry)
-    found = place, height, stands_out(problem, fit, height, noise)
+    found = Candidate(place, height, stands_out(problem, fit, height, noise), jnp.asarray(False))
 
-    def under_the_colour() -> tuple[Places, Array, Array]:
+    def under_the_colour() -> Candidate:
         residual = at_the_sensors(problem, unmixed(fit, noise))[1]
         residual = matmul(quietening(problem, waveforms), residual)
         power = scan(problem, None, residual)
-        place, heights = highest_peaks(problem.steering, power, 1, problem.count_known)
-        height, sharp = (
-            heights[0] / energy(residual) * fit.cost,
-            _is_sharp(problem, residual, place),
-        )
-        return choose(sharp, (place, height, sharp), found)
+        top, heights = highest_peaks(problem.steering, power, 1, problem.count_known)
+        gain, sharp = heights[0] / energy(residual) * fit.cost, _is_sharp(problem, residual, top)
+        better = sharp & ((gain > height) | ~found.hopeful)
+        return Candidate(*choose(better, (top, gain, better), found[:3]), sharp)
 
     first = retry is None or retry == 0
     return only_if((noise.reflections != 0).any() & first, under_the_colour, found)

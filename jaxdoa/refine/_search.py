@@ -60,7 +60,7 @@ def _next_given(
 ) -> _Search:
     """With the count given: one more source to compete for a slot, then a cluster split anew."""
     (fit, noise), kept, best = decision.now.settled[:2], decision.kept, search.best.settled
-    peak, height, hopeful = moves.next_source(problem, waveforms, fit, noise)
+    peak, height, hopeful, _ = moves.next_source(problem, waveforms, fit, noise)
     wanted = kept & (hopeful | moves.is_rival(fit, height) | curious)
     wanted |= (best.fit.sources < problem.slots) & (kept | (fit.sources < problem.slots))
     wanted &= ~decision.again & (height > problem.floor)
@@ -113,7 +113,7 @@ def _next_counting(
     retry = jnp.where(kept, 0, search.retry + retrying)
 
     base = branch(retrying | resumed, best, settled)
-    peak, height, hopeful = moves.next_source(
+    peak, height, hopeful, absorbed = moves.next_source(
         problem, waveforms, base.fit, base.noise, retry * retrying
     )
     masked = (looking & ~best.noise.over_snapshots) | ((looking | kept) & search.best.sizeable)
@@ -132,7 +132,7 @@ def _next_counting(
         patience=jnp.where(kept, PATIENCE, patience),
         retry=retry,
         retries=retries,
-        cramped=wanted & base.fit.active.all() & (len(new) < problem.slots),
+        cramped=(wanted | absorbed) & base.fit.active.all() & (len(new) < problem.slots),
     )
 
 
