@@ -12,9 +12,19 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-# What a plain call asks for, for the tests' own traces too. XLA aborts on a flag it does not know.
+# What a plain call asks for, for the tests' own traces too, and no tidying of loops, which takes a
+# sixth of the time to compile. XLA aborts on a flag it does not know.
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false "
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+    )
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("JAXDOA_SLOW"):
+        pytest.skip("JAXDOA_SLOW is not set")
 
 
 @pytest.fixture

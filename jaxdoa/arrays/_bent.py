@@ -96,7 +96,7 @@ class Bent(Steering):
         return self.plane.with_slopes(places.plane)
 
     def _bent(self, plane: Array, places: BentPlaces) -> Array:
-        envelopes = self._with_slopes_of(self.envelopes, places)
+        envelopes = self.with_slopes_of(self.envelopes, places)
         plane = jnp.pad(plane, ((0, BENDS), (0, 0), (0, 0)))
         return plane * envelopes[:1] + plane[:1] * envelopes.at[0].set(0)
 

@@ -102,7 +102,7 @@ class Steering:
 
     def with_slopes(self, places: Places) -> Complex[Array, "1+parameters sources sensors"]:
         """The atoms, and then their slopes along each parameter."""
-        return self._with_slopes_of(self.atoms, places)
+        return self.with_slopes_of(self.atoms, places)
 
     def plane_waves(self, places: Places) -> Complex[Array, "1+axes sources sensors"]:
         """`with_slopes` for places from a scan, which has no further parameters."""
@@ -113,7 +113,7 @@ class Steering:
         and then fills each result up with zeros."""
         return function(self.with_slopes(places))
 
-    def _with_slopes_of(self, response: Callable[[Places], Array], places: Places) -> Array:
+    def with_slopes_of(self, response: Callable[[Places], Array], places: Places) -> Array:
         count, real = len(jax.tree.leaves(places)[0]), self.beamwidth.dtype
         still = jnp.zeros((count, self.parameters), real)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdoa.cli._groups import UNKNOWN_SPEED, ArrayOptions, FileOptions
+from jaxdoa.cli._groups import ArrayOptions, FileOptions
 from jaxdoa.cli._reading import load_arguments, read_files, with_gains, with_sensors
 from jaxdoa.io import _stream
 from jaxdoa.io._load import Recording, read_series
@@ -62,8 +62,6 @@ def _listener(series: Any, notes: Sequence[str], request: Request) -> Any:
             f"Wideband sound takes no {' or '.join(flags)}; leave that out and give --pitch or "
             "--positions, or give --frequency for narrow-band snapshots."
         )
-    if request.wants_signals and geometry.wave_speed is UNKNOWN_SPEED:
-        raise ValueError("--signals takes a known speed; measure it first, and give --wave-speed.")
     from jaxdoa.cli._sound import Listener
 
     raw = parse_sample_format(reading.sample_format or request.names[0].suffix[1:])

@@ -1,6 +1,7 @@
 """What every check works on, and what it returns."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,10 @@ from jaxtyping import Bool, Complex, Float, Int
 from scipy import special
 
 from jaxdoa.arrays._geometry import path_differences, principal_axes
+from jaxdoa.numerics import _tails
 
 # The chance that a test fires on clean data. With a dozen tests, about 1% get some finding.
-LEVEL = 1e-3
+LEVEL = math.exp(_tails.LEVEL)
 Matrix = Complex[np.ndarray, "sensors columns"]
 
 

@@ -64,9 +64,24 @@ class Estimate(NamedTuple):
         return jnp.degrees(self.angles)
 
 
+class InDegrees:
+    azimuth: Array
+    elevation: Array
+
+    @property
+    def azimuth_deg(self) -> Float[Array, "*trials slots"]:
+        """The azimuths in degrees."""
+        return jnp.degrees(self.azimuth)
+
+    @property
+    def elevation_deg(self) -> Float[Array, "*trials slots"]:
+        """The elevations in degrees."""
+        return jnp.degrees(self.elevation)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Directions:
+class Directions(InDegrees):
     """Sources in space, strongest first, with NaN in the slots after the last one.
 
     A source lies along (cos el cos az, cos el sin az, sin el). What the array cannot measure, such
@@ -92,13 +107,3 @@ class Directions:
     noise_variance: Float[Array, "*trials"]
     iterations: Int[Array, "*trials"]
     status: Int[Array, "*trials"]
-
-    @property
-    def azimuth_deg(self) -> Float[Array, "*trials slots"]:
-        """The azimuths in degrees."""
-        return jnp.degrees(self.azimuth)
-
-    @property
-    def elevation_deg(self) -> Float[Array, "*trials slots"]:
-        """The elevations in degrees."""
-        return jnp.degrees(self.elevation)

@@ -33,6 +33,13 @@ def largest(values: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     return lax.top_k(values, count)[1]
 
 
+def ranks(values: Float[Array, " n"]) -> Int[Array, " n"]:
+    """0 for the largest. Of equal values the first comes first."""
+    index = jnp.arange(len(values))
+    earlier = (values[None, :] == values[:, None]) & (index[None, :] < index[:, None])
+    return ((values[None, :] > values[:, None]) | earlier).sum(1, dtype=jnp.int32)
+
+
 def quantile(values: Float[Array, " n"], count: Array, share: float) -> Float[Array, ""]:
     """Among the `count` largest values."""
     rank = len(values) - count + jnp.floor(share * (count - 1) + 0.25)

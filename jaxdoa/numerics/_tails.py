@@ -6,6 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+# Of each test of a model, such as white noise or a free field. Data that fail one by chance lose
+# little accuracy, but take many times as long.
+LEVEL = math.log(1e-3)
+KNOWN = 1e6  # degrees of freedom of a level that is not estimated
 Values = Float[Array, "*shape"]
 
 
@@ -25,3 +29,9 @@ def ratio_chance(ratio: Values, top: Any, bottom: Any) -> Values:
         - jnp.log(jnp.sqrt(square) + jnp.sqrt(square + 8 / math.pi))
         + math.log(2 / math.pi) / 2
     )
+
+
+def sum_chance(total: Array, mean: Array, variance: Array) -> Array:
+    """The log chance that a sum of positive terms reaches `total`, taken as a gamma variable."""
+    mean = jnp.maximum(mean, 1e-6)
+    return ratio_chance(total / mean, mean**2 / jnp.maximum(variance, 1e-12), KNOWN)

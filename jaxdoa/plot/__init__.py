@@ -1,8 +1,8 @@
 """Pictures. Each function returns a matplotlib `Figure`; none touches pyplot's global state."""
 
-from jaxdoa.plot._bearings import bearing_time, slowness_time
+from jaxdoa.plot._bearings import bearing_time, frames, slowness_time
 from jaxdoa.plot._canvas import save
-from jaxdoa.plot._estimates import frames, spectrum
+from jaxdoa.plot._estimates import spectrum
 from jaxdoa.plot._experiments import study, tuning
 from jaxdoa.plot._maps import focus, sky
 from jaxdoa.plot._tracks import tracks

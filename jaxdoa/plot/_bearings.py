@@ -5,13 +5,13 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxdoa.model._result import Directions, Estimate
-from jaxdoa.plot._canvas import COLOURS, canvas
+from jaxdoa.plot._canvas import ANGLE_LABEL, COLOURS, POWER_LABEL, canvas, decibels
 from jaxdoa.wideband._result import WidebandDirections
 
 RANGE_DB = 40  # of the colours, below the strongest source
-POWER_LABEL = "power per sensor (dB)"
 
 
 def _dots(
@@ -26,7 +26,7 @@ def _dots(
         )
     present = ~np.isnan(values)
     when, shown = seconds[np.nonzero(present)[0]], np.asarray(values)[present]
-    levels = 10 * np.log10(np.maximum(np.asarray(powers, float)[present], 1e-300))
+    levels = decibels(powers)[present]
     top = levels.max() if len(levels) else 0
     bars = 1.96 * np.asarray(std)[present]
     axes.errorbar(when, shown, bars, fmt="none", color=COLOURS[-1], linewidth=0.6)
@@ -40,14 +40,30 @@ def _angle_bars(std: ArrayLike) -> np.ndarray:
     return np.minimum(np.degrees(np.asarray(std)), 180)
 
 
+def _azimuths(found: Estimate | Directions) -> tuple[np.ndarray, np.ndarray]:
+    azimuth, std = found[:2] if isinstance(found, Estimate) else (found.azimuth, found.azimuth_std)
+    return np.degrees(np.asarray(azimuth)), _angle_bars(std)
+
+
+def frames(found: Estimate | Directions, *, title: str | None = None) -> Figure:
+    """A batch's angles or azimuths over its frames, coloured by power, with 95% error bars."""
+    powers, degrees, std = (
+        np.reshape(each, (-1, np.shape(each)[-1])) for each in (found.powers, *_azimuths(found))
+    )
+    label = ANGLE_LABEL if isinstance(found, Estimate) else "azimuth (degrees)"
+    figure, axes = canvas("frame", label, title, width=7.2)
+    figure.colorbar(_dots(axes, powers, np.arange(len(powers)), degrees, std), label=POWER_LABEL)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return figure
+
+
 def bearing_time(
     found: Estimate | Directions, times: ArrayLike, *, title: str | None = None
 ) -> Figure:
     """The azimuths in a batch of frames at `times` seconds, coloured by power, with 95% bars."""
-    azimuth, std = found[:2] if isinstance(found, Estimate) else (found.azimuth, found.azimuth_std)
-    degrees = np.degrees(np.asarray(azimuth))
+    degrees, std = _azimuths(found)
     figure, axes = canvas("time (s)", "azimuth (degrees)", title, width=7.2)
-    figure.colorbar(_dots(axes, found.powers, times, degrees, _angle_bars(std)), label=POWER_LABEL)
+    figure.colorbar(_dots(axes, found.powers, times, degrees, std), label=POWER_LABEL)
     reach = 180 if np.isnan(degrees).all() or (abs(degrees) > 90).any() else 90
     axes.set(ylim=(-1.03 * reach, 1.03 * reach), yticks=range(-reach, reach + 1, reach // 3))
     return figure

@@ -5,6 +5,8 @@ import os
 import warnings
 from pathlib import Path
 
+import numpy as np
+from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -13,6 +15,7 @@ from jaxdoa.front._atomic import atomic_path, check_writable
 FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
+ANGLE_LABEL, POWER_LABEL = "angle from broadside (degrees)", "power per sensor (dB)"
 
 
 class _Figure(Figure):
@@ -33,6 +36,10 @@ def canvas(
     if title:
         axes.set_title(title, parse_math=False, fontsize="medium")
     return figure, axes
+
+
+def decibels(power: ArrayLike) -> Float[np.ndarray, "..."]:
+    return 10 * np.log10(np.maximum(np.asarray(power, float), 1e-300))
 
 
 def check_destination(path: str | os.PathLike[str]) -> None:

@@ -1,21 +1,15 @@
-"""Pictures of estimates."""
+"""A line's spectrum, with its estimates."""
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from jaxdoa.arrays._line import ULA
 from jaxdoa.front import _inputs
 from jaxdoa.model._result import Directions, Estimate
-from jaxdoa.plot._canvas import COLOURS, canvas
+from jaxdoa.plot._canvas import ANGLE_LABEL, COLOURS, POWER_LABEL, canvas, decibels
 
-ANGLE_LABEL = "angle from broadside (degrees)"
 BLOCK_SAMPLES = 2**22
-
-
-def _decibels(power: ArrayLike) -> Float[np.ndarray, "..."]:
-    return 10 * np.log10(np.maximum(np.asarray(power, float), 1e-300))
 
 
 def _beam_power(data: np.ndarray, array: ULA) -> tuple[np.ndarray, np.ndarray]:
@@ -54,15 +48,15 @@ def spectrum(
     if data.ndim != 2 or np.ndim(found.angles) != 1:
         raise ValueError("spectrum draws one trial; pick one, or draw a batch with frames.")
     degrees, power = _beam_power(data, _inputs.matching_array(data.shape, array))
-    figure, axes = canvas(ANGLE_LABEL, "power per sensor (dB)", title, width=7.2)
-    levels = _decibels(power)
+    figure, axes = canvas(ANGLE_LABEL, POWER_LABEL, title, width=7.2)
+    levels = decibels(power)
     axes.plot(degrees, levels, color=COLOURS[0], linewidth=0.9, label="beamformer spectrum")
     if truth is not None:
         for index, angle in enumerate(np.degrees(np.atleast_1d(np.asarray(truth)))):
             name = None if index else "truth"
             axes.axvline(angle, color=COLOURS[2], linestyle=":", linewidth=1, label=name)
     count = int(found.num_sources)
-    heights = _decibels(found.powers)[:count]
+    heights = decibels(found.powers)[:count]
     axes.errorbar(
         np.degrees(np.asarray(found.angles))[:count],
         heights,
@@ -79,23 +73,4 @@ def spectrum(
         xlim=(-90, 90), xticks=range(-90, 91, 30), ylim=(max(min(shown) - 5, top - 120), top + 5)
     )
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    return figure
-
-
-def frames(found: Estimate | Directions, *, title: str | None = None) -> Figure:
-    """A batch's angles or azimuths over its frames, coloured by power, with 95% error bars."""
-    if isinstance(found, Directions):
-        angles, bars, label = found.azimuth, found.azimuth_std, "azimuth (degrees)"
-    else:
-        angles, bars, label = found.angles, found.std, ANGLE_LABEL
-    degrees = np.degrees(np.asarray(angles, float)).reshape(-1, angles.shape[-1])
-    present = ~np.isnan(degrees)
-    frame = np.nonzero(present)[0]
-    std, powers = (np.reshape(x, degrees.shape)[present] for x in (bars, found.powers))
-    figure, axes = canvas("frame", label, title, width=7.2)
-    axes.errorbar(frame, degrees[present], 1.96 * np.degrees(std), fmt="none", color=COLOURS[-1])
-    dots = axes.scatter(frame, degrees[present], c=_decibels(powers), s=16, zorder=3)
-    figure.colorbar(dots, label="power per sensor (dB)")
-    axes.set_xlim(-0.5, len(degrees) - 0.5)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure

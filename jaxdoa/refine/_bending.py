@@ -9,11 +9,11 @@ from jaxdoa.arrays._steering import highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, energy, matmul
 from jaxdoa.numerics._control import branch, choose, loop
-from jaxdoa.numerics._tails import ratio_chance
+from jaxdoa.numerics._tails import LEVEL, ratio_chance
 from jaxdoa.refine._fit import Fit, at_the_sensors, noise_energy, polish, unmixed
 from jaxdoa.refine._judge import MAIN_LOBE, Verdict
 from jaxdoa.refine._signatures import LEAST_SPARE, RAISED, relations
-from jaxdoa.refine._whiteness import LEVEL, spare_sensors
+from jaxdoa.refine._whiteness import spare_sensors
 from jaxdoa.refine._whitening import Noise, whitened_data
 
 # Beamwidths of curvature to each side, which on a line reaches 1/130 of the Rayleigh distance.

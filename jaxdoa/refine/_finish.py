@@ -17,6 +17,7 @@ from jaxdoa.model._problem import Problem, Solution, Start
 from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import adjoint, energy, matmul
 from jaxdoa.numerics._control import choose, loop, only_if
+from jaxdoa.numerics._tails import LEVEL
 from jaxdoa.refine import _moves as moves
 from jaxdoa.refine._chance import significant
 from jaxdoa.refine._fit import Fit, blank_fit, polish
@@ -24,7 +25,7 @@ from jaxdoa.refine._report import Learned, sharp, summarise
 from jaxdoa.refine._search import search
 from jaxdoa.refine._settle import Trial
 from jaxdoa.refine._signatures import DISTORTION, relations
-from jaxdoa.refine._whiteness import LEVEL, spare_sensors, testable, whiteness
+from jaxdoa.refine._whiteness import spare_sensors, testable, whiteness
 from jaxdoa.refine._whitening import white_noise
 
 # Empty slots change no result, but cost as much as full ones. Most scenes get by with this many.

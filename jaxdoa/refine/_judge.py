@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, energy, matmul
 from jaxdoa.numerics._control import only_if
+from jaxdoa.numerics._tails import LEVEL
 from jaxdoa.refine._chance import allowed, coloured_chance, share_chance, white_chance
 from jaxdoa.refine._crowded import is_crowded
 from jaxdoa.refine._fit import Fit, noise_energy
@@ -24,7 +25,7 @@ from jaxdoa.refine._signatures import (
     unit_rows,
 )
 from jaxdoa.refine._waveforms import GAP, WIDE_GAP, Waveforms
-from jaxdoa.refine._whiteness import LEVEL, spare_sensors
+from jaxdoa.refine._whiteness import spare_sensors
 from jaxdoa.refine._whitening import Noise, Rows
 
 RESOLVED = 4.0  # standard deviations by which a cancelling pair's gap must differ from none

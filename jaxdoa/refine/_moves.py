@@ -10,12 +10,11 @@ from jaxdoa.arrays._steering import Places, highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, adjoint, energy, largest, matmul, positive_root
 from jaxdoa.numerics._control import choose, only_if
-from jaxdoa.numerics._tails import ratio_chance
+from jaxdoa.numerics._tails import LEVEL, ratio_chance
 from jaxdoa.refine._chance import allowed, white_chance
 from jaxdoa.refine._fit import Fit, at_the_sensors, noise_energy, unmixed
 from jaxdoa.refine._signatures import REACH
 from jaxdoa.refine._waveforms import WIDE_GAP, Waveforms, quietening
-from jaxdoa.refine._whiteness import LEVEL
 from jaxdoa.refine._whitening import Noise, Rows, scan
 
 HOPEFUL = 1.15  # a peak understates what a joint refit gains, by up to the scan's scalloping

@@ -9,10 +9,10 @@ from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, positive_root, quantile
 from jaxdoa.numerics._control import branch, only_if
 from jaxdoa.numerics._lapack import eigh
-from jaxdoa.numerics._tails import ratio_chance
+from jaxdoa.numerics._tails import LEVEL, ratio_chance
 from jaxdoa.refine._fit import Fit, at_the_sensors
 from jaxdoa.refine._waveforms import Waveforms, quietening
-from jaxdoa.refine._whiteness import LEVEL, over_snapshots, spare_sensors, testable
+from jaxdoa.refine._whiteness import over_snapshots, spare_sensors, testable
 from jaxdoa.refine._whitening import Noise, lagged_products, lattice, live_row, white_noise
 
 # Against the lower quartile of the eigenvalues when there are as many snapshots as free sensors.

@@ -119,8 +119,8 @@ def _next_counting(
     masked = (looking & ~best.noise.over_snapshots) | ((looking | kept) & search.best.sizeable)
     # Whitening turns down the waveform of waves that hide each other, but not what they explain.
     share = jnp.maximum(height / fit.cost, failed * decision.gain / decision.plain.cost)
-    waveforms = jnp.minimum(best.noise.snapshots + best.fit.sources, problem.num_snapshots)
-    masked &= moves.may_be_masked(problem, fit, share, waveforms)
+    rank = jnp.minimum(best.noise.snapshots + best.fit.sources, problem.num_snapshots)
+    masked &= moves.may_be_masked(problem, fit, share, rank)
     masked &= best.noise.snapshots < PATIENCE
     wanted = jnp.where(retrying, hopeful | (retries > 1), masked | cluster | resumed)
     wanted = (wanted | (kept & (hopeful | curious))) & (height > problem.floor)

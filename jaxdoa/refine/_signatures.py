@@ -21,7 +21,9 @@ from jaxdoa.refine._whitening import Rows, delayed, stages
 
 RAISED = math.log(0.01)  # the level of the test that a signature's rest lies around its wave
 REACH = 4  # beamwidths to each side that count as around it
-DISTORTION = 0.1  # the most of a wave's energy that one echo of the array's errors holds
+# The most of a wave's energy that one echo of the array's errors holds. Errors of 2 dB and 12
+# degrees at each sensor leave this much in all.
+DISTORTION = 0.1
 LEAST_SPARE = 7  # free sensors; on fewer, every beam lies beside every source
 Pairs = Bool[Array, "slots slots"]
 

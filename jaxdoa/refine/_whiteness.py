@@ -13,8 +13,6 @@ from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._whitening import lagged_products, live_row
 
-# Of each test. White data that fail one lose little accuracy, but take many times as long.
-LEVEL = math.log(1e-3)
 MAX_PRODUCTS = 2**32  # for the test over snapshots, beyond which it takes every nth sensor
 MANY = 1e4  # degrees of freedom that stand for a known variance
 

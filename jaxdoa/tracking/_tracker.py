@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.model._result import Directions, Estimate
+from jaxdoa.numerics._algebra import ranks
 from jaxdoa.numerics._checks import is_traced, real_number, whole_number
 from jaxdoa.numerics._compiling import promoting
 from jaxdoa.numerics._control import choose
@@ -155,9 +156,7 @@ def stray_density(pace: Pace) -> Float[Array, ""]:
 
 def _placed(new: Bool[Array, " directions"], worth: Float[Array, " tracks"]) -> _association.Pairs:
     """The new directions go to the slots of the least worth; an infinite one is never given up."""
-    index = jnp.arange(len(worth))
-    before = (worth[:, None] < worth) | ((worth[:, None] == worth) & (index[:, None] < index))
-    return new[:, None] & ((jnp.cumsum(new) - 1)[:, None] == before.sum(0)) & (worth < jnp.inf)
+    return new[:, None] & ((jnp.cumsum(new) - 1)[:, None] == ranks(-worth)) & (worth < jnp.inf)
 
 
 def _associated(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._geometry import unit_vectors
-from jaxdoa.model._result import Directions, Estimate
+from jaxdoa.model._result import Directions, Estimate, InDegrees
 from jaxdoa.numerics._algebra import epsilon
 from jaxdoa.tracking import _motion, _sphere
 from jaxdoa.tracking._sphere import Place
@@ -18,7 +18,7 @@ ANYWHERE = 3.0  # radians; an error bar this wide, as of a source that does not 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Tracks:
+class Tracks(InDegrees):
     """Sources over time. A track keeps its slot while it lasts; an empty slot has -1 or NaN.
 
     Attributes:
@@ -40,16 +40,6 @@ class Tracks:
     source: Int[Array, "*frames slots"]
     distance: Float[Array, "*frames slots"]
     powers: Float[Array, "*frames slots"]
-
-    @property
-    def azimuth_deg(self) -> Float[Array, "*frames slots"]:
-        """The azimuths in degrees."""
-        return jnp.degrees(self.azimuth)
-
-    @property
-    def elevation_deg(self) -> Float[Array, "*frames slots"]:
-        """The elevations in degrees."""
-        return jnp.degrees(self.elevation)
 
 
 class Sightings(NamedTuple):

@@ -14,11 +14,11 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxdoa.numerics._algebra import abs2
+from jaxdoa.numerics._stacks import dagger, product
+from jaxdoa.numerics._tails import LEVEL
 from jaxdoa.wideband._scan import zoomed_peaks
 from jaxdoa.wideband._sky import Sky
-from jaxdoa.wideband._sources import LOG_MISFIT
 from jaxdoa.wideband._spectra import corrected
-from jaxdoa.wideband._stacks import dagger, product
 
 TAPER = 0.05  # of the clip at each end, lest a steep spectrum leak
 
@@ -60,7 +60,7 @@ def align(
     """If no wave stands out of the noise, nothing is shifted."""
     coherences, redundancy = _coherences(signals, sky, band, corrections)
     places, scores = zoomed_peaks(sky, coherences)
-    clear = scores.max() > math.sqrt(2 * redundancy * (sky.log_places - LOG_MISFIT))
+    clear = scores.max() > math.sqrt(2 * redundancy * (sky.log_places - LEVEL))
     slowness = jnp.where(clear, places[lax.argmax(scores, 0, jnp.int32)], 0)
     ahead = jnp.round(sky.leads(slowness[None])[0] * sky.layout.frame)
     late, samples = (ahead.max() - ahead).astype(jnp.int32), signals.shape[1]

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.numerics._algebra import abs2
 from jaxdoa.numerics._lapack import cholesky
+from jaxdoa.numerics._stacks import diagonal, dots, identity, inverse, product, summed, trace
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._spectra import SPANS, Spectra
-from jaxdoa.wideband._stacks import diagonal, dots, identity, inverse, product, summed, trace
 
 GAIN_ERRORS = 0.01  # the share of power that is white at the least, as sensors differ
 PURITY = 5.0  # a wave's power over all else in its cell

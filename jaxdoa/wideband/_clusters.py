@@ -11,11 +11,11 @@ from jaxdoa.arrays._kernel import phasor
 from jaxdoa.arrays._scatter import Scatter
 from jaxdoa.numerics._algebra import abs2, energy, matmul, positive_inverse
 from jaxdoa.numerics._control import loop, only_if
+from jaxdoa.numerics._stacks import identity, product, summed, trace
 from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.wideband._cells import PURITY, Cells, Odds, log_odds
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._sources import LOG_FALSE_ALARM, delay_misfit, group_sums
-from jaxdoa.wideband._stacks import identity, product, summed, trace
 
 SEARCH_STEPS, MOST_STEPS = 3, 20
 RELAXATION = 1.5  # a step of expectation-maximisation falls short; up to 2 times it is safe

@@ -11,19 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.numerics._algebra import abs2, energy
 from jaxdoa.numerics._control import choose, loop, only_if, zeros_as
-from jaxdoa.wideband._scan import peaks
-from jaxdoa.wideband._sky import Sky, onset_stride
-from jaxdoa.wideband._sources import (
-    LOG_FALSE_ALARM,
-    LOG_MISFIT,
-    UNEVEN,
-    Sources,
-    evidence,
-    padded,
-    sum_chance,
-)
-from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
-from jaxdoa.wideband._stacks import (
+from jaxdoa.numerics._stacks import (
     dagger,
     diagonal,
     dots,
@@ -35,13 +23,23 @@ from jaxdoa.wideband._stacks import (
     summed,
     trace,
 )
+from jaxdoa.numerics._tails import LEVEL, sum_chance
+from jaxdoa.refine._signatures import DISTORTION
+from jaxdoa.wideband._scan import peaks
+from jaxdoa.wideband._sky import Sky, onset_stride
+from jaxdoa.wideband._sources import (
+    LOG_FALSE_ALARM,
+    UNEVEN,
+    Sources,
+    evidence,
+    padded,
+)
+from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
 from jaxdoa.wideband._waves import RIDGE, Fit, fit_waves, scoring_step
 
 SEARCH_STEPS, FINAL_STEPS = 2, 20
 CANDIDATES = 3
 MOST_GAIN = 100  # where atoms are so alike, a float32 residual is mostly rounding error
-# Errors of 2 dB and 12 degrees at each sensor leave this share of a wave unexplained.
-CALIBRATION = 0.1
 UNEVEN_NOISE = 0.2  # RMS share by which the noise may differ between sensors and pass for white
 # One of n equal waves in d dimensions explains 1/n - 1/d of the misfit. An echo in a room explains
 # less than this, which ends the search early.
@@ -80,7 +78,7 @@ def _echo_share(spectra: Spectra, fit: Fit, again: Array, fresh: Array, looks: A
     total, mean, excess, whole = _totals(spectra.used, *terms)
     variance = mean * BIN_REDUNDANCY * spectra.looks / looks / jnp.maximum(taken, 1)
     return jnp.where(
-        sum_chance(total, mean, variance) < LOG_MISFIT, excess / jnp.maximum(whole, 1e-6), 0
+        sum_chance(total, mean, variance) < LEVEL, excess / jnp.maximum(whole, 1e-6), 0
     )
 
 
@@ -128,9 +126,9 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     usual = spare * (spare**2 - 1) / (spare * looks + 1)
     terms = (misfit - UNEVEN_NOISE**2 * spare, usual, (spare**2 - 1) / (2 * BIN_REDUNDANCY))
     beyond, mean, freedom = _totals(used, *terms)
-    white = sum_chance(beyond, mean, mean**2 / jnp.maximum(freedom, 1e-6)) > LOG_MISFIT
+    white = sum_chance(beyond, mean, mean**2 / jnp.maximum(freedom, 1e-6)) > LEVEL
 
-    keep = white & ((echo > CALIBRATION) | forced)
+    keep = white & ((echo > DISTORTION) | forced)
     level = jnp.where(keep, jnp.maximum(trace(whole), RIDGE) / spare, level)
     excess = (whole - jnp.where(keep, 0, repeated) - 2 * smear) * (1 / level)[
         None, None, :
@@ -195,10 +193,10 @@ def _overlooked(sky: Sky, spectra: Spectra, away: Array) -> Bool[Array, ""]:
     left = summed(abs2(product(away[..., ::stride], values)))
     heard = spectra.onsets.rises > 0
     usual = jnp.exp(jnp.where(heard, jnp.log(left + 1e-20), 0).sum(0) / (heard.sum(0) + 1e-6))
-    loud = (left > LOUD * usual[None, :]) & (left > 2 * CALIBRATION * summed(abs2(values)))
+    loud = (left > LOUD * usual[None, :]) & (left > 2 * DISTORTION * summed(abs2(values)))
     counts = (loud & spectra.used[None, ::stride]).sum(1).astype(left.dtype)
     others = (counts.sum() - counts.max() + 1) / jnp.maximum(heard.any(1).sum() - 1, 1)
-    return sum_chance(counts.max(), others, others) < LOG_MISFIT
+    return sum_chance(counts.max(), others, others) < LEVEL
 
 
 class _Search(NamedTuple):
@@ -264,11 +262,11 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
             ((count + 3 < spectra.looks) & (count + 1 < loud)) | (count == 0)
         )
         add = ((more & worth & verdict.sharp) | forced) & room & ~idle
-        echoed = state.echoed | (add & verdict.white & (verdict.echo > CALIBRATION))
+        echoed = state.echoed | (add & verdict.white & (verdict.echo > DISTORTION))
         # With no dimension to spare, or with echoes as sources, only an exact fit is convincing.
-        close = verdict.echo <= jnp.where(echoed | full, 0, CALIBRATION)
+        close = verdict.echo <= jnp.where(echoed | full, 0, DISTORTION)
         # Diffuse sound at two sensors is a wave from broadside, whose power is negative at times.
-        close &= ~(full & (slots < count) & (deficits < LOG_MISFIT)).any()
+        close &= ~(full & (slots < count) & (deficits < LEVEL)).any()
         holds = ~more & ~idle & (verdict.white | full) & close
         polish = ~add & ~state.final & (verdict.white | full) & (~done | (holds & (count < wanted)))
         alone = choose(count == 1, sources, state.alone)

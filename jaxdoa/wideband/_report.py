@@ -9,20 +9,20 @@ from jaxdoa.arrays._geometry import THIN_SHARE, azimuth_and_elevation, normalise
 from jaxdoa.arrays._slowness import Slowness
 from jaxdoa.front._directions import UNSEEN, _propagated, bearings
 from jaxdoa.model._result import Status
-from jaxdoa.numerics._algebra import abs2, energy, matmul, safe_sqrt
+from jaxdoa.numerics._algebra import abs2, energy, matmul, ranks, safe_sqrt
 from jaxdoa.numerics._control import choose
+from jaxdoa.numerics._stacks import dots, first_rows, identity, inner, inverse, product
 from jaxdoa.wideband._free_field import FreeField
 from jaxdoa.wideband._result import WidebandDirections
 from jaxdoa.wideband._sky import Places, Sky
-from jaxdoa.wideband._sources import Sources, ranks
+from jaxdoa.wideband._sources import Sources
 from jaxdoa.wideband._spectra import Spectra
-from jaxdoa.wideband._stacks import dots, first_rows, identity, inner, inverse, product
 
 UNSURE = 1e6  # the variance, in beamwidths, of a source that was asked for and does not show
 # Where the sources' atoms are this alike, they share the bin's power evenly.
 FREE_FIELD_BLUR, ROOM_BLUR = 1e-4, 1e-2
 STRONG = 0.25  # the squared coherence of a signal that is as strong as all else
-LEVEL = 0.95  # the cosine of the tilt up to which a flat array measures a back-azimuth
+UNTILTED = 0.95  # the cosine of the tilt up to which a flat array measures a back-azimuth
 
 
 class Request(NamedTuple):
@@ -93,7 +93,7 @@ def _slowness_bearings(steering: Slowness, places: Places, covariances: Array) -
             (upwards, safe_sqrt(energy(vectors, 1))),
         )
     )
-    level = (len(axes) == 3) | ((len(axes) == 2) & (energy(steering.axes[:, 2]) < 1 - LEVEL**2))
+    level = (len(axes) == 3) | ((len(axes) == 2) & (energy(steering.axes[:, 2]) < 1 - UNTILTED**2))
     never = jnp.full_like(azimuth, jnp.inf)
     return {
         "azimuth": azimuth,

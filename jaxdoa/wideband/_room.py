@@ -14,16 +14,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._geometry import unit_vectors
 from jaxdoa.arrays._slowness import Slowness
-from jaxdoa.numerics._algebra import matmul
+from jaxdoa.numerics._algebra import matmul, quantile, ranks
 from jaxdoa.numerics._control import choose, loop, only_if
+from jaxdoa.numerics._stacks import at, dagger, product, repeat, summed, trace
+from jaxdoa.numerics._tails import sum_chance
 from jaxdoa.wideband._cells import LOG_SHARE, Cells, Odds, diffuse_cells, onset_cells
 from jaxdoa.wideband._clusters import Cluster, climb
 from jaxdoa.wideband._echoes import LEAST_SHARE, Tally, no_echo
 from jaxdoa.wideband._scan import peaks
 from jaxdoa.wideband._sky import Places, Sky
-from jaxdoa.wideband._sources import LOG_FALSE_ALARM, MISSES, UNEVEN, Sources, ranks, sum_chance
+from jaxdoa.wideband._sources import LOG_FALSE_ALARM, MISSES, UNEVEN, Sources
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
-from jaxdoa.wideband._stacks import at, dagger, product, repeat, summed, trace
 
 CANDIDATES = 6
 LUMPY = 1.5  # cells are not quite independent, and the usual votes are an estimate too
@@ -63,9 +64,8 @@ def _propose(sky: Sky, cells: Cells, rivals: Odds, decoys: Array) -> tuple[Array
     votes = _votes(
         cells, jnp.concatenate([cells.odds(sky.atoms(sky.leads(places))), decoys]), rivals
     )
-    elsewhere = votes[len(places) :]
-    quartile = jnp.where(ranks(-elsewhere) == DECOYS // 4, elsewhere, 0).sum()
-    return places[jnp.argmax(votes[: len(places)])], quartile
+    elsewhere = quantile(votes[len(places) :], jnp.asarray(DECOYS), 0.25)
+    return places[jnp.argmax(votes[: len(places)])], elsewhere
 
 
 def _softplus(x: Array) -> Array:

@@ -85,13 +85,8 @@ class Sky:
         self, places: Places
     ) -> tuple[Array, Float[Array, "sources parameters sensors"]]:
         """The leads and their slopes."""
-        still = jnp.zeros((len(places), self.steering.parameters), places.dtype)
-
-        def along(unit: Array) -> tuple[Array, Array]:
-            moved = lambda step: self.leads(self.steering.moved(places, step))  # noqa: E731
-            return jax.jvp(moved, (still,), (still + unit[None, :],))
-
-        return jax.vmap(along, out_axes=(None, 1))(jnp.eye(still.shape[1], dtype=still.dtype))
+        both = self.steering.with_slopes_of(self.leads, places)
+        return both[0], both[1:].swapaxes(0, 1)
 
     def turned(self, atoms: Complex[Array, "n sensors bins"]) -> Complex[Array, "n sensors bins"]:
         """The slopes of atoms along their leads."""

@@ -8,15 +8,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._scatter import Scatter
 from jaxdoa.numerics._algebra import energy, matmul
-from jaxdoa.numerics._tails import log_ratio, ratio_chance
+from jaxdoa.numerics._tails import KNOWN, log_ratio, ratio_chance, sum_chance
 from jaxdoa.wideband._sky import Places, Sky
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY
 
 LOG_FALSE_ALARM = math.log(0.01)
-LOG_MISFIT = math.log(1e-3)  # the chance of giving up a model when it holds
 UNEVEN = 1.25  # reverberation is this much stronger in some directions; set on simulated rooms
 MISSES = 2  # clusters that fail before a search ends; a strong echo can precede a weak source
-KNOWN = 1e6  # degrees of freedom of a level that is not estimated
 
 
 class Sources(NamedTuple):
@@ -39,12 +37,6 @@ def padded(sources: Sources, sky: Sky) -> Sources:
         covariances=jnp.pad(sources.covariances, ((0, more), (0, 0), (0, 0))),
         sure=jnp.pad(sources.sure, (0, more)),
     )
-
-
-def sum_chance(total: Array, mean: Array, variance: Array) -> Array:
-    """The log chance that a sum of positive terms reaches `total`, taken as a gamma variable."""
-    mean = jnp.maximum(mean, 1e-6)
-    return ratio_chance(total / mean, mean**2 / jnp.maximum(variance, 1e-12), KNOWN)
 
 
 def evidence(
@@ -94,10 +86,3 @@ def delay_misfit(
         left, spare = left - (pulls * bends).sum(1) ** 2 / (energy(bends, 1) + 1e-20), spare - 1
     ratios = left / (information + 1e-30) * (sensors - 1) / spare
     return jnp.where(ratio_chance(ratios, spare / 2, KNOWN) < LOG_FALSE_ALARM, ratios - 1, 0)
-
-
-def ranks(values: Float[Array, " n"]) -> Int[Array, " n"]:
-    """0 for the largest. Of equal values the first comes first."""
-    index = jnp.arange(len(values))
-    earlier = (values[None, :] == values[:, None]) & (index[None, :] < index[:, None])
-    return ((values[None, :] > values[:, None]) | earlier).sum(1, dtype=jnp.int32)

@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from jaxdoa.arrays._slowness import Slowness
 from jaxdoa.numerics._algebra import abs2, energy, safe_sqrt
+from jaxdoa.numerics._stacks import LOOPED_SIZE, dagger, diagonal, identity, inner, product, summed
 from jaxdoa.wideband._layout import Layout
 from jaxdoa.wideband._sky import Sky, onset_stride
-from jaxdoa.wideband._stacks import LOOPED_SIZE, dagger, diagonal, identity, inner, product, summed
 
 # Hann frames that overlap by half are not independent. These are the sums of their squared
 # correlations over time and over frequency.

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxdoa.numerics._stacks import diagonal, identity, inner
 from jaxdoa.wideband._sky import Places, Sky
 from jaxdoa.wideband._sources import LOG_FALSE_ALARM, UNEVEN, evidence
 from jaxdoa.wideband._spectra import Spectra
-from jaxdoa.wideband._stacks import diagonal, identity, inner
 
 
 def is_evident(sky: Sky, spectra: Spectra, place: Places) -> Bool[Array, ""]:

@@ -7,10 +7,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdoa.numerics._algebra import abs2, matmul, positive_inverse
-from jaxdoa.wideband._sky import Places, Sky
-from jaxdoa.wideband._sources import delay_misfit, group_sums
-from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
-from jaxdoa.wideband._stacks import (
+from jaxdoa.numerics._stacks import (
     at,
     dagger,
     diagonal,
@@ -21,6 +18,9 @@ from jaxdoa.wideband._stacks import (
     repeat,
     trace,
 )
+from jaxdoa.wideband._sky import Places, Sky
+from jaxdoa.wideband._sources import delay_misfit, group_sums
+from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
 
 RIDGE = 1e-6  # at low frequencies all atoms are alike, and float32 cannot part them
 STRONGER = 10  # times in power; between more equal sources, the correction would cost accuracy

@@ -203,6 +203,41 @@ def test_a_signal_with_no_direction_is_unexplained_and_a_known_nuisance_is_not(r
         )
 
 
+def _quiet(data):
+    data[:, 5] *= 0.01
+    return data
+
+
+LOST_DIMENSIONS = {
+    "padding": (large, lambda data: np.pad(data[..., :7], ((0, 0), (0, 0), (0, 3)))),
+    "a repeated snapshot": (large, lambda data: data[..., [0, 0, *range(2, 10)]]),
+    "a removed mean": (large, lambda data: data - data.mean(2, keepdims=True)),
+    "a quiet channel": (small, _quiet),
+}
+
+
+@pytest.mark.parametrize("name", LOST_DIMENSIONS)
+def test_a_lost_dimension_makes_no_signal_of_the_noise(rng, name):
+    size, spoil = LOST_DIMENSIONS[name]
+    data, truth = size(10).draw(rng, TRIALS)
+    found = estimate_all(spoil(data))
+    right = (found.num_sources == truth.shape[1]) & (found.status == jaxdoa.Status.CONVERGED)
+    assert right.sum() >= stats.binom.ppf(1e-3, TRIALS, 0.97)
+
+
+def test_shuffled_data_with_no_noise_have_lost_no_dimension(rng):
+    found = estimate_all(large(200).draw(rng, 10)[0][:, rng.permutation(128)])
+    assert (found.status == jaxdoa.Status.UNEXPLAINED).all()
+
+
+@pytest.mark.parametrize(("weak", "snr_db"), [(12, 0), (8, -5)])
+def test_many_weak_sources_beside_a_strong_one_are_no_colour(rng, weak, snr_db):
+    angles = scenes.spread_angles(rng, 100, 128, weak + 1)
+    levels = rng.permutation(snr_db + np.r_[20, np.zeros(weak)])
+    found = estimate_all(scenes.draw(rng, angles, 128, 10, levels).snapshots)
+    assert np.sum(found.num_sources == weak + 1) >= stats.binom.ppf(1e-3, 100, 0.98)
+
+
 def test_a_near_sources_distance_is_found_from_its_estimate(rng):
     data, _ = imperfect_scenes.flawed_wave(rng, rayleigh=0.1)
     (finding,) = jaxdoa.diagnose(data, jaxdoa.estimate(data))

@@ -173,7 +173,7 @@ def test_a_version_1_study_resumes_with_a_warning_and_remembers_the_mix(
     with pytest.warns(UserWarning, match="estimator has changed"):
         resumed = study.run(**arguments, out=out)
     assert_agree(resumed, result)
-    assert study.load(out).estimators == (1, 5)
+    assert study.load(out).estimators == (1, 6)
     assert [row.coverage for row in resumed.rows] == [None, result.rows[1].coverage]
 
 

@@ -10,7 +10,7 @@ from scipy.signal import hilbert
 from sounds import RATE, matched, scene, talker, white_scene
 from test_wideband import errors, estimate
 
-pytestmark = pytest.mark.skipif(not os.environ.get("JAXDOA_SLOW"), reason="JAXDOA_SLOW is not set")
+pytestmark = pytest.mark.slow
 SQUARE = sounds.ring(4, 0.0323)  # as a ReSpeaker
 
 

@@ -91,3 +91,26 @@ def test_the_command_measures_the_speed(command, rng):
     assert [each["back_azimuth_deg"] for each in sources] == pytest.approx([250, 20], abs=1)
     assert [each["speed"] for each in sources] == pytest.approx([340, 400], rel=0.02)
     assert "speed (m/s)" in command(*line.split(), "--track")[1]
+
+
+@pytest.mark.parametrize("frames", ["", "--frame 20"])
+def test_the_command_writes_each_wave_at_its_own_speed(command, rng, frames):
+    length, waves = SAMPLES * (6 if frames else 1), rng.normal(size=(2, 8 * SAMPLES))
+    hertz = np.fft.rfftfreq(waves.shape[1], 1 / RATE)
+    waves = np.fft.irfft(np.fft.rfft(waves) * ((hertz > 1) & (hertz < 5))) * [[1], [0.6]]
+    slownesses, centred = (sounds.towards(30, 340), sounds.towards(200, 900)), ARRAY - ARRAY.mean(0)
+    heard = sum(map(sounds.plane_wave, waves, [centred] * 2, slownesses, [RATE] * 2))[:, :length]
+    np.save("a.npy", np.float32(heard + 0.03 * rng.normal(size=heard.shape)).T)
+    np.savetxt("array.csv", ARRAY, delimiter=",", header="x,y,z", comments="")
+    line = "estimate a.npy --sample-rate 20 --positions array.csv --wave-speed unknown --band 1 5"
+    assert command(*line.split(), *frames.split(), "--signals", "s.npy")[0] == 0
+    errors = np.load("s.npy") - waves[:, :length]
+    assert (errors.var(1) < 0.05 * waves.var(1)).all()
+
+
+@pytest.mark.slow
+def test_a_traced_call_measures_the_same_speeds(rng):
+    clips = np.stack([clip(rng, 250, 340), clip(rng, 30, 340) + 0.7 * clip(rng, 200, 900)])
+    plain, traced = estimate(clips), jax.jit(jax.vmap(estimate))(clips)
+    np.testing.assert_allclose(traced.slowness, plain.slowness, rtol=1e-3)
+    np.testing.assert_allclose(traced.azimuth, plain.azimuth, atol=1e-3)
