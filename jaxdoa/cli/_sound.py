@@ -211,11 +211,11 @@ class Listener(Subject):
         for block in rejoined(self.series.blocks(length), length):
             places, signals = next(wanted, places), self._signals(block)
             end = lead + len(block)
-            # All blocks have one length, and so one compiled program.
-            start = signals[:, :lead][:, ::-1] if before is None else before
-            signals = np.pad(
-                np.hstack([start, signals]), ((0, 0), (0, length - len(block))), "reflect"
-            )
+            signals = signals if before is None else np.hstack([before, signals])
+            # All blocks have one length, and so one compiled program. They are filled with silence,
+            # since a mirror image would be waves from the opposite side.
+            missing = end - signals.shape[1], length - len(block)
+            signals = np.pad(signals, ((0, 0), missing), "mean")
             separated = separate_wideband(signals, places, self._positions, **self._medium)
             outputs, before = np.asarray(separated), signals[:, -lead:]
             if tail is not None:

@@ -105,7 +105,7 @@ def test_the_command_writes_each_wave_at_its_own_speed(command, rng, frames):
     line = "estimate a.npy --sample-rate 20 --positions array.csv --wave-speed unknown --band 1 5"
     assert command(*line.split(), *frames.split(), "--signals", "s.npy")[0] == 0
     errors = np.load("s.npy") - waves[:, :length]
-    assert (errors.var(1) < 0.05 * waves.var(1)).all()
+    assert (errors.var(1) < 0.02 * waves.var(1)).all()
 
 
 @pytest.mark.slow
