@@ -98,7 +98,10 @@ def _outside(problem: Problem, waveforms: Waveforms, plain: Fit, residual: Rows)
     inner += (1e-3 * problem.size) * jnp.eye(len(inner), dtype=inner.dtype)
     left -= matmul(matmul(cross, positive_inverse(inner)), slopes)
     outside = eigh(matmul(left, adjoint(left)))[0][-1] > MOST * spare / problem.live
-    return outside & (waveforms_of(problem, residual, spare).strong.any() | (spare == 1))
+    count = waveforms_of(problem, residual, spare).strong.sum()
+    # Noise that was windowed or filtered leaves a gap too, but under most of its waveforms.
+    shaped = (2 * count >= problem.num_snapshots) & (2 * energy(residual) < energy(problem.data))
+    return outside & ~shaped & ((count > 0) | (spare == 1))
 
 
 def _overfitted(problem: Problem, waveforms: Waveforms, plain: Fit, left: Array) -> Bool[Array, ""]:
