@@ -49,10 +49,10 @@ class Decision(NamedTuple):
         return jnp.where(self.new, self.plain.losses, 0).sum() / jnp.maximum(self.new.sum(), 1)
 
 
-def _credit(problem: Problem, now: Settled, best: Fit) -> Float[Array, " slots"]:
+def _credit(problem: Problem, now: Settled, best: Fit, gathered: Array) -> Float[Array, " slots"]:
     """A newcomer gets what it gained; sources that have passed no such test, Wald's share."""
     fit, opening = now.fit, ~jnp.isfinite(best.cost)
-    untested = opening | (fit.sources > problem.slots) | problem.count_known
+    untested = opening | gathered | (fit.sources > problem.slots) | problem.count_known
     credit = jnp.where(untested, fit.least_losses / (fit.losses + 1e-30), 1)
     newcomer = fit.active & ~best.active & (fit.sources == best.sources + 1) & ~untested
     gained = (best.cost - now.first_cost) / (now.first_losses + 1e-30)
@@ -90,16 +90,23 @@ def _better(problem: Problem, now: Ranked, best: Ranked) -> Bool[Array, ""]:
     return lower | (fit.sources > best.settled.fit.sources) | (now.standing > best.standing)
 
 
-def decide(problem: Problem, waveforms: Waveforms, settled: Settled, best: Ranked) -> Decision:
+def decide(
+    problem: Problem,
+    waveforms: Waveforms,
+    settled: Settled,
+    best: Ranked,
+    gathered: Bool[Array, ""],
+) -> Decision:
+    """New waves that were `gathered` out of the best set's colour cannot be tested in that."""
     (fit, noise), old = settled[:2], best.settled.fit
     plain = unmixed(fit, noise)
-    verdict = judge(problem, waveforms, fit, plain, noise, _credit(problem, settled, old))
+    verdict = judge(problem, waveforms, fit, plain, noise, _credit(problem, settled, old, gathered))
     now, faint = _ranked(problem, settled, plain, verdict), verdict.chances >= allowed(problem)
     faint, new, added = faint & fit.active, fit.active & ~old.active, fit.sources - old.sources
     if problem.count_known:
         failed, doubtful = jnp.asarray(False), fit.active & (fit.losses <= problem.floor)
     else:
-        failed = ~_together(problem, now, best) | (faint & verdict.raised).any()
+        failed = ~(gathered | _together(problem, now, best)) | (faint & verdict.raised).any()
         failed |= 2 * (faint & new).sum() > added
         failed = jnp.where(added == 1, (faint & new).any(), failed)
         failed, doubtful = failed & jnp.isfinite(old.cost) & (added > 0), faint

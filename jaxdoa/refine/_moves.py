@@ -8,14 +8,23 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._steering import Places, highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import abs2, adjoint, energy, largest, matmul, positive_root
-from jaxdoa.numerics._control import choose, only_if
+from jaxdoa.numerics._algebra import (
+    abs2,
+    adjoint,
+    energy,
+    largest,
+    matmul,
+    positive_inverse,
+    positive_root,
+)
+from jaxdoa.numerics._control import branch, choose, only_if
 from jaxdoa.numerics._tails import LEVEL, ratio_chance
 from jaxdoa.refine._chance import allowed, white_chance
 from jaxdoa.refine._fit import Fit, at_the_sensors, noise_energy, unmixed
+from jaxdoa.refine._settle import Trial
 from jaxdoa.refine._signatures import REACH
-from jaxdoa.refine._waveforms import WIDE_GAP, Waveforms, quietening
-from jaxdoa.refine._whitening import Noise, Rows, scan
+from jaxdoa.refine._waveforms import WIDE_GAP, Waveforms
+from jaxdoa.refine._whitening import Noise, Rows, scan, white_noise
 
 HOPEFUL = 1.15  # a peak understates what a joint refit gains, by up to the scan's scalloping
 RIVAL = 0.35  # of the weakest source's loss, above which a peak may come to replace it
@@ -78,14 +87,6 @@ def stands_out(
     return hopeful | (noise.over_snapshots & (height - mean > RIVAL * noise.loading))
 
 
-def _is_sharp(problem: Problem, residual: Rows, place: Places) -> Bool[Array, ""]:
-    """Whether a peak is one wave and no hump: an F test of its beam against the beam's slopes."""
-    waves = problem.weighted(problem.steering.plane_waves(place)[:, 0])
-    heard = energy(matmul(residual, adjoint(waves)), 0) / (energy(waves, 1) + 1e-30)
-    ratio, count = heard[0] / (heard[1:].mean() + 1e-30), problem.num_snapshots
-    return (ratio > WIDE_GAP) & (ratio_chance(ratio, count, count * (len(waves) - 1)) < LEVEL)
-
-
 class Candidate(NamedTuple):
     place: Places
     height: Float[Array, ""]
@@ -93,25 +94,50 @@ class Candidate(NamedTuple):
     absorbed: Bool[Array, ""]  # the learned colour holds a wave, which may be another one
 
 
+def _sharpest(problem: Problem, residual: Rows) -> tuple[Places, Array, Bool[Array, ""]]:
+    """The highest peak that is one wave and no hump, its share, and whether there is one.
+
+    That is an F test of its beam against the beam's slopes, beside the other peaks.
+    """
+    count, snapshots = min(max(problem.size // 4, 1), PATIENCE), problem.num_snapshots
+    power = scan(problem, None, residual)
+    places, heights = highest_peaks(problem.steering, power, count, problem.count_known)
+    waves = problem.weighted(problem.steering.plane_waves(places)) * (heights > 0)[None, :, None]
+    atoms, slopes = waves[0], waves[1:].reshape(-1, problem.size)
+    inverse = positive_inverse(matmul(atoms, adjoint(atoms)) + jnp.diag(heights <= 0))
+    duals = matmul(inverse, atoms)
+    beams = jnp.concatenate([duals, slopes - matmul(matmul(slopes, adjoint(duals)), atoms)])
+    heard = energy(matmul(residual, adjoint(beams)), 0) / (energy(beams, 1) + 1e-30)
+    gains, beside = heard[:count], heard[count:].reshape(-1, count).mean(0)
+    ratio = gains / (beside + 1e-30)
+    sharp = (ratio > WIDE_GAP) & (gains > RIVAL * gains.max())
+    sharp &= ratio_chance(ratio, snapshots, snapshots * (len(waves) - 1)) < LEVEL
+    best = jnp.argmax(gains * sharp)
+    return take(places, best[None]), gains[best] / energy(residual), sharp.any()
+
+
 def next_source(
     problem: Problem, waveforms: Waveforms, fit: Fit, noise: Noise, retry: Array | None = None
 ) -> Candidate:
-    """An autoregression can take in a whole wave. So a sharp peak of the rows that it was learned
-    from competes with the `highest_peak`."""
+    """An autoregression can take in a whole wave. So a sharp peak under it competes with the
+    `highest_peak`. Strong waveforms are turned down for that, as one alone has only sharp peaks."""
     place, height = highest_peak(problem, fit, noise, retry)
     found = Candidate(place, height, stands_out(problem, fit, height, noise), jnp.asarray(False))
 
     def under_the_colour() -> Candidate:
         residual = at_the_sensors(problem, unmixed(fit, noise))[1]
-        residual = matmul(quietening(problem, waveforms), residual)
-        power = scan(problem, None, residual)
-        top, heights = highest_peaks(problem.steering, power, 1, problem.count_known)
-        gain, sharp = heights[0] / energy(residual) * fit.cost, _is_sharp(problem, residual, top)
-        better = sharp & ((gain > height) | ~found.hopeful)
-        return Candidate(*choose(better, (top, gain, better), found[:3]), sharp)
+        top, share, sharp = _sharpest(problem, matmul(waveforms.capped(waveforms.edge), residual))
+        better = sharp & ((share * fit.cost > height) | ~found.hopeful)
+        return Candidate(*choose(better, (top, share * fit.cost, better), found[:3]), sharp)
 
     first = retry is None or retry == 0
     return only_if((noise.reflections != 0).any() & first, under_the_colour, found)
+
+
+def with_candidate(problem: Problem, fit: Fit, noise: Noise, candidate: Candidate) -> Trial:
+    """A colour that holds a wave is learned anew, as it would fill that wave's hole with itself."""
+    noise = branch(candidate.absorbed, white_noise(problem), noise)
+    return Trial(*widened(fit, candidate.place), noise)
 
 
 def is_rival(fit: Fit, height: Array) -> Bool[Array, ""]:

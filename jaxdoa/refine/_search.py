@@ -33,6 +33,7 @@ class _Search(NamedTuple):
     best: Ranked
     tried: Bool[Array, " slots"]  # for a bend
     patience: Int[Array, ""]  # the fruitless trials that are left
+    gathered: Bool[Array, ""]  # the trial has waves that the best set's colour held
     retry: Int[Array, ""]  # the further peaks that were tried since a set was kept
     retries: Int[Array, ""]  # and that may be
     overflow: Float[Array, ""]  # the beam's noise times this was dropped for want of a slot
@@ -60,11 +61,11 @@ def _next_given(
 ) -> _Search:
     """With the count given: one more source to compete for a slot, then a cluster split anew."""
     (fit, noise), kept, best = decision.now.settled[:2], decision.kept, search.best.settled
-    peak, height, hopeful, _ = moves.next_source(problem, waveforms, fit, noise)
+    _, height, hopeful, _ = candidate = moves.next_source(problem, waveforms, fit, noise)
     wanted = kept & (hopeful | moves.is_rival(fit, height) | curious)
     wanted |= (best.fit.sources < problem.slots) & (kept | (fit.sources < problem.slots))
     wanted &= ~decision.again & (height > problem.floor)
-    wider = Trial(*moves.widened(fit, peak), noise)
+    wider = moves.with_candidate(problem, fit, noise, candidate)
     search = _going_on(search, decision, wanted, wider)
 
     splits = jnp.minimum(2 * best.fit.sources - 2, PATIENCE)
@@ -113,7 +114,7 @@ def _next_counting(
     retry = jnp.where(kept, 0, search.retry + retrying)
 
     base = branch(retrying | resumed, best, settled)
-    peak, height, hopeful, absorbed = moves.next_source(
+    _, height, hopeful, absorbed = candidate = moves.next_source(
         problem, waveforms, base.fit, base.noise, retry * retrying
     )
     masked = (looking & ~best.noise.over_snapshots) | ((looking | kept) & search.best.sizeable)
@@ -123,22 +124,26 @@ def _next_counting(
     masked &= moves.may_be_masked(problem, fit, share, rank)
     masked &= best.noise.snapshots < PATIENCE
     wanted = jnp.where(retrying, hopeful | (retries > 1), masked | cluster | resumed)
-    wanted = (wanted | (kept & (hopeful | curious))) & (height > problem.floor)
+    # No verdict holds while the colour holds a wave.
+    undecided = search.gathered & (search.patience > 0) & (failed | decision.surplus.any())
+    gathering = absorbed & (kept | undecided) & ~retrying & (fit.sources <= problem.slots)
+    wanted = (wanted | gathering | (kept & (hopeful | curious))) & (height > problem.floor)
     # A look ahead that had to be pruned is not taken up again.
-    pruned = decision.surplus.any() & (new.sum() > 1)
-    patience = jnp.where(pruned, 0, search.patience - (failed | resumed))
-    wider = Trial(*moves.widened(base.fit, peak), base.noise)
+    pruned = decision.surplus.any() & (new.sum() > 1) & ~gathering
+    patience = jnp.where(pruned, 0, search.patience - (failed | resumed | gathering))
+    wider = moves.with_candidate(problem, base.fit, base.noise, candidate)
     return _going_on(search, decision, wanted, wider)._replace(
         patience=jnp.where(kept, PATIENCE, patience),
+        gathered=gathering | (search.gathered & decision.again & ~kept),
         retry=retry,
         retries=retries,
-        cramped=(wanted | absorbed) & base.fit.active.all() & (len(new) < problem.slots),
+        cramped=wanted & base.fit.active.all() & (len(new) < problem.slots),
     )
 
 
 def _round(problem: Problem, waveforms: Waveforms, search: _Search) -> _Search:
     settled = settle(problem, waveforms, search.trial)
-    decision, fit = decide(problem, waveforms, settled, search.best), settled.fit
+    decision, fit = decide(problem, waveforms, settled, search.best, search.gathered), settled.fit
     verdict, curious = decision.verdict, jnp.asarray(False)
     if isinstance(problem.steering, Bent):
         untried = verdict.shaped & ~search.tried & ~(decision.failed & (decision.new.sum() > 1))
@@ -175,7 +180,7 @@ def search(problem: Problem, start: Trial) -> Outcome:
     end = loop(
         lambda search: ~search.done & ~search.cramped & (search.rounds < most_rounds),
         lambda search: _round(problem, waveforms, search),
-        _Search(start, nothing, none, zero, zero, zero, 0 * problem.floor, zero, no, cramped),
+        _Search(start, nothing, none, zero, no, zero, zero, 0 * problem.floor, zero, no, cramped),
         problem.data,
     )
     fit, noise, converged = end.best.settled[:3]

@@ -30,6 +30,10 @@ class Waveforms(NamedTuple):
     seen: Int[Array, ""]  # how many there would be if the noise were known to be white
     filled: Float[Array, ""]  # the share of the dimensions that the data have
 
+    def capped(self, level: Float[Array, ""]) -> Complex[Array, "rows rows"]:
+        """Turns each strong waveform down to `level`."""
+        return self.vectors * jnp.where(self.strong, jnp.sqrt(level / self.values), 1)[:, None]
+
 
 def _quiet_sensors(problem: Problem, rows: Rows) -> Float[Array, ""] | int:
     """A channel that is turned down leaves a low eigenvalue, given enough snapshots."""
@@ -72,9 +76,7 @@ def waveforms_of(problem: Problem, rows: Rows, free: Float[Array, ""]) -> Wavefo
 def quietening(problem: Problem, waveforms: Waveforms) -> Complex[Array, "rows rows"]:
     """Turns each strong waveform down to the noise that its signature took with it."""
     weak = jnp.where(waveforms.strong, 0, waveforms.values).sum()
-    level = weak / (problem.live - waveforms.strong.sum())
-    weights = jnp.where(waveforms.strong, jnp.sqrt(level / waveforms.values), 1)
-    return waveforms.vectors * weights[:, None]
+    return waveforms.capped(weak / (problem.live - waveforms.strong.sum()))
 
 
 def _outside(problem: Problem, waveforms: Waveforms, plain: Fit, residual: Rows) -> Bool[Array, ""]:
