@@ -31,9 +31,6 @@ from jaxdoa.refine._whitening import white_noise
 # Empty slots change no result, but cost as much as full ones. Most scenes get by with this many.
 FEW_SLOTS = 5
 BRIEF_STEPS = 8  # a fit that takes more is left to the search
-# With more, a source that is weaker than the noise in its beam can be significant, and the
-# messages' sparsity prior prunes those.
-MANY_SNAPSHOTS = 20
 
 
 class Pass(NamedTuple):
@@ -113,7 +110,8 @@ def _height_if_it_can_matter(problem: Problem, fit: Fit) -> Float[Array, ""]:
 def first_pass(problem: Problem, start: Start) -> Pass:
     """Where the proposals cannot be complete, it adds the highest peaks one after another."""
     slots = first_slots(problem.slots, problem.count_known)
-    pursue = not len(start.active) or problem.num_snapshots > MANY_SNAPSHOTS
+    # The messages' sparsity prior prunes a source that is weaker than the noise in its beam.
+    pursue = not len(start.active) or problem.num_snapshots > moves.MANY_SNAPSHOTS
 
     def add_peak(carry: tuple) -> tuple:
         places, active = carry[0]

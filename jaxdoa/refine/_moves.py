@@ -1,5 +1,6 @@
 """Sets of sources that are worth a trial. Nothing here decides what stays; tests do that."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdoa.arrays._steering import Places, highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import (
+    COUNTED,
     abs2,
     adjoint,
     energy,
@@ -16,6 +18,7 @@ from jaxdoa.numerics._algebra import (
     matmul,
     positive_inverse,
     positive_root,
+    quantile,
 )
 from jaxdoa.numerics._control import branch, choose, only_if
 from jaxdoa.numerics._tails import LEVEL, ratio_chance
@@ -32,6 +35,7 @@ PATIENCE = 10  # fruitless trials in a row. So many sources may mask each other,
 ALONE = 1.1  # the inflation of a source that no other could stand in for
 HALF_GAP = 0.25  # beamwidths, of a source that is split in two
 FEW_SENSORS = 12  # up to here the sidelobes of a ring or a sparse array reach half its beam
+MANY_SNAPSHOTS = 20  # with more, a source weaker than the noise in its beam can be significant
 Set = tuple[Places, Bool[Array, " slots"]]
 
 
@@ -97,7 +101,8 @@ class Candidate(NamedTuple):
 def _sharpest(problem: Problem, residual: Rows) -> tuple[Places, Array, Bool[Array, ""]]:
     """The highest peak that is one wave and no hump, its share, and whether there is one.
 
-    That is an F test of its beam against the beam's slopes, beside the other peaks.
+    That is an F test of its beam against the beam's slopes, beside the other peaks. It must also
+    stand WIDE_GAP times as far over the noise floor, if there are snapshots enough to show one.
     """
     count, snapshots = min(max(problem.size // 4, 1), PATIENCE), problem.num_snapshots
     power = scan(problem, None, residual)
@@ -109,9 +114,11 @@ def _sharpest(problem: Problem, residual: Rows) -> tuple[Places, Array, Bool[Arr
     beams = jnp.concatenate([duals, slopes - matmul(matmul(slopes, adjoint(duals)), atoms)])
     heard = energy(matmul(residual, adjoint(beams)), 0) / (energy(beams, 1) + 1e-30)
     gains, beside = heard[:count], heard[count:].reshape(-1, count).mean(0)
-    ratio = gains / (beside + 1e-30)
-    sharp = (ratio > WIDE_GAP) & (gains > RIVAL * gains.max())
-    sharp &= ratio_chance(ratio, snapshots, snapshots * (len(waves) - 1)) < LEVEL
+    beams = power.ravel()[:: -(-power.size // COUNTED)]
+    floor = quantile(beams, jnp.int32(len(beams)), 0.25) if snapshots > MANY_SNAPSHOTS else 0
+    sharp = (gains - floor > WIDE_GAP * (beside - floor)) & (gains > RIVAL * gains.max())
+    chances = ratio_chance(gains / (beside + 1e-30), snapshots, snapshots * (len(waves) - 1))
+    sharp &= chances + math.log(count) < LEVEL
     best = jnp.argmax(gains * sharp)
     return take(places, best[None]), gains[best] / energy(residual), sharp.any()
 

@@ -225,6 +225,23 @@ def test_a_lost_dimension_makes_no_signal_of_the_noise(rng, name):
     assert right.sum() >= stats.binom.ppf(1e-3, TRIALS, 0.97)
 
 
+@pytest.mark.parametrize("size", [large, small])
+@pytest.mark.parametrize(
+    "shaped",
+    [
+        lambda data: data * np.hanning(data.shape[2] + 2)[1:-1],
+        lambda data: np.fft.fft(data * np.hanning(data.shape[2] + 2)[1:-1]),
+        lambda data: data - np.roll(data, 1, 2),
+    ],
+    ids=["window", "windowed spectrum", "differences"],
+)
+def test_a_window_or_filter_over_the_snapshots_makes_no_signal_of_the_noise(rng, size, shaped):
+    data, truth = size(10).draw(rng, 30)
+    found = estimate_all(shaped(data))
+    right = (found.num_sources == truth.shape[1]) & (found.status == jaxdoa.Status.CONVERGED)
+    assert right.sum() >= stats.binom.ppf(1e-3, 30, 0.97)
+
+
 def test_shuffled_data_with_no_noise_have_lost_no_dimension(rng):
     found = estimate_all(large(200).draw(rng, 10)[0][:, rng.permutation(128)])
     assert (found.status == jaxdoa.Status.UNEXPLAINED).all()
@@ -236,6 +253,19 @@ def test_many_weak_sources_beside_a_strong_one_are_no_colour(rng, weak, snr_db):
     levels = rng.permutation(snr_db + np.r_[20, np.zeros(weak)])
     found = estimate_all(scenes.draw(rng, angles, 128, 10, levels).snapshots)
     assert np.sum(found.num_sources == weak + 1) >= stats.binom.ppf(1e-3, 100, 0.98)
+
+
+def test_sources_below_the_noise_beside_a_strong_one_with_gain_errors_are_no_colour(rng):
+    angles, gains = scenes.spread_angles(rng, TRIALS, 16, 4), 1 + 0.05 * scenes.noise(rng, 16)
+    found = estimate_all(scenes.draw(rng, angles, 16, 256, [-7, 20, -7, -7], gains=gains).snapshots)
+    assert np.sum(found.num_sources == 4) >= stats.binom.ppf(1e-3, TRIALS, 0.97)
+
+
+@pytest.mark.slow
+def test_more_sources_than_snapshots_at_unequal_levels_are_no_colour(rng):
+    angles, levels = scenes.spread_angles(rng, 100, 32, 8, 1.5), 10 + rng.permutation(8) * 3
+    found = estimate_all(scenes.draw(rng, angles, 32, 4, levels).snapshots)
+    assert np.sum(found.num_sources == 8) >= stats.binom.ppf(1e-3, 100, 0.97)
 
 
 def test_a_near_sources_distance_is_found_from_its_estimate(rng):
