@@ -5,6 +5,7 @@ sources, and a third, where there are many slots, among all.
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -20,11 +21,13 @@ from jaxdoa.numerics._control import choose, loop, only_if
 from jaxdoa.numerics._tails import LEVEL
 from jaxdoa.refine import _moves as moves
 from jaxdoa.refine._chance import significant
+from jaxdoa.refine._crowded import can_crowd
 from jaxdoa.refine._fit import Fit, blank_fit, polish
 from jaxdoa.refine._report import Learned, sharp, summarise
 from jaxdoa.refine._search import search
 from jaxdoa.refine._settle import Trial
 from jaxdoa.refine._signatures import DISTORTION, relations
+from jaxdoa.refine._waveforms import waveforms_of
 from jaxdoa.refine._whiteness import spare_sensors, testable, whiteness
 from jaxdoa.refine._whitening import white_noise
 
@@ -91,6 +94,13 @@ def _certified(problem: Problem, fit: Fit, height: Array) -> Bool[Array, ""]:
     doubtful = relations(problem, fit).family.any(1) | (slight & _echoing(problem, fit))
     masked = moves.may_be_masked(problem, fit, height / fit.cost, problem.num_snapshots)
     masked &= moves.sizeable(fit) & (problem.num_snapshots < moves.PATIENCE)
+    if can_crowd(problem):
+        # Sources that fill nearly all dimensions look white, but for the least eigenvalues.
+        def more_waveforms() -> Bool[Array, ""]:
+            strict = dataclasses.replace(problem, false_alarm=math.exp(LEVEL) + 0 * fit.cost)
+            return waveforms_of(strict, problem.data, problem.live).strong.sum() > fit.sources
+
+        masked |= only_if(white & moves.sizeable(fit), more_waveforms, masked)
     return white & stand & complete & ~doubtful.any() & ~masked
 
 

@@ -79,9 +79,8 @@ def _own_level(
     weight = jnp.where(weight > 1e-15, weight, 1)
     # What the last step of the polish removed is still in the residual.
     stale = (fit.descent * matmul(fit.spread, fit.descent[:, None])[:, 0]).reshape(-1, len(weight))
-    count = jnp.maximum(spare - fit.moves.reshape(-1, len(weight)).sum(0), 1)
-    level = turned / weight
-    return 2 * jnp.maximum(level - stale.sum(0), level / 2) / count, count
+    count, level = spare - fit.moves.reshape(-1, len(weight)).sum(0), turned / weight
+    return 2 * jnp.maximum(level - stale.sum(0), level / 2) / jnp.maximum(count, 1), count
 
 
 def _covariances(problem: Problem, fit: Fit, learned: Learned | None, own_scatter: bool) -> Array:
@@ -90,11 +89,14 @@ def _covariances(problem: Problem, fit: Fit, learned: Learned | None, own_scatte
     level, count = noise_energy(problem, fit), 2 * freedom(problem, fit.sources)
     slack = jnp.ones_like(level)
     if own_scatter:
-        own, own_count = _own_level(problem, fit, learned and learned.noise, spare)
+        own, free = _own_level(problem, fit, learned and learned.noise, spare)
+        own_count = jnp.maximum(free, 1)
         use_own = ratio_chance(own / (level + 1e-30), own_count / 2, count / 2) < OWN_LEVEL
         use_own |= (own > TELLING * level) & (own_count >= 5)
         if learned is not None:
-            use_own |= learned.noise.over_snapshots | learned.noise.over_sensors
+            # With no freedom left the fit took that scatter in, so it can only widen a bar.
+            usable = (free > 0) | (own * _student(own_count) ** 2 > level)
+            use_own |= usable & (learned.noise.over_snapshots | learned.noise.over_sensors)
         level, count = choose(use_own & problem.learn_noise, (own, own_count), (level, count))
     if learned is not None:
         noise, blur = learned[:2]

@@ -141,5 +141,5 @@ def unexplained(
     return (
         only_if(possible, lambda: _outside(problem, waveforms, plain, residual), possible)
         | _overfitted(problem, waveforms, plain, left)
-        | _no_noise_left(problem, waveforms, noise, left)
+        | (_no_noise_left(problem, waveforms, noise, left) & ((spare > 1) | (problem.live > 3)))
     )

@@ -1,10 +1,12 @@
-"""Four or five sensors, whose residual has too few dimensions to test a source against."""
+"""Five sensors or fewer, whose residual has too few dimensions to test a source against."""
 
 import numpy as np
 import pytest
 from array_scenes import FAR, response
+from batches import estimate_all
 from imperfect_scenes import LAYOUTS, directions, signal_subspace
-from scenes import noise
+from scenes import draw, noise, spread_angles
+from scipy import stats
 
 import jaxdoa
 
@@ -44,3 +46,20 @@ def test_a_crowd_and_an_echo_are_counted_and_placed(rng, amplitudes, waveforms):
 def test_noise_alone_seldom_gives_a_source_or_a_warning_status(rng):
     found = [estimate(noise(rng, 5, RING.snapshots)) for _ in range(300)]
     assert np.mean([each.num_sources > 0 or each.status > 0 for each in found]) <= 0.03
+
+
+@pytest.mark.parametrize("sensors", [2, 4])
+def test_one_source_fewer_than_sensors_is_counted_from_ten_snapshots_with_bars(rng, sensors):
+    angles = spread_angles(rng, 100, sensors, sensors - 1, 0.9)
+    trials = draw(rng, angles, sensors, 10, 20)
+    found = estimate_all(trials.snapshots, jaxdoa.ULA(sensors))
+    right = (found.num_sources == sensors - 1) & (found.status == jaxdoa.Status.CONVERGED)
+    assert right.sum() >= stats.binom.ppf(1e-3, 100, 0.95)
+    covered = (abs(found.angles - angles) <= 1.96 * found.std)[right]
+    assert covered.mean() >= stats.binom.ppf(1e-3, 100, 0.95) / 100
+
+
+def test_two_sensors_take_loud_noise_for_no_signal(rng):
+    trials = draw(rng, spread_angles(rng, 100, 2, 1), 2, 10, 3)
+    found = estimate_all(trials.snapshots, jaxdoa.ULA(2))
+    assert np.mean(found.status == jaxdoa.Status.UNEXPLAINED) <= 0.05
