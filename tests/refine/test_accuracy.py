@@ -8,8 +8,16 @@ from scipy import stats
 
 import jaxdoa
 
+OWN_SHAPES = ("T=3,", "paper, T=20,", "M=4,", "M=16,", "M=37,", "M=1000,")
 
-@pytest.mark.parametrize("name", [name for name in scenes.SCENES if "M=1000" not in name])
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * any(each in name for each in OWN_SHAPES))
+        for name in scenes.SCENES
+    ],
+)
 def test_within_half_a_db_of_the_bound(rng, name):
     make = scenes.SCENES[name]
     count = make(np.random.default_rng(0), 1).angles.shape[1]
@@ -57,12 +65,14 @@ def test_a_coherent_cluster_is_not_taken_for_one_bent_wave(rng, count, gaps, sha
     assert np.sum(found.num_sources == count) >= stats.binom.ppf(1e-3, 60, share)
 
 
+@pytest.mark.slow
 def test_sources_that_mask_each_other_on_a_short_array_are_counted(rng):
     trials = scenes.draw(rng, scenes.spread_angles(rng, 100, 16, 6, 1.5), 16, 1, 40)
     assert np.mean(estimate_all(trials.snapshots).num_sources == 6) >= 0.95
     assert np.mean(estimate_all(scenes.noise(rng, 500, 16, 1)).num_sources > 0) <= 0.025
 
 
+@pytest.mark.slow
 def test_no_strong_source_is_reported_twice_in_place_of_a_weak_one(rng):
     levels = rng.permutation(np.linspace(0, 55, 20))
     trials = scenes.draw(rng, scenes.spread_angles(rng, 200, 128, 20), 128, 10, levels)
@@ -116,6 +126,7 @@ def test_close_triples_reach_the_bound(rng, gap, snr_db, coherent):
     assert scenes.excess_db(estimate_all(trials.snapshots, num_sources=3).angles, trials) <= 1
 
 
+@pytest.mark.slow
 def test_coherent_clusters_fit_as_well_as_the_truth_does(rng):
     trials = scenes.draw(rng, scenes.cluster_angles(rng, 150, 128, 5), 128, 10, 20, coherent=True)
     found = estimate_all(trials.snapshots, num_sources=5, noise="white")

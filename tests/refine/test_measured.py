@@ -48,6 +48,7 @@ def test_no_rounding_of_an_echo_loses_its_source(optimised):
         assert abs(strongest(found, 1)[:, 0] - truth).max() < 1.5
 
 
+@pytest.mark.slow
 def test_tide_lines():
     levels = np.load(FOLDER / "tides/honolulu_256x11.npy")
     with pytest.warns(UserWarning, match="real-valued"):
@@ -57,6 +58,7 @@ def test_tide_lines():
     assert np.nansum(found.powers) < 1.3 * np.mean(abs(levels) ** 2)
 
 
+@pytest.mark.slow
 def test_cassiopeia_a_and_cygnus_a_are_the_strongest_in_the_sky():
     found = measured_arrays.estimate(FOLDER / "lofar")
     errors = measured_arrays.degrees_off(found, measured_arrays.truth(FOLDER / "lofar")[:2])
