@@ -20,6 +20,7 @@ LEAST_POINTS = 24  # along a direction axis, for arrays smaller than a few wavel
 STORED_BEAMS = 2**24  # samples; a larger scan is formed a block at a time
 BLOCK_BEAMS = 2**20
 NEAREST = 2.0  # the scan begins at this many times the farthest sensor's radius
+ALIAS = 0.9999  # the height of a grating lobe that positions rounded to 0.2% of a step leave
 WIDTH = math.sqrt(12)  # of an even line, over its RMS extent
 
 
@@ -38,6 +39,12 @@ def depth_of(centred: Any, xp: Any) -> tuple[Any, Any]:
     # On a ring the squares are all alike, and only the oblique term -(p.u)^2 varies.
     spread = xp.maximum(squares.std(), 0.35 * squares.mean())
     return 1 / (NEAREST * xp.sqrt(squares.max())), WIDTH * spread / 2
+
+
+def _lattice_step(along: Float[Array, " sensors"]) -> Float[Array, ""]:
+    """The least spacing of a line, if all its sensors lie whole such steps apart; else zero."""
+    step = jnp.diff(jnp.sort(along)).min()
+    return jnp.where(abs(phasor(along / jnp.maximum(step, 1e-6)).mean()) > ALIAS, step, 0)
 
 
 def plan_for(positions: Float[np.ndarray, "sensors 3"]) -> Plan:
@@ -70,6 +77,7 @@ class Scatter(Steering):
     rank: Int[Array, ""]  # may be below the plan's, if that was made without the positions
     scales: Float[Array, " parameters"]  # beamwidths in a unit of each parameter
     nearest: Float[Array, ""]  # as a curvature
+    spacing: Float[Array, ""]  # of a line whose response repeats every 1 / spacing; else zero
     beams: Complex[Array, "points sensors"] | None
     plan: Plan = dataclasses.field(metadata={"static": True})
     near_field: bool = dataclasses.field(metadata={"static": True})
@@ -82,7 +90,9 @@ class Scatter(Steering):
         nearest, depth_scale = depth_of(fixed, jnp)
         scales = WIDTH * (spreads[: plan.rank] if plan.rank < 3 else jnp.repeat(spreads[0], 2))
         scales = jnp.append(scales, depth_scale) if near_field else scales
-        model = cls(centred, axes, rank, scales, nearest, None, plan, near_field)
+        repeats = plan.rank == 1 and not near_field
+        spacing = _lattice_step(matmul(fixed, axes[0])) if repeats else 0 * nearest
+        model = cls(centred, axes, rank, scales, nearest, spacing, None, plan, near_field)
         shape = model._grid(None)
         if math.prod(shape) * len(positions) > STORED_BEAMS:
             return model
@@ -118,10 +128,14 @@ class Scatter(Steering):
     def sensors(self) -> Float[Array, "sensors 3"]:
         return self.positions
 
+    def _least_alias(self, cosines: Array) -> Array:
+        return cosines - jnp.round(cosines * self.spacing) / jnp.maximum(self.spacing, 1e-6)
+
     def gaps(self, places: Array) -> Float[Array, "sources sources"]:
         rank = self.plan.rank
-        points = places[:, :rank] * self.scales[np.arange(rank) % 2][None, :]
-        return safe_sqrt(energy(points[:, None] - points[None, :], 2))
+        apart = places[:, None, :rank] - places[None, :, :rank]
+        apart = self._least_alias(apart) if rank == 1 else apart
+        return safe_sqrt(energy(apart * self.scales[np.arange(rank) % 2][None, None, :], 2))
 
     def _units(self, places: Array, height: Any) -> Float[Array, "sources 3"]:
         if self.plan.rank == 1:
@@ -138,7 +152,11 @@ class Scatter(Steering):
 
     def moved(self, places: Array, step: Array | float) -> Array:
         step = step / self.scales[None, :]
-        if self.plan.rank < 3:
+        if self.plan.rank == 1:
+            # What leaves an evenly spaced line's sky at one end comes in at the other.
+            places += step
+            return jnp.where(abs(places) > 1, self._least_alias(places), places)
+        if self.plan.rank == 2:
             return places + step
         units = places[:, :3]
         helper = jnp.eye(3, dtype=units.dtype)[jnp.argmin(abs(units), 1)]

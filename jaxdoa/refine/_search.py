@@ -18,6 +18,7 @@ from jaxdoa.refine._crowded import can_crowd, is_crowded, uncorrelated_start
 from jaxdoa.refine._decision import Decision, Ranked, decide, with_bends
 from jaxdoa.refine._fit import noise_energy, unmixed
 from jaxdoa.refine._moves import PATIENCE
+from jaxdoa.refine._pairs import best_pair, can_pair
 from jaxdoa.refine._report import sharp
 from jaxdoa.refine._settle import Trial, settle, unsettled
 from jaxdoa.refine._signatures import DISTORTION, LEAST_SPARE
@@ -92,7 +93,9 @@ def _retries(problem: Problem, decision: Decision) -> Int[Array, ""]:
     that is too large for a distortion may be a false optimum."""
     (fit, noise), plain, new = decision.now.settled[:2], decision.plain, decision.new
     masking = decision.failed & (PATIENCE * jnp.where(new, fit.losses, 0).max() > fit.cost)
-    large = 2 * jnp.where(new, plain.losses, 0).max() > DISTORTION * plain.energies.max()
+    # A failed bend has no new wave, which could gain all that is left.
+    gain = jnp.where(new.any(), jnp.where(new, plain.losses, 0).max(), plain.cost)
+    large = 2 * gain > DISTORTION * plain.energies.max()
     large &= (problem.live <= LEAST_SPARE) & noise.over_snapshots
     return jnp.where(large, RETRIES, ~masking & (decision.verdict.raised.any() | ~decision.failed))
 
@@ -132,6 +135,13 @@ def _next_counting(
     pruned = decision.surplus.any() & (new.sum() > 1) & ~gathering
     patience = jnp.where(pruned, 0, search.patience - (failed | resumed | gathering))
     wider = moves.with_candidate(problem, base.fit, base.noise, candidate)
+    afresh = retrying & (retries > 1)
+    if can_pair(problem):
+        paired = afresh & (retry == 1)
+        pair = only_if(paired, lambda: best_pair(problem, unmixed(*best[:2])), wider[:2])
+        wider = Trial(*pair, wider.noise)
+    # A retry may find a pair again that a bend has replaced, and must face that bend again.
+    search = search._replace(tried=search.tried & ~afresh)
     return _going_on(search, decision, wanted, wider)._replace(
         patience=jnp.where(kept, PATIENCE, patience),
         gathered=gathering | (search.gathered & decision.again & ~kept),

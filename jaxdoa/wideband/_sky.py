@@ -117,7 +117,8 @@ def _with_directions(positions: Array, top: Array, bins: Array, static: _Static)
     layout = static.layout
     assert isinstance(layout.plan, Plan)
     steering = Scatter.of(positions, layout.plan, layout.near_field)
-    steering = dataclasses.replace(steering, beams=None)
+    # Aliases lie elsewhere at each frequency.
+    steering = dataclasses.replace(steering, beams=None, spacing=0 * steering.spacing)
     shape = steering._grid(None)
     points = jnp.indices(shape, jnp.int32).reshape(len(shape), -1).T
     places = steering.on_grid(points, jnp.zeros(points.shape, positions.dtype), shape)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxdoa
 
-RING, TRIALS = LAYOUTS["ring of 5"], 40
+RING = LAYOUTS["ring of 5"]
 
 
 def estimate(data, layout=RING):
@@ -29,18 +29,31 @@ def test_any_mix_of_flaws_leaves_as_many_sources_as_eigenvalues(rng, name):
 
 
 @pytest.mark.parametrize(
-    ("amplitudes", "waveforms"), [([1, 1, 1, 1], 4), ([1, 1, 1], 3), ([1, 0.5], 1)]
+    ("amplitudes", "waveforms", "trials"),
+    [([1, 1, 1, 1], 4, 40), ([1, 1, 1], 3, 40), ([1, 0.5], 1, 300)],
 )
-def test_a_crowd_and_an_echo_are_counted_and_placed(rng, amplitudes, waveforms):
+def test_a_crowd_and_an_echo_are_counted_and_placed(rng, amplitudes, waveforms, trials):
     count, right = len(amplitudes), []
-    for _ in range(TRIALS):
+    for _ in range(trials):
         turns = rng.random() + (np.arange(count) + rng.uniform(-0.15, 0.15, count)) / count
         places = np.c_[2 * np.pi * turns, np.zeros(count), np.full(count, FAR)]
         signals = noise(rng, waveforms, RING.snapshots) * np.exp(7j * rng.random((count, 1)))
         data = response(RING.positions, places) * amplitudes @ signals * 10**0.5
         found = directions(estimate(data + noise(rng, *data.shape)))
         right.append(len(found) == count and (RING.beamwidths(found, places).min(0) < 0.2).all())
-    assert np.mean(right) >= 0.85  # three standard errors under 95%
+    assert np.mean(right) >= 0.95 - 2.9 * np.sqrt(0.95 * 0.05 / trials)
+
+
+@pytest.mark.slow
+def test_a_tapered_line_given_as_positions_gives_one_source_near_either_end(rng):
+    positions, counts = LAYOUTS["line of 4"].positions, []
+    for sine in rng.uniform(0.5, 0.8, 200) * rng.choice([-1, 1], 200):
+        gains = np.array([0.4, 1, 1, 0.4]) * (1 + 0.03 * noise(rng, 4))
+        wave = gains * np.exp(2j * np.pi * positions[:, 1] * sine)
+        data = 30 * wave[:, None] * noise(rng, 1, 1000) + noise(rng, 4, 1000)
+        found = jaxdoa.estimate(data.astype(np.complex64), jaxdoa.SensorArray(positions, 1))
+        counts.append(found.num_sources)
+    assert np.mean(np.equal(counts, 1)) >= 0.95
 
 
 def test_noise_alone_seldom_gives_a_source_or_a_warning_status(rng):
