@@ -4,6 +4,8 @@ The likelihood of uncorrelated sources has few. It is raised one source at a tim
 place beside the others (Tipping and Faul, 2003).
 """
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -14,6 +16,9 @@ from jaxdoa.numerics._control import loop
 from jaxdoa.refine._waveforms import Waveforms
 
 SWEEPS = 24
+# Points in a beam, over all axes. This likelihood's peaks are far narrower than a beam, and an
+# ordinary scan steps over the true one.
+POINTS = 16
 
 
 def can_crowd(problem: Problem) -> bool:
@@ -33,6 +38,7 @@ def uncorrelated_start(problem: Problem, waveforms: Waveforms, slots: int) -> tu
     """A source for each strong waveform."""
     steering, eye = problem.steering, jnp.eye(problem.size, dtype=problem.data.dtype)
     count = jnp.minimum(_count(waveforms), problem.slots)
+    fine = math.ceil(POINTS ** (1 / len(steering.periodic)))
 
     def move_one(carry: tuple[Int[Array, ""], Places, Array]) -> tuple:
         step, places, signatures = carry
@@ -42,7 +48,7 @@ def uncorrelated_start(problem: Problem, waveforms: Waveforms, slots: int) -> tu
         noise = jnp.maximum(waveforms.values[count], waveforms.values[0] * 0.5 ** (step / count))
         inverse = positive_inverse(noise * eye + matmul(adjoint(others), others))
         rows, root = matmul(problem.data, inverse), positive_root(inverse)
-        heard, sensed = (steering.scan(problem.weighted(each)) for each in (rows, root))
+        heard, sensed = (steering.scan(problem.weighted(each), fine) for each in (rows, root))
         place = highest_peaks(steering, heard / sensed, 1, visible_only=True).places
         atom = problem.weighted(steering.atoms(place))
         heard, sensed = (energy(matmul(each, adjoint(atom))) for each in (rows, root))

@@ -56,6 +56,17 @@ def test_a_tapered_line_given_as_positions_gives_one_source_near_either_end(rng)
     assert np.mean(np.equal(counts, 1)) >= 0.95
 
 
+@pytest.mark.slow
+def test_a_nested_line_of_six_places_five_sources(rng):
+    positions, right = np.outer([0, 1, 2, 3, 7, 11], [0, 0.5, 0]), []
+    for sines in np.linspace(-0.7, 0.7, 5) + rng.uniform(-0.08, 0.08, (300, 5)):
+        data = np.exp(2j * np.pi * positions[:, 1:2] * sines) @ noise(rng, 5, 2000) * 10**0.5
+        data = (data + noise(rng, 6, 2000)).astype(np.complex64)
+        found = jaxdoa.estimate(data, jaxdoa.SensorArray(positions, 1))
+        right.append(abs(np.sort(np.sin(found.azimuth)) - sines).max() < 0.03)
+    assert np.mean(right) >= 0.97
+
+
 def test_noise_alone_seldom_gives_a_source_or_a_warning_status(rng):
     found = [estimate(noise(rng, 5, RING.snapshots)) for _ in range(300)]
     assert np.mean([each.num_sources > 0 or each.status > 0 for each in found]) <= 0.03
