@@ -96,6 +96,11 @@ class Steering:
     def sees(self, places: Places) -> Bool[Array, " sources"]:
         return self.reach(places) <= self.horizon
 
+    def whole_grid(self, shape: tuple[int, ...], real: Any) -> Places:
+        """Every place of a scan of the given shape, in the order of its flattened points."""
+        points = jnp.indices(shape, jnp.int32).reshape(len(shape), -1).T
+        return self.on_grid(points, jnp.zeros(points.shape, real), shape)
+
     def blank(self, count: int) -> Places:
         zeros = jnp.zeros((count, self.parameters), self.beamwidth.dtype)
         return self.on_grid(zeros.astype(jnp.int32), zeros, (2 * max(self.layout),) * len(zeros.T))
@@ -166,10 +171,9 @@ def highest_peaks(
         offsets.append(jnp.clip(0.5 * (high - low) / bend, -0.5, 0.5))
         top += 0.25 * (high - low) * offsets[-1]
     heights = jnp.where(is_peak(power, steering.periodic), top**2, 0).ravel()
-    points = jnp.indices(power.shape, jnp.int32).reshape(power.ndim, -1).T
     # On an open grid, what lies past the horizon may be the alias of a real source.
     if visible_only or not all(steering.periodic):
-        everywhere = steering.on_grid(points, jnp.zeros(points.shape, power.dtype), power.shape)
+        everywhere = steering.whole_grid(power.shape, power.dtype)
         heights = jnp.where(steering.sees(everywhere), heights, -1)
     chosen = jnp.argmax(heights)[None] if count == 1 else jax.lax.top_k(heights, count)[1]
     found = jnp.stack(jnp.unravel_index(chosen, power.shape), 1).astype(jnp.int32)

@@ -31,12 +31,11 @@ def can_pair(problem: Problem) -> bool:
 
 def best_pair(problem: Problem, plain: Fit) -> Set:
     """With the strongest source replaced by the two waves that best fit its signature."""
-    steering, shape, head = problem.steering, _grid(problem), jnp.argmax(plain.energies)
+    steering, head = problem.steering, jnp.argmax(plain.energies)
     atoms, residual = at_the_sensors(problem, plain)
     signal = plain.amplitudes[head]
     signature = atoms[head] + matmul(signal.conj(), residual) / (energy(signal) + 1e-30)
-    points = jnp.indices(shape, jnp.int32).reshape(len(shape), -1).T
-    grid = steering.on_grid(points, jnp.zeros(points.shape, plain.cost.dtype), shape)
+    grid = steering.whole_grid(_grid(problem), plain.cost.dtype)
     beams = unit_rows(problem.weighted(steering.plane_waves(grid)[0]))
     heard, overlaps = matmul(beams.conj(), signature), matmul(beams.conj(), beams.T)
     # Columns are the louder wave, which keeps the source's slot.

@@ -120,8 +120,7 @@ def _with_directions(positions: Array, top: Array, bins: Array, static: _Static)
     # Aliases lie elsewhere at each frequency.
     steering = dataclasses.replace(steering, beams=None, spacing=0 * steering.spacing)
     shape = steering._grid(None)
-    points = jnp.indices(shape, jnp.int32).reshape(len(shape), -1).T
-    places = steering.on_grid(points, jnp.zeros(points.shape, positions.dtype), shape)
+    places = steering.whole_grid(shape, positions.dtype)
     visible = steering.reach(places) <= 1 + 2 / shape[0]
     sky = Sky(steering, top, bins, layout, visible=visible.reshape(shape))
     return dataclasses.replace(sky, grid=sky.leads(places).T)
