@@ -36,7 +36,7 @@ from .model._simulation import Scene as Scene
 from .model._simulation import simulate as simulate
 from .separation._snapshots import separate as separate
 from .separation._wideband import separate_wideband as separate_wideband
-from .tracking._smoothing import track as track
+from .tracking._recordings import track as track
 from .tracking._tracker import Tracker as Tracker
 from .tracking._tracks import Tracks as Tracks
 from .wideband._estimate import estimate_wideband as estimate_wideband

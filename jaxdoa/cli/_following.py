@@ -12,7 +12,7 @@ import numpy as np
 from jaxdoa.cli import _results
 from jaxdoa.cli._results import Fields, Result
 from jaxdoa.cli._subject import Subject
-from jaxdoa.tracking._smoothing import track_in_blocks
+from jaxdoa.tracking._recordings import track_in_blocks
 from jaxdoa.tracking._tracker import Tracker
 from jaxdoa.tracking._tracks import Tracks
 

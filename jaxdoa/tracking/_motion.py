@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxdoa.numerics._algebra import epsilon, matmul
+from jaxdoa.numerics._algebra import epsilon
 from jaxdoa.tracking import _sphere
 from jaxdoa.tracking._sphere import Place, Step
 
@@ -21,7 +21,8 @@ GENTLEST = 0.003  # error bars a frame squared: about 25 frames are averaged
 HARDEST = 0.1  # radians a frame squared
 FIRST_RATE = 0.2  # radians a frame RMS, of a source that has been seen once
 SWITCH = 0.02  # the chance a frame that a manoeuvre starts
-Bank = Float[Array, "axes models tracks"]
+# Models come last: on a CPU, XLA makes vector code only of a last axis of more than 8.
+Bank = Float[Array, "axes tracks models"]
 
 
 def _transitions() -> Float[np.ndarray, "to from"]:
@@ -32,9 +33,9 @@ def _transitions() -> Float[np.ndarray, "to from"]:
     return np.kron([[1 - SWITCH / 4, SWITCH / 4], [SWITCH / 4, 1 - SWITCH / 4]], levels)
 
 
-_HARDNESS = np.tile(np.linspace(0, 1, LEVELS), 2)[None, :, None]
+_HARDNESS = np.tile(np.linspace(0, 1, LEVELS), 2)
 # A source's centre of power scatters by about a tenth of its path's RMS if it is steady, else half.
-_SMEARED = np.repeat([0.1**2, 0.5**2], LEVELS)[None, :, None]
+_SMEARED = np.repeat([0.1**2, 0.5**2], LEVELS)
 
 
 class Belief(NamedTuple):
@@ -50,30 +51,40 @@ class Belief(NamedTuple):
     scale: Float[Array, "axes tracks"]  # the variance of the first direction
 
     def mean(self, values: Bank) -> Float[Array, "axes tracks"]:
-        return (self.weights * values).sum(1)
+        return (self.weights * values).sum(-1)
 
     def spread(self, values: Bank, variances: Bank) -> Float[Array, "axes tracks"]:
         """A variance for a 95% interval, which unlikely models of huge variance do not swamp."""
-        scatter = (values - self.mean(values)[:, None]) ** 2
+        scatter = (values - self.mean(values)[..., None]) ** 2
         return jnp.exp(self.mean(jnp.log(variances + scatter + 1e-35)))
 
 
 def started(place: Place, variance: Float[Array, "axes tracks"]) -> Belief:
     """From one direction. The rate's variance waits for `predicted`, which knows a frame's time."""
-    zeros = jnp.zeros_like(variance, shape=(len(variance), 2 * LEVELS, variance.shape[1]))
+    zeros = jnp.zeros_like(variance, shape=(*variance.shape, 2 * LEVELS))
     even = zeros + 1 / (2 * LEVELS)
-    return Belief(place, even, zeros, zeros, zeros + variance[:, None], zeros, zeros, variance)
+    return Belief(place, even, zeros, zeros, zeros + variance[..., None], zeros, zeros, variance)
 
 
 def about(belief: Belief, place: Place, step: Step) -> Belief:
     """The same belief, told from a `place` that lies `step` away."""
-    by = _sphere.turn(belief.place, place)
+    turn = _sphere.turn(belief.place, place)
+    by = None if turn is None else turn[..., None]
     return Belief(
         place,
         _sphere.shared(belief.weights, by),
-        _sphere.turned(belief.offset - step[:, None], by),
+        _sphere.turned(belief.offset - step[..., None], by),
         _sphere.turned(belief.rate, by),
-        *(_sphere.shared(each, by) for each in belief[4:]),
+        _sphere.shared(belief.offset_variance, by),
+        _sphere.shared(belief.covariance, by),
+        _sphere.shared(belief.rate_variance, by),
+        _sphere.shared(belief.scale, turn),
+    )
+
+
+def chosen(tracks: Bool[Array, " tracks"], if_true: Belief, if_false: Belief) -> Belief:
+    return jax.tree.map(
+        lambda a, b: jnp.where(tracks[:, None] if a.ndim == 3 else tracks, a, b), if_true, if_false
     )
 
 
@@ -82,12 +93,21 @@ def centred(belief: Belief) -> Belief:
     return about(belief, _sphere.moved(belief.place, step), step)
 
 
+def _switched(values: Bank) -> Bank:
+    """The product with the transitions, written out: it is too small for a library call."""
+    columns = _transitions().T.astype(values.dtype)
+    return sum((values[..., n, None] * column for n, column in enumerate(columns)), 0 * values)
+
+
 def _mixed(belief: Belief) -> Belief:
-    usual = belief.mean(belief.rate)[:, None]
+    usual = belief.mean(belief.rate)[..., None]
     x, v = belief.offset, belief.rate - usual
-    moments = (x, v, belief.offset_variance + x * x, belief.covariance + x * v)
-    stacked = jnp.stack([jnp.ones_like(x), *moments, belief.rate_variance + v * v])
-    weights, *sums = matmul(jnp.asarray(_transitions(), x.dtype), belief.weights * stacked)
+    squares = (
+        belief.offset_variance + x * x,
+        belief.covariance + x * v,
+        belief.rate_variance + v * v,
+    )
+    weights, *sums = (_switched(belief.weights * each) for each in (1, x, v, *squares))
     x, v, xx, xv, vv = (each / (weights + 1e-30) for each in sums)
     xx, vv = (jnp.maximum(m - a * a, 4 * epsilon(x) * m) for m, a in ((xx, x), (vv, v)))
     return Belief(belief.place, weights, x, v + usual, xx, xv - x * v, vv, belief.scale)
@@ -95,10 +115,10 @@ def _mixed(belief: Belief) -> Belief:
 
 def predicted(belief: Belief, seconds: Array, interval: Array) -> Belief:
     """`seconds` later, or earlier if negative. Frames are usually `interval` apart."""
-    unknown = (belief.rate_variance[:1, :1] == 0) * (FIRST_RATE / interval) ** 2
+    unknown = (belief.rate_variance[:1, :, :1] == 0) * (FIRST_RATE / interval) ** 2
     place, weights, x, v, xx, xv, vv, scale = _mixed(belief)
     hardness = _HARDNESS.astype(x.dtype)
-    gentlest = jnp.log(GENTLEST**2 * scale)[:, None]
+    gentlest = jnp.log(GENTLEST**2 * scale)[..., None]
     push = jnp.exp((1 - hardness) * gentlest + hardness * 2 * float(np.log(HARDEST)))
     push *= abs(seconds / interval) / interval**2
     vv += unknown
@@ -120,16 +140,16 @@ def densities(
     belief: Belief, steps: Float[Array, "axes n tracks"], variances: Array, duration: Array
 ) -> Float[Array, "axes n tracks"]:
     """Per radian, of n directions at these `steps` from each track, with these `variances`."""
-    own = (belief.offset_variance + _smear(belief, duration))[:, :, None]
-    each = _density(steps[:, None] - belief.offset[:, :, None], own + variances[:, None])
-    return (belief.weights[:, :, None] * each).sum(1)
+    own = (belief.offset_variance + _smear(belief, duration))[:, None]
+    each = _density(steps[..., None] - belief.offset[:, None], own + variances[..., None])
+    return (belief.weights[:, None] * each).sum(-1)
 
 
 def updated(belief: Belief, step: Step, variance: Step, duration: Array, stray: Array) -> Belief:
     """With a direction at `step`. Each model may take it for a stray one, of density `stray`."""
     place, weights, x, v, xx, xv, vv, scale = belief
-    noise = variance[:, None] + _smear(belief, duration)
-    error, total = step[:, None] - x, xx + noise
+    noise = variance[..., None] + _smear(belief, duration)
+    error, total = step[..., None] - x, xx + noise
     fit = _density(error, total)
     own, other = fit / (fit + stray), stray / (fit + stray)
     weights *= fit + stray
@@ -139,7 +159,7 @@ def updated(belief: Belief, step: Step, variance: Step, duration: Array, stray: 
     free = jnp.maximum(vv - xv * (xv / xx), 4 * epsilon(x) * vv)
     return Belief(
         place,
-        weights / weights.sum(1, keepdims=True),
+        weights / weights.sum(-1, keepdims=True),
         x + own * gain * error,
         v + own * rate_gain * error,
         kept * xx + doubt * gain**2,
@@ -172,5 +192,5 @@ def fused(past: Belief, future: Belief) -> Belief:
     xx, slope = xx * (frees / rate_total), slope + share * tilt
 
     misfit = gap**2 / total + rate_gap**2 / rate_total + jnp.log(total) + jnp.log(rate_total)
-    weights = jax.nn.softmax(jnp.log(weights) + jnp.log(other.weights) - misfit / 2, 1)
+    weights = jax.nn.softmax(jnp.log(weights) + jnp.log(other.weights) - misfit / 2)
     return Belief(place, weights, x, v, xx, slope * xx, share * other_free + slope**2 * xx, scale)

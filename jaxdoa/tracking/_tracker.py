@@ -50,10 +50,13 @@ class State(NamedTuple):
 class Record(NamedTuple):
     """What a frame leaves for the backward pass."""
 
-    state: State
+    belief: _motion.Belief
+    last: Sightings
+    id: Int[Array, " tracks"]
     born: Bool[Array, " tracks"]
-    seconds: Float[Array, ""]
+    interval: Float[Array, ""]
     duration: Float[Array, ""]
+    stray: Float[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +118,7 @@ def over_batch(function: Any, axes: int) -> Any:
 @functools.partial(jax.jit, static_argnums=0)
 def _step(tracker: Tracker, state: State, columns: Any, seconds: Array) -> tuple[State, Tracks]:
     def one(state: State, columns: Any, seconds: Array) -> tuple[State, Tracks]:
-        state = advance(tracker, state, sightings(*columns), seconds).state
+        state = advance(tracker, state, sightings(*columns), seconds)[0]
         return state, reported(state.belief, state.last, state.id)
 
     real, batch = state.score.dtype, state.next_id.shape
@@ -149,7 +152,7 @@ def _paced(pace: Pace, seconds: Array) -> Pace:
     )
 
 
-def stray_density(pace: Pace) -> Float[Array, ""]:
+def _stray_density(pace: Pace) -> Float[Array, ""]:
     """Per radian of one axis, of a direction that a track takes and that is not its source's."""
     return pace.strays / math.pi * (1 - DETECTED) / DETECTED
 
@@ -191,12 +194,12 @@ def _corrected(state: State, taken: Sightings, evidence: Array, duration: Array)
     taken = taken._replace(variance=taken.variance + blends.doubt, power=power)
     # A new track may have followed one end of a smear so far.
     doubt = ~confirmed * (taken.power > 1.5 * last.power) * taken.variance
-    before = belief._replace(offset_variance=belief.offset_variance + doubt[:, None])
-    step, stray = _sphere.step_to(belief.place, taken.place), stray_density(state.pace)
+    before = belief._replace(offset_variance=belief.offset_variance + doubt[..., None])
+    step, stray = _sphere.step_to(belief.place, taken.place), _stray_density(state.pace)
     after = _motion.updated(before, step, taken.variance, duration, stray)
     heard = taken.present & (evidence > math.log(1 - DETECTED))
     return state._replace(
-        belief=choose(taken.present, after, belief),
+        belief=_motion.chosen(taken.present, after, belief),
         last=choose(heard, taken, last._replace(slot=0 * last.slot - 1)),
         score=state.score + evidence,
         pause=jnp.where(heard | blends.hidden, 0, state.pause),
@@ -228,7 +231,7 @@ def _with_births(state: State, seen: Sightings, new: Array) -> tuple[State, Arra
     strays = pace.strays + (new.sum() - pace.strays) / jnp.minimum(pace.frames, MEMORY)
     strays = jnp.where(pace.frames > 1, jnp.maximum(strays, LEAST_STRAYS), pace.strays)
     return State(
-        choose(kept, state.belief, _motion.started(last.place, last.variance)),
+        _motion.chosen(kept, state.belief, _motion.started(last.place, last.variance)),
         last,
         kept | born,
         jnp.where(kept, state.id, -1),
@@ -239,7 +242,9 @@ def _with_births(state: State, seen: Sightings, new: Array) -> tuple[State, Arra
     ), born
 
 
-def advance(tracker: Tracker, state: State, seen: Sightings, seconds: Array) -> Record:
+def advance(
+    tracker: Tracker, state: State, seen: Sightings, seconds: Array
+) -> tuple[State, Record]:
     pace, pause = _paced(state.pace, seconds), state.pause + seconds
     duration = jnp.asarray(tracker.frame_length or pace.shortest, seconds.dtype)
     longest = (tracker.max_pause or PAUSE_FRAMES * pace.interval) + 1.5 * pace.interval
@@ -252,4 +257,6 @@ def advance(tracker: Tracker, state: State, seen: Sightings, seconds: Array) -> 
 
     taken, new, evidence = _associated(state, seen, duration)
     state = _judged(_corrected(state, taken, evidence, duration))
-    return Record(*_with_births(state, seen, new), seconds, duration)
+    state, born = _with_births(state, seen, new)
+    stray = _stray_density(state.pace)
+    return state, Record(state.belief, state.last, state.id, born, pace.interval, duration, stray)

@@ -9,7 +9,7 @@ import source_scenes
 from array_scenes import units
 
 import jaxdoa
-from jaxdoa.tracking._smoothing import track_in_blocks
+from jaxdoa.tracking._recordings import track_in_blocks
 
 SLOTS, BAR = 4, np.radians(0.1)
 
