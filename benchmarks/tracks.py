@@ -1,17 +1,17 @@
 """The tracking tables of docs/sources.md.
 
-`python benchmarks/tracks.py [crossing] [noise] [fast] [rooms]`; all by default. `crossing` needs
-Stone Soup, and `rooms` pyroomacoustics and espeak-ng.
+`python benchmarks/tracks.py [crossing] [cost] [noise] [fast] [rooms]`; all by default.
+`crossing` needs Stone Soup, and `rooms` pyroomacoustics and espeak-ng.
 """
 
 import datetime
+import os
 import sys
-import time
 from typing import Any
 
 import jax
 import numpy as np
-from _common import scenes, table
+from _common import medians, scenes, table
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import fftconvolve
 
@@ -94,22 +94,16 @@ def crossing(runs: int = 200, beside: int = 30) -> None:
     rng, times = np.random.default_rng(11), STEP * np.arange(60)
     drawn = [source_scenes.moving(rng, source_scenes.crossing(rng), 60) for _ in range(runs)]
     data, truth = map(np.stack, zip(*drawn, strict=True))
-    seconds = {}
-    for _ in range(2):  # the first compiles
-        began = time.process_time()
-        found = jax.device_get(jaxdoa.estimate(data))
-        seconds["estimate"], began = time.process_time() - began, time.process_time()
-        tracks = jax.device_get(jaxdoa.track(found, times))
-        seconds["track"] = time.process_time() - began
+    found = jax.device_get(jaxdoa.estimate(data))
+    tracks = jax.device_get(jaxdoa.track(found, times))
     trials = [jax.tree.map(lambda x, n=n: x[n], (found, tracks)) for n in range(runs)]
     marks = [source_scenes.followed(k, path) for (_, k), path in zip(trials, truth, strict=True)]
     errors, bars = np.hstack([each for each in marks if each is not None])
     own = np.fmin.reduce(abs(found.angles[:, :, None] - truth[..., None]), -1)
     rms = [f"{np.degrees(np.sqrt(np.nanmean(x**2))):.3f}" for x in (errors, own)]
     shares = np.mean([m is not None for m in marks]), np.mean(abs(errors) < 1.96 * bars)
-    costs = [f"{1e6 * each / (60 * runs):.0f}" for each in seconds.values()]
-    header = ("unbroken", "covered", "RMS error", "the frames'", "estimate, µs", "track, µs")
-    table(header, [(*(f"{share:.1%}" for share in shares), *rms, *costs)])
+    header = ("unbroken", "covered", "RMS error", "the frames'")
+    table(header, [(*(f"{share:.1%}" for share in shares), *rms)])
 
     # A source that pauses is still there.
     paths = np.degrees(truth[:beside])
@@ -132,6 +126,27 @@ def crossing(runs: int = 200, beside: int = 30) -> None:
         theirs = [stone_soup(each, diffusion) for each, _ in trials[:beside]]
         rows.append(row(f"Stone Soup, q = {diffusion}", *zip(*theirs, strict=True)))
     table(("OSPA, degrees", "causal", "smoothed"), rows)
+
+
+def cost() -> None:
+    """Run it under `taskset -c 0` for one core."""
+    rng, rows = np.random.default_rng(15), []
+    for runs, frames in ((192, 60), (1, 2000), (1, 60)):
+
+        def path(times: np.ndarray) -> np.ndarray:
+            return np.sin(times[:, None] / 60 - 0.5) * [20, -15]
+
+        drawn = [source_scenes.moving(rng, path, frames)[0] for _ in range(runs)]
+        data, times = np.stack(drawn), STEP * np.arange(frames)
+        found = jaxdoa.estimate(data)
+        calls = {
+            "estimate": lambda data=data: jaxdoa.estimate(data),
+            "track": lambda found=found, times=times: jaxdoa.track(found, times),
+        }
+        theirs, own = (1e6 * each / (runs * frames) for each in medians(calls).values())
+        rows.append((runs, frames, f"{theirs:.0f}", f"{own:.0f}", f"{own / theirs:.2f}"))
+    table(("runs", "frames", "estimate, µs a frame", "track", "ratio"), rows)
+    print(f"\nJAX {jax.__version__} on {len(os.sched_getaffinity(0))} cores")
 
 
 def noise(frames: int = 10_000) -> None:
@@ -212,6 +227,6 @@ def rooms(runs: int = 8) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"crossing": crossing, "noise": noise, "fast": fast, "rooms": rooms}
+    parts = {"crossing": crossing, "cost": cost, "noise": noise, "fast": fast, "rooms": rooms}
     for part in sys.argv[1:] or parts:
         parts[part]()

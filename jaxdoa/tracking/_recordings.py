@@ -19,7 +19,7 @@ from jaxdoa.tracking._tracker import SPARE_SLOTS, Tracker, over_batch
 from jaxdoa.tracking._tracks import Tracks, columns_of
 
 BLOCK = 64  # frames in one call of a compiled program; over three times the longest default pause
-LANES = 16  # trials that a CPU tracks at once, for the time of about five
+LANES = 16  # trials that a CPU tracks at once, in about the time of six in turn
 FEW = (4, 8)  # slots that are tried first: most recordings need no more, and each costs time
 
 
@@ -142,9 +142,8 @@ def _in_fewest_slots(
     directions = columns[2].shape[-1]
     slots = tracker.max_tracks or directions + SPARE_SLOTS
     result: Any = None
-    needed = np.where(np.isfinite(columns[0][0]), np.arange(directions) + 1, 0).max(
-        (1, 2), initial=0
-    )
+    numbers = np.where(np.isfinite(columns[0][0]), np.arange(directions) + 1, 0)
+    needed = numbers.max((1, 2), initial=0)
     left = np.ones(len(intervals), bool)
     for width in (*(few for few in FEW if few < slots), slots):
         trials = np.flatnonzero(left & ((needed < width) | (width == slots)))

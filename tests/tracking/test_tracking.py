@@ -56,9 +56,15 @@ def frame(found, n):
     return jax.tree.map(lambda x: x[n], found)
 
 
+def stacked(trials):
+    return jax.tree.map(lambda *each: np.stack(each), *trials)
+
+
 def test_crossing_sources_that_blend_and_pause_keep_their_tracks(rng):
     paths = [np.radians(source_scenes.crossing(rng)(np.arange(60.0))) for _ in range(40)]
-    runs = [track(line_frames(rng, path, resolution=np.radians(1))) for path in paths]
+    found = stacked([line_frames(rng, path, resolution=np.radians(1)) for path in paths])
+    tracks = track(found, np.arange(60) / 10)
+    runs = [frame(tracks, n) for n in range(40)]
     marks = [each for each in map(source_scenes.followed, runs, paths) if each is not None]
     errors, bars = np.hstack(marks)
     assert len(marks) >= 38 and errors.std() < BAR / 2
@@ -152,7 +158,7 @@ def test_the_causal_the_traced_and_the_blockwise_forms_agree(rng):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         traced = jax.jit(jax.vmap(jaxdoa.track))(frame(found, None), times[None])
     blocks = list(track_in_blocks((frame(found, n), 0.1) for n in range(150)))
-    for other in (frame(traced, 0), jax.tree.map(lambda *x: np.stack(x), *blocks)):
+    for other in (frame(traced, 0), stacked(blocks)):
         np.testing.assert_array_equal(other.id, whole.id)
         np.testing.assert_allclose(other.azimuth, whole.azimuth, atol=BAR / 20)
 
@@ -171,6 +177,21 @@ def test_spare_slots_in_the_estimate_change_nothing(rng):
     tracks = track(wide)
     assert tracks.id.shape == (30, 20) and (tracks.id[:, 8:] == -1).all()
     np.testing.assert_array_equal(tracks.azimuth[:, :8], track(found).azimuth)
+
+
+def test_a_trial_has_the_same_tracks_in_a_batch_and_however_many_slots_it_needs(rng):
+    truths = np.full((8, 70, 5), np.nan)
+    truths[:, :, :2] = np.linspace([-1, 1], [-0.9, 0.8], 70)
+    for n in range(3):  # they take turns, so no frame shows how many slots they need
+        truths[3, 6 * n : 6 * n + 6, 2 + n] = 0.3 * n - 0.5
+    trials = [line_frames(rng, truth, strays=0) for truth in truths]
+    times = np.cumsum(rng.uniform(0.8, 1.2, (8, 70)), 1) * 10.0 ** np.arange(8)[:, None]
+    tracks = track(stacked(trials), times)
+    assert (tracks.id.max((1, 2)) + 1).tolist() == [2, 2, 2, 5, 2, 2, 2, 2]
+    for n in (0, 3, 7):
+        alone = track(trials[n], times[n])
+        np.testing.assert_array_equal(tracks.id[n], alone.id)
+        np.testing.assert_allclose(tracks.azimuth[n], alone.azimuth, atol=BAR / 20)
 
 
 def test_refusals_name_the_remedy(rng):
