@@ -1,7 +1,6 @@
 """Linear algebra on stacks of small matrices, one a frequency along the last axis.
 
-On a CPU, XLA neither vectorises a sum over a leading axis nor stores that sum's operands. A loop
-over the axis does both, and can stop at the last source that exists.
+Sums over sources are loops, which stop at the last source that exists.
 """
 
 from collections.abc import Callable
@@ -10,11 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxdoa.numerics._algebra import matmul, positive_inverse
 
-LOOPED_SIZE = 16  # past this inner size, a library call a frequency is faster
+FUSED_SIZE = 16  # past this inner size, a library call a frequency is faster
 
 
 def at(values: Array, index: Any, axis: int = 0) -> Array:
@@ -25,19 +24,36 @@ def repeat(count: Any, body: Callable[[Array, Any], Any], first: Any) -> Any:
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, first)
 
 
-def summed(values: Inexact[Array, "n *rest"]) -> Inexact[Array, "*rest"]:
-    return repeat(len(values), lambda n, total: total + at(values, n), jnp.zeros_like(values[0]))
+def over_bins(values: Float[Array, "*rest bins"]) -> Float[Array, "*rest"]:
+    """A sum, as a product: XLA takes three times as long to compile a reduction this long."""
+    return matmul(values, jnp.ones(values.shape[-1], values.dtype))
+
+
+def outer_sums(columns: Complex[Array, "n looks bins"]) -> Float[Array, "bins n n"]:
+    """The sum of the columns' outer products, as its real part plus its imaginary part.
+
+    That takes half the work of the complex product, and `hermitian` parts the two again.
+    """
+    real, imag = columns.real, columns.imag
+    left, right = jnp.concatenate([real + imag, imag - real], 1), jnp.concatenate([real, imag], 1)
+    return jnp.einsum("ilb,jlb->bij", left, right, precision=lax.Precision.HIGHEST)
+
+
+def hermitian(sums: Float[Array, "bins n n"]) -> Complex[Array, "n n bins"]:
+    both, mirrored = sums.transpose(1, 2, 0), sums.transpose(2, 1, 0)
+    return lax.complex(both + mirrored, both - mirrored) / 2
 
 
 def product(
     a: Inexact[Array, "i j bins"], b: Inexact[Array, "j k bins"], inner: Any = None
 ) -> Inexact[Array, "i k bins"]:
     """Past `inner`, the columns of `a` or the rows of `b` must be zero."""
-    if inner is None and len(b) > LOOPED_SIZE:
+    if inner is None and len(b) > FUSED_SIZE:
         return matmul(a.transpose(2, 0, 1), b.transpose(2, 0, 1)).transpose(1, 2, 0)
+    if inner is None:
+        return (a[:, :, None] * b[None]).sum(1)
     zeros = jnp.zeros_like(a[:, :1] * b[:1])
-    count = len(b) if inner is None else inner
-    return repeat(count, lambda j, total: total + at(a, j, 1)[:, None] * at(b, j)[None], zeros)
+    return repeat(inner, lambda j, total: total + at(a, j, 1)[:, None] * at(b, j)[None], zeros)
 
 
 def first_rows(count: Array, a: Inexact[Array, "i j bins"], b: Inexact[Array, "j k bins"]) -> Array:
@@ -51,13 +67,12 @@ def first_rows(count: Array, a: Inexact[Array, "i j bins"], b: Inexact[Array, "j
 
 def dots(a: Inexact[Array, "n j bins"], b: Inexact[Array, "n j bins"]) -> Float[Array, "n bins"]:
     """The real part of each row of `a` times that of `b`, with no conjugate."""
-    zeros = jnp.zeros_like(a[:, 0].real)
-    return repeat(a.shape[1], lambda j, total: total + (at(a, j, 1) * at(b, j, 1)).real, zeros)
+    return (a * b).real.sum(1)
 
 
 def inner(a: Inexact[Array, "i j bins"], b: Inexact[Array, "i j bins"]) -> Float[Array, " bins"]:
     """The real part of the inner product of two matrices."""
-    return dots(a, b.conj()).sum(0)
+    return (a * b.conj()).real.sum((0, 1))
 
 
 def dagger(a: Inexact[Array, "i j bins"]) -> Inexact[Array, "j i bins"]:

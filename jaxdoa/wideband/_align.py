@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxdoa.numerics._algebra import abs2
-from jaxdoa.numerics._stacks import dagger, product
+from jaxdoa.numerics._stacks import hermitian, outer_sums
 from jaxdoa.numerics._tails import LEVEL
 from jaxdoa.wideband._scan import zoomed_peaks
 from jaxdoa.wideband._sky import Sky
@@ -48,7 +48,7 @@ def _coherences(signals: Array, sky: Sky, band: Array, corrections: Array) -> tu
     inside = ((sky.bins >= band[0]) & (sky.bins <= band[1]))[None, :]
     cells *= jnp.where(inside, lax.rsqrt(abs2(cells).sum(2) + 1e-20), 0)[:, :, None]
     cells = cells.swapaxes(1, 2)
-    return product(cells, dagger(cells)), max(layout.frame / samples, 1)
+    return hermitian(outer_sums(cells)), max(layout.frame / samples, 1)
 
 
 def align(

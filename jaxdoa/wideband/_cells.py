@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.numerics._algebra import abs2
 from jaxdoa.numerics._lapack import cholesky
-from jaxdoa.numerics._stacks import diagonal, dots, identity, inverse, product, summed, trace
+from jaxdoa.numerics._stacks import diagonal, dots, identity, inverse, over_bins, product, trace
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._spectra import SPANS, Spectra
 
@@ -37,7 +37,7 @@ class Cells(NamedTuple):
 
     def holding(self, raw: Complex[Array, "sensors spans bins"]) -> "Cells":
         whitened = product(self.precision, raw)
-        lengths = summed((whitened * raw.conj()).real)
+        lengths = (whitened * raw.conj()).real.sum(0)
         return self._replace(raw=raw, values=whitened * lax.rsqrt(lengths + 1e-30)[None])
 
     def odds(self, atoms: Complex[Array, "n sensors bins"]) -> Float[Array, "n spans bins"]:
@@ -61,9 +61,9 @@ def onset_cells(sky: Sky, spectra: Spectra) -> Cells:
         for each in (spectra.used[None], spectra.covariances, spectra.diffuse)
     )
     weights = jnp.where(used, (1 - 1 / jnp.maximum(rises, 1)) ** 2, 0)
-    loudness = jnp.log(summed(abs2(values)) + 1e-20)
+    loudness = jnp.log(abs2(values).sum(0) + 1e-20)
     # In a room all sensors hear the same level, so a difference is one of gain.
-    levels = jnp.where(used, diagonal(covariances), 0).sum(1)
+    levels = over_bins(jnp.where(used, diagonal(covariances), 0))
     values *= lax.rsqrt(levels + 1e-6)[:, None, None]
     # The harmonic mean of the eigenvalues is near the white noise's share.
     white = identity(covariances)

@@ -11,7 +11,7 @@ from jaxdoa.arrays._kernel import phasor
 from jaxdoa.arrays._scatter import Scatter
 from jaxdoa.numerics._algebra import abs2, energy, matmul, positive_inverse
 from jaxdoa.numerics._control import loop, only_if
-from jaxdoa.numerics._stacks import identity, product, summed, trace
+from jaxdoa.numerics._stacks import identity, over_bins, product, trace
 from jaxdoa.numerics._tails import ratio_chance
 from jaxdoa.wideband._cells import PURITY, Cells, Odds, log_odds
 from jaxdoa.wideband._sky import Sky
@@ -99,12 +99,12 @@ def _ascent(
     gradients = 2 * (heard[:1].conj() * aside).real
     scores, matched = votes[None] * gradients, (votes * match).sum(0)
     stiffness = 2 * bend * matched[None, None, :]
-    upper = stiffness.sum(2) + 1e-6 * identity(bend)[..., 0]
+    upper = over_bins(stiffness) + 1e-6 * identity(bend)[..., 0]
     inverted = positive_inverse(upper)
 
     # Cells join and leave as the place moves, so the likelihood is flatter than `upper`.
     loose = gradients**2 * (pull * (1 - belongs + 1 / sensors))[None] + 2 * abs2(aside)
-    firm = jnp.clip(1 - (votes[None] * loose).sum(2).sum(1) / jnp.diagonal(upper), 0.1, 1)
+    firm = jnp.clip(1 - (votes[None] * loose).sum((1, 2)) / jnp.diagonal(upper), 0.1, 1)
     looser = 1 / (firm[:, None] * firm[None, :])
     shifts = matmul(inverted, group_sums(scores.sum(1)[None], trace(stiffness)[None], GROUPS)[0])
     # Student's law for so few groups, and the model's own variance, lest they agree by luck.
@@ -119,12 +119,12 @@ def _ascent(
         covariance += drift[:, None] * drift[None, :]
 
     def misfit() -> Array:
-        signature = summed((values * (votes * heard[0].conj())[None]).swapaxes(0, 1))
+        signature = (values * (votes * heard[0].conj())[None]).sum(1)
         signature *= lax.rsqrt(length[0])
         signature -= whitened[0].conj() * (matched[None, :] / length[0])
-        pulls = 2 * (sky.turned(atom)[0].conj() * signature).real.sum(1)
+        pulls = 2 * over_bins((sky.turned(atom)[0].conj() * signature).real)
         firmness = matched * (trace(cells.precision) / length[0, 0] - 1 / sensors)
-        on_leads = 2 * ((2 * jnp.pi * sky.bins) ** 2 * firmness).sum()
+        on_leads = 2 * over_bins((2 * jnp.pi * sky.bins) ** 2 * firmness)
         return delay_misfit(sky, pulls[None], on_leads[None], leads)[0]
 
     covariance += inverted * looser * only_if(final, misfit, jnp.zeros_like(counted))

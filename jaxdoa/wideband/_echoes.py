@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdoa.arrays._slowness import Slowness
 from jaxdoa.numerics._algebra import energy, matmul
+from jaxdoa.numerics._stacks import over_bins
 from jaxdoa.wideband._sky import Places, Sky
 from jaxdoa.wideband._sources import LOG_FALSE_ALARM
 
@@ -50,7 +51,7 @@ def no_echo(sky: Sky, places: Places, tallies: Tally) -> Bool[Array, " clusters"
     others = jnp.where(stronger[:, :, None], lately[None], 0).max(1) + 1e-3
     share, own = ECHO_SHARE_A_SPAN / (1 + ECHO_SHARE_A_SPAN), votes / (votes + others)
     rates = votes * jnp.log(own / share + 1e-9) + others * jnp.log((1 - own) / (1 - share) + 1e-9)
-    alone = jnp.where(own > share, rates, 0).sum(1) > math.log(votes.shape[1]) - LOG_FALSE_ALARM
+    alone = over_bins(jnp.where(own > share, rates, 0)) > math.log(votes.shape[1]) - LOG_FALSE_ALARM
     suspect = _above_or_below(sky, places) | (level[:, None] < level[None, :] - FAINT)
     least = jnp.where((stronger & suspect).any(1), ECHO_SHARE, LEAST_SHARE)
     return alone | (excess > least * excess.max())

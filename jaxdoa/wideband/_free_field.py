@@ -19,8 +19,8 @@ from jaxdoa.numerics._stacks import (
     identity,
     inner,
     inverse,
+    over_bins,
     product,
-    summed,
     trace,
 )
 from jaxdoa.numerics._tails import LEVEL, sum_chance
@@ -53,7 +53,7 @@ def _totals(
     used: Array, *terms: Float[Array, " bins"], more: Float[Array, "n bins"] | None = None
 ) -> Float[Array, " terms"]:
     rows = [term[None] for term in terms] + ([] if more is None else [more])
-    return jnp.where(used[None, :], jnp.concatenate(rows), 0).sum(1)
+    return over_bins(jnp.where(used[None, :], jnp.concatenate(rows), 0))
 
 
 def _smear(sky: Sky, spectra: Spectra, fit: Fit, count: Array) -> Array:
@@ -190,12 +190,13 @@ def _overlooked(sky: Sky, spectra: Spectra, away: Array) -> Bool[Array, ""]:
     A short event is lost in the covariances of a long clip, and still plain in its own cells.
     """
     values, stride = spectra.onsets.values, onset_stride(sky.layout)
-    left = summed(abs2(product(away[..., ::stride], values)))
+    left = abs2(product(away[..., ::stride], values)).sum(0)
     heard = spectra.onsets.rises > 0
     usual = jnp.exp(jnp.where(heard, jnp.log(left + 1e-20), 0).sum(0) / (heard.sum(0) + 1e-6))
-    loud = (left > LOUD * usual[None, :]) & (left > 2 * DISTORTION * summed(abs2(values)))
-    counts = (loud & spectra.used[None, ::stride]).sum(1).astype(left.dtype)
-    others = (counts.sum() - counts.max() + 1) / jnp.maximum(heard.any(1).sum() - 1, 1)
+    loud = (left > LOUD * usual[None, :]) & (left > 2 * DISTORTION * abs2(values).sum(0))
+    counts = over_bins((loud & spectra.used[None, ::stride]).astype(left.dtype))
+    spans = (over_bins(spectra.onsets.rises) > 0).sum()
+    others = (counts.sum() - counts.max() + 1) / jnp.maximum(spans - 1, 1)
     return sum_chance(counts.max(), others, others) < LEVEL
 
 

@@ -11,7 +11,7 @@ from jaxdoa.front._directions import UNSEEN, _propagated, bearings
 from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import abs2, energy, matmul, ranks, safe_sqrt
 from jaxdoa.numerics._control import choose
-from jaxdoa.numerics._stacks import dots, first_rows, identity, inner, inverse, product
+from jaxdoa.numerics._stacks import dots, first_rows, identity, inner, inverse, over_bins, product
 from jaxdoa.wideband._free_field import FreeField
 from jaxdoa.wideband._result import WidebandDirections
 from jaxdoa.wideband._sky import Places, Sky
@@ -57,8 +57,8 @@ def _shares(sky: Sky, spectra: Spectra, places: Places, live: Array, blur: Array
     heard = jnp.where(live[:, None], (beams - sensors) / pairs, 0)
     shares = jnp.clip(product(inverse(overlaps, count), heard[:, None], count)[:, 0], -1, 1)
     levels = jnp.where(spectra.used, spectra.powers, 0)
-    powers = jnp.maximum((shares * levels[None, :]).sum(1), 0)
-    powers *= jnp.minimum(levels.sum() / (powers.sum() + 1e-30), 1)
+    powers = jnp.maximum(matmul(shares, levels), 0)
+    powers *= jnp.minimum(over_bins(levels) / (powers.sum() + 1e-30), 1)
 
     # The squared coherence that is due neither to the sources, nor to diffuse sound or chance.
     apart = 1 - identity(spectra.covariances)
@@ -71,8 +71,8 @@ def _shares(sky: Sky, spectra: Spectra, places: Places, live: Array, blur: Array
     shared = spectra.covariances * apart - amount[None, None, :] * diffuse
     weights = jnp.maximum(inner(shared, shared) / pairs - 1 / spectra.loud_looks, 0)
     weights = jnp.where(spectra.used, weights, 0)
-    unexplained = (weights * left).sum() > STRONG * jnp.maximum(weights.sum(), 1)
-    return _Shares(powers, jnp.maximum(levels.sum() - powers.sum(), 0), unexplained)
+    unexplained = matmul(weights, left) > STRONG * jnp.maximum(over_bins(weights), 1)
+    return _Shares(powers, jnp.maximum(over_bins(levels) - powers.sum(), 0), unexplained)
 
 
 def _along(covariances: Array, slopes: Float[Array, "sources parameters"]) -> Array:

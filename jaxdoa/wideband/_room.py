@@ -16,7 +16,7 @@ from jaxdoa.arrays._geometry import unit_vectors
 from jaxdoa.arrays._slowness import Slowness
 from jaxdoa.numerics._algebra import matmul, quantile, ranks
 from jaxdoa.numerics._control import choose, loop, only_if
-from jaxdoa.numerics._stacks import at, dagger, product, repeat, summed, trace
+from jaxdoa.numerics._stacks import at, hermitian, outer_sums, repeat, trace
 from jaxdoa.numerics._tails import sum_chance
 from jaxdoa.wideband._cells import LOG_SHARE, Cells, Odds, diffuse_cells, onset_cells
 from jaxdoa.wideband._clusters import Cluster, climb
@@ -51,14 +51,14 @@ def _decoys(sky: Sky, first: Places) -> Places:
 
 
 def _votes(cells: Cells, odds: Float[Array, "n spans bins"], rivals: Odds) -> Float[Array, " n"]:
-    return summed((cells.weights[None] * jax.nn.sigmoid(odds - rivals[None])).swapaxes(0, 1)).sum(1)
+    return (cells.weights[None] * jax.nn.sigmoid(odds - rivals[None])).sum((1, 2))
 
 
 def _propose(sky: Sky, cells: Cells, rivals: Odds, decoys: Array) -> tuple[Array, Array]:
     """The best of the peaks that a beamformer sees in the cells that are still free, and the
     votes that a place gets with no source in it."""
     free = cells.weights * jnp.exp(-rivals)
-    scatter = product(cells.values * free[None], dagger(cells.values))
+    scatter = hermitian(outer_sums(cells.values * jnp.sqrt(free)[None]))
     scatter -= cells.precision * (free.sum(0) / len(scatter))[None, None, :]
     places = peaks(sky, scatter * (1 / trace(cells.precision))[None, None, :], CANDIDATES)
     votes = _votes(
@@ -120,10 +120,10 @@ def _tally(
     """`odds` and `rivals` are those in the cells, and those in diffuse sound."""
     lead, weights = odds[0] - rivals[0], cells.weights.sum(0)
     votes = cells.weights * jax.nn.sigmoid(lead)
-    won = (jax.nn.sigmoid(odds[1] - rivals[1]).mean(0) * weights).sum()
+    won = matmul(jax.nn.sigmoid(odds[1] - rivals[1]), weights).mean()
     # How much of the recording is unclaimed, over how much of diffuse sound would be.
     left = (cells.weights * jnp.exp(-rivals[0])).sum()
-    left /= (weights * jnp.exp(-rivals[1]).mean(0)).sum() + 1e-6
+    left /= matmul(jnp.exp(-rivals[1]), weights).mean() + 1e-6
     total, usual = votes.sum(), jnp.maximum(elsewhere, won * left)
     lump = LUMPY * (votes**2).sum() / (total + 1e-6)  # votes come in lumps of this size
     levels = jnp.asarray([UNEVEN, 1], total.dtype) * jnp.maximum(usual, lump / 4)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._scatter import Scatter
 from jaxdoa.numerics._algebra import energy, matmul
+from jaxdoa.numerics._stacks import over_bins
 from jaxdoa.numerics._tails import KNOWN, log_ratio, ratio_chance, sum_chance
 from jaxdoa.wideband._sky import Places, Sky
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY
@@ -49,8 +50,8 @@ def evidence(
     rates = log_ratio(
         jnp.maximum(ratios - 1, 0), looks, looks * jnp.maximum(spare, 1)[None, None, :]
     )
-    bins = used.sum().astype(ratios.dtype)
-    total = jnp.where(used[None, None, :], rates, 0).sum(2)
+    bins = over_bins(used.astype(ratios.dtype))
+    total = over_bins(jnp.where(used[None, None, :], rates, 0))
     return sum_chance(total, bins / 4, bins * 5 / 16 * BIN_REDUNDANCY)
 
 

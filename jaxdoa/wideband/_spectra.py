@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from jaxdoa.arrays._slowness import Slowness
 from jaxdoa.numerics._algebra import abs2, energy, safe_sqrt
-from jaxdoa.numerics._stacks import LOOPED_SIZE, dagger, diagonal, identity, inner, product, summed
+from jaxdoa.numerics._stacks import diagonal, hermitian, identity, inner, outer_sums
 from jaxdoa.wideband._layout import Layout
 from jaxdoa.wideband._sky import Sky, onset_stride
 
@@ -96,40 +96,35 @@ def _read_spans(
     (sensors, samples), hop = signals.shape, layout.frame // 2
     frames = -(-samples // hop) + 1
     length = max(2, -(-frames // SPANS))
-    starts = jnp.arange(0, frames, length, dtype=jnp.int32) * hop - hop
+    starts = jnp.arange(0, frames, length, dtype=jnp.int32) * hop
     size, kept = (length + 1) * hop, slice(layout.first, layout.stop)
-    stride, samples = onset_stride(layout), max(samples, size)
-    signals = jnp.pad(signals, ((0, 0), (0, samples - signals.shape[1])))
+    stride, index = onset_stride(layout), jnp.arange(samples, dtype=jnp.int32)
+    ramp = jnp.clip(jnp.minimum(index + 1, heard - index) * (FADE / layout.frame), 0, 1)
+    ramp = ramp.astype(scale.dtype)
+    faded = jnp.where(scale > 0, (signals - mean) * (scale * ramp**2 * (3 - 2 * ramp))[None, :], 0)
+    # The frames reach past both ends, so that all but the faded samples count alike.
+    faded = jnp.pad(faded, ((0, 0), (hop, len(starts) * length * hop - samples)))
 
     def rise(before: Array, now: Array) -> tuple[Array, Array]:
         return jnp.maximum(DECAY * before, now), now / (before + ROUNDING / layout.frame)
 
     def read(state: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], _Span]:
-        # The frames reach past both ends, so that all but the faded samples count alike.
-        index = start + jnp.arange(size, dtype=jnp.int32)
-        inside = jnp.minimum(index + 1, heard - index).astype(scale.dtype)
-        ramp = jnp.clip(inside * FADE / layout.frame, 0, 1)
-        within = jnp.clip(start, 0, samples - size)
-        piece = lax.dynamic_slice_in_dim(signals, within, size, 1)
-        piece = jnp.pad(piece, ((0, 0), (hop, size)))
-        piece = lax.dynamic_slice_in_dim(piece, hop + start - within, size, 1) - mean
-        piece = jnp.where(scale > 0, piece * (scale * ramp**2 * (3 - 2 * ramp))[None, :], 0)
+        piece = lax.dynamic_slice_in_dim(faded, start, size, 1, allow_negative_indices=False)
         whole = corrected(_transform(piece, layout.frame), corrections)
-        energies = summed(abs2(whole))
+        energies = abs2(whole).sum(0)
         cells = whole[..., kept].reshape(sensors, length, -1)
         levels = energies[..., kept].reshape(length, -1)
         before, rises = lax.scan(rise, state[1], levels[:, ::stride])
         chosen = lax.argmax(rises, 0, jnp.int32)[None, None, :]
         onset = jnp.take_along_axis(cells[..., ::stride], chosen, 1, mode="clip")[:, 0]
-        sums = state[0] + product(cells, dagger(cells), length if sensors <= LOOPED_SIZE else None)
-        advance = summed(cells[:, 1:] * cells[:, :-1].conj()).sum(0) * length / (length - 1)
+        advance = (cells[:, 1:] * cells[:, :-1].conj()).sum((0, 1)) * length / (length - 1)
         span = _Span(onset, rises.max(0), energies.sum(0), (levels**2).sum(0), advance)
-        return (sums, before), span
+        return (state[0] + outer_sums(cells), before), span
 
     bins = (layout.stop - layout.first) * (2 if jnp.iscomplexobj(signals) else 1)
-    sums = jnp.zeros_like(lax.complex(scale, scale), shape=(sensors, sensors, bins))
+    sums = jnp.zeros_like(scale, shape=(bins, sensors, sensors))
     (sums, _), spans = lax.scan(read, (sums, jnp.zeros_like(scale, shape=bins // stride)), starts)
-    return sums, spans
+    return hermitian(sums), spans
 
 
 def _above_leakage(powers: Float[Array, "sides bins"], frames: Array) -> Bool[Array, "sides bins"]:
@@ -157,7 +152,7 @@ def _coherent_stretch(covariances: Array, used: Array, looks: Array, sides: int)
     sensors = len(covariances)
     pairs = sensors * (sensors - 1)
     levels = jnp.maximum(diagonal(covariances), 1e-18)
-    coherence = summed(summed(abs2(covariances) / (levels[:, None] * levels[None, :]))) - sensors
+    coherence = (abs2(covariances) / (levels[:, None] * levels[None, :])).sum((0, 1)) - sensors
     scores = jnp.where(used, (looks * coherence - pairs) / math.sqrt(2 * pairs), 0)
     # Page's test, between standard scores of mean 0 and of mean 1.
     totals = jnp.pad(jnp.cumsum(scores.reshape(sides, -1).max(0) - 0.5 * sides), (1, 0))
@@ -195,10 +190,10 @@ def _loud_stretch(onsets: Onsets, used: Array, layout: Layout) -> Int[Array, " 2
     full = heard & jnp.pad(heard[:, 1:], ((0, 0), (0, 1), (0, 0)))  # the last span is not
     levels -= (levels * full).sum(1, keepdims=True) / jnp.maximum(full.sum(1, keepdims=True), 1)
     # Clipped, so that a gust or a knock at one sensor is not enough. The variance is then near 1.
-    scores = summed(jnp.where(heard, jnp.clip(levels, -2, 2), 0))
+    scores = jnp.where(heard, jnp.clip(levels, -2, 2), 0).sum(0)
     runs = sum(scores[:, n : scores.shape[1] + n + 1 - RUN] for n in range(RUN))
     variance = RUN * len(levels) * (BIN_REDUNDANCY if stride == 1 else 1)
-    loud = jnp.any(runs > CONTRAST * math.sqrt(variance), 0)
+    loud = runs.max(0) > CONTRAST * math.sqrt(variance)
     bins = np.arange(len(loud), dtype=np.int32) * stride % width
     last = jnp.where(loud, bins + (RUN - 1) * stride, 0).max()
     return jnp.stack([jnp.where(loud, bins, width).min(), last])
@@ -242,16 +237,16 @@ def analyse(
     scale = jnp.where(peak > 0, 1 / peak, 0)
     sums, spans = _read_spans(signals, heard, mean, scale, corrections / largest, layout)
     hops, kept = 2 * heard.astype(peak.dtype) / layout.frame, slice(layout.first, layout.stop)
-    powers = summed(spans.powers) / (len(signals) * hops)
+    powers = spans.powers.sum(0) / (len(signals) * hops)
     sides, levels = len(powers), powers[:, kept].ravel()
     covariances = sums * (1 / jnp.maximum(hops * levels, 1e-30))[None, None, :]
 
     bins = jnp.tile(jnp.arange(layout.first, layout.stop, dtype=jnp.int32), sides)
     used = _above_leakage(powers, hops)[:, kept].ravel() & (bins >= band[0]) & (bins <= band[1])
-    offsets, skirts = _tones(summed(spans.advance) / (len(signals) * hops), levels, bins)
+    offsets, skirts = _tones(spans.advance.sum(0) / (len(signals) * hops), levels, bins)
     used &= ~skirts
     looks = hops / FRAME_REDUNDANCY + 0.5  # the two frames at the ends are half empty
-    loud_looks = (len(signals) * hops * levels) ** 2 / (summed(spans.squares) + 1e-37)
+    loud_looks = (len(signals) * hops * levels) ** 2 / (spans.squares.sum(0) + 1e-37)
     loud_looks = jnp.clip(loud_looks * (1 + 1 / len(signals)), 1, looks)
     onsets = _onsets(spans, layout, hops)
     steady = _coherent_stretch(covariances, used, loud_looks, sides)

@@ -27,7 +27,7 @@ from jaxdoa.wideband._steady import is_evident
 Skies = tuple[Sky, ...]  # of the frames, and of the whole clip if its channels are to be aligned
 
 
-@functools.partial(Program, hot=True)
+@Program
 def _listen(
     signals: Inexact[Array, "sensors samples"], skies: Skies, request: Request
 ) -> tuple[Sky, Spectra]:

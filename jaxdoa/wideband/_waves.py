@@ -14,6 +14,7 @@ from jaxdoa.numerics._stacks import (
     dots,
     first_rows,
     identity,
+    over_bins,
     product,
     repeat,
     trace,
@@ -86,7 +87,7 @@ def scoring_step(sky: Sky, spectra: Spectra, fit: Fit, count: Array) -> tuple[Ar
     )
     cross = fit.cross - product(leaks, fit.cross, count)
     pulls = -(cross * fit.atoms).imag * (scale * wiener * radians)[:, None]
-    scores = matmul(fit.slopes, pulls)
+    scores, on_delays = matmul(fit.slopes, pulls), over_bins(pulls)
     weights = jnp.sqrt(scale * wiener) * radians
 
     def add_pair(pair: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -103,14 +104,15 @@ def scoring_step(sky: Sky, spectra: Spectra, fit: Fit, count: Array) -> tuple[Ar
     information, on_leads = repeat(count**2, add_pair, empty)
     expected = jnp.diagonal(information) + 1e-6
     covariance = positive_inverse(information + jnp.diag(1e-6 * expected + 1e-6))
-    step = matmul(covariance, scores.sum(2).reshape(size, 1)).reshape(sources, parameters)
+    gradient = (fit.slopes * on_delays[:, None]).sum(2).reshape(size, 1)
+    step = matmul(covariance, gradient).reshape(sources, parameters)
 
     # In a silent bin, noise passes for some signal by chance, and promises what is not there.
     worth = weights**2 * diagonal(signal)
     luck = scale * radians**2 * fit.noise[None, :] * diagonal(fit.gains) * (1 - wiener)
-    real = jnp.maximum(1 - luck.sum(1) / (2 * spectra.looks * worth.sum(1) + 1e-30), 0.2)
+    real = jnp.maximum(1 - over_bins(luck) / (2 * spectra.looks * over_bins(worth) + 1e-30), 0.2)
     scatter = (group_sums(scores, worth, GROUPS) ** 2).sum(2) / expected.reshape(sources, -1)
-    misfit = delay_misfit(sky, pulls.sum(2), on_leads, fit.leads)
+    misfit = delay_misfit(sky, on_delays, on_leads, fit.leads)
     widening = jnp.sqrt(jnp.maximum(scatter, 1) + misfit[:, None]) / real[:, None]
     blocks = covariance.reshape(sources, parameters, sources, parameters)
     own = (blocks * identity(blocks)[:, None]).sum(2)
