@@ -26,17 +26,12 @@ def _shape(value: Any) -> jax.ShapeDtypeStruct:
 
 
 class Program:
-    """`jax.jit` that can be compiled ahead, beside other programs.
+    """`jax.jit` that can be compiled ahead, beside other programs."""
 
-    A `hot` one keeps XLA's own options, under which large kernels run faster.
-    """
-
-    def __init__(
-        self, function: Callable[..., Any], static: tuple[int, ...] = (), hot: bool = False
-    ) -> None:
-        function, options = promoting()(function), None if hot else QUICK
+    def __init__(self, function: Callable[..., Any], static: tuple[int, ...] = ()) -> None:
+        function = promoting()(function)
         self._static, self._nested = static, jax.jit(function, static_argnums=static)
-        self._alone = jax.jit(function, static_argnums=static, compiler_options=options)
+        self._alone = jax.jit(function, static_argnums=static, compiler_options=QUICK)
         self._prepared: dict[Any, Any] = {}
 
     def prepare(self, *arguments: Any) -> Any:

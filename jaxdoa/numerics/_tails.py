@@ -1,6 +1,7 @@
 """Tail chances, as logarithms. An energy of `n` complex samples has `n` degrees of freedom."""
 
 import math
+import statistics
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,7 +32,17 @@ def ratio_chance(ratio: Values, top: Any, bottom: Any) -> Values:
     )
 
 
+def sum_limit(log_chance: float, mean: Any, variance: Any) -> Any:
+    """What a sum of positive terms passes with this chance, taken as a gamma variable.
+
+    Its cube root is taken as normal, after Wilson and Hilferty.
+    """
+    score = -statistics.NormalDist().inv_cdf(math.exp(log_chance))
+    spread = (variance / (mean**2 + 1e-12)) ** 0.5 / 3
+    return mean * (1 + spread * (score - spread)) ** 3
+
+
 def sum_chance(total: Array, mean: Array, variance: Array) -> Array:
-    """The log chance that a sum of positive terms reaches `total`, taken as a gamma variable."""
+    """The log chance that such a sum reaches `total`, however few its terms."""
     mean = jnp.maximum(mean, 1e-6)
     return ratio_chance(total / mean, mean**2 / jnp.maximum(variance, 1e-12), KNOWN)

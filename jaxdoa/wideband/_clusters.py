@@ -124,7 +124,7 @@ def _ascent(
         signature -= whitened[0].conj() * (matched[None, :] / length[0])
         pulls = 2 * over_bins((sky.turned(atom)[0].conj() * signature).real)
         firmness = matched * (trace(cells.precision) / length[0, 0] - 1 / sensors)
-        on_leads = 2 * over_bins((2 * jnp.pi * sky.bins) ** 2 * firmness)
+        on_leads = 2 * ((2 * jnp.pi * sky.bins) ** 2 * firmness).sum()
         return delay_misfit(sky, pulls[None], on_leads[None], leads)[0]
 
     covariance += inverted * looser * only_if(final, misfit, jnp.zeros_like(counted))

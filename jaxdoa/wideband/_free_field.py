@@ -23,7 +23,7 @@ from jaxdoa.numerics._stacks import (
     product,
     trace,
 )
-from jaxdoa.numerics._tails import LEVEL, sum_chance
+from jaxdoa.numerics._tails import LEVEL, sum_chance, sum_limit
 from jaxdoa.refine._signatures import DISTORTION
 from jaxdoa.wideband._scan import peaks
 from jaxdoa.wideband._sky import Sky, onset_stride
@@ -32,6 +32,7 @@ from jaxdoa.wideband._sources import (
     UNEVEN,
     Sources,
     evidence,
+    least_evidence,
     padded,
 )
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
@@ -77,9 +78,8 @@ def _echo_share(spectra: Spectra, fit: Fit, again: Array, fresh: Array, looks: A
     terms = (ratios * fit.spare, fit.spare, again - by_chance, explained)
     total, mean, excess, whole = _totals(spectra.used, *terms)
     variance = mean * BIN_REDUNDANCY * spectra.looks / looks / jnp.maximum(taken, 1)
-    return jnp.where(
-        sum_chance(total, mean, variance) < LEVEL, excess / jnp.maximum(whole, 1e-6), 0
-    )
+    clear = total > sum_limit(LEVEL, jnp.maximum(mean, 1e-6), variance)
+    return jnp.where(clear, excess / jnp.maximum(whole, 1e-6), 0)
 
 
 class _Verdict(NamedTuple):
@@ -141,12 +141,12 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     others, room = jnp.maximum(spare - 1, 1e-3)[None, :], room + 1000 * RIDGE * len(smear)
     lift /= room
     rise = jnp.clip(lift, 0, 0.999 * others)
-    chances = evidence(((1 + rise) / (1 - rise / others))[None], looks, spare - 1, used)[0]
-    best = jnp.argmin(chances)
+    heights = evidence((1 + rise) / (1 - rise / others), looks, spare - 1, used)
+    best, least = jnp.argmax(heights), least_evidence(LOG_FALSE_ALARM - sky.log_places, used, spare)
     diffuse, glow = _diffuse_part(spectra, fit, excess, probes[best][None])
     ratios = (1 + rise[best][None]) / (1 + UNEVEN * jnp.maximum(glow, 0) / room[best][None])
-    loud_looks = jnp.minimum(looks, spectra.loud_looks)[None, None]
-    over_diffuse = evidence(ratios[None], loud_looks, spare - 1, used)[0, 0]
+    loud_looks = jnp.minimum(looks, spectra.loud_looks)
+    stands_out = evidence(ratios[0], loud_looks, spare - 1, used) > least
     # Only the higher frequencies tell a wave from diffuse sound.
     left = jnp.where(keep, (trace(repeated) / level) ** 2, jnp.maximum(misfit - usual, 0))
     own = jnp.maximum(diagonal(excess), 0) / (diagonal(fit.away) + 1000 * RIDGE)
@@ -161,10 +161,8 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     gained, left, by_diffuse, by_wave = totals[:4]
     promising = gained >= jnp.where(keep, 0.5, math.sqrt(PROMISING)) * left
     # Enough waves can mimic any field, so each must beat diffuse sound or stand out of it.
-    stands_out = over_diffuse + sky.log_places < LOG_FALSE_ALARM
     sharp = ((by_wave >= by_diffuse) | stands_out) & ((by_wave >= totals[4:].max()) | (count == 0))
-    significant = chances[best] + sky.log_places < LOG_FALSE_ALARM
-    return _Verdict(places[best], significant, promising, sharp, white, echo)
+    return _Verdict(places[best], heights[best] > least, promising, sharp, white, echo)
 
 
 def _close_pairs(sky: Sky, sources: Sources, powers: Array) -> tuple[Array, Array]:
@@ -228,6 +226,10 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
     spectra = spectra._replace(covariances=spectra.covariances + loading)
     slots = jnp.arange(capacity)
     loud = jnp.divide(*_totals(spectra.used, spectra.loud_looks, jnp.ones_like(spectra.powers)))
+    least, most_deficit = (
+        least_evidence(level, spectra.used, loud)
+        for level in (LOG_FALSE_ALARM - sky.log_places, LEVEL)
+    )
 
     def step(state: tuple[Sources, Fit]) -> tuple[Sources, Fit]:
         now = state[0]
@@ -248,9 +250,9 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
         verdict = _examine(sky, spectra, fit, count, forced)
         ratios = diagonal(fit.waves) / (fit.noise[None, :] * diagonal(fit.gains) + 1e-30)
         both = jnp.stack([ratios, 1 / jnp.maximum(ratios, 1e-3)])
-        chances, deficits = evidence(both, spectra.looks, fit.spare, spectra.used)
-        order = jnp.argsort(jnp.where(slots < count, chances, jnp.inf))
-        sure = (slots < count) & (chances[order] + sky.log_places < LOG_FALSE_ALARM)
+        heights, deficits = evidence(both, spectra.looks, fit.spare, spectra.used)
+        order = jnp.argsort(jnp.where(slots < count, -heights, jnp.inf))
+        sure = (slots < count) & (heights[order] > least)
         done = sources.converged | state.final
         idle = done & (count > wanted) & ~sure[count - 1]
 
@@ -267,7 +269,7 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
         # With no dimension to spare, or with echoes as sources, only an exact fit is convincing.
         close = verdict.echo <= jnp.where(echoed | full, 0, DISTORTION)
         # Diffuse sound at two sensors is a wave from broadside, whose power is negative at times.
-        close &= ~(full & (slots < count) & (deficits < LEVEL)).any()
+        close &= ~(full & (slots < count) & (deficits > most_deficit)).any()
         holds = ~more & ~idle & (verdict.white | full) & close
         polish = ~add & ~state.final & (verdict.white | full) & (~done | (holds & (count < wanted)))
         alone = choose(count == 1, sources, state.alone)

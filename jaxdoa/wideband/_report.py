@@ -58,7 +58,8 @@ def _shares(sky: Sky, spectra: Spectra, places: Places, live: Array, blur: Array
     shares = jnp.clip(product(inverse(overlaps, count), heard[:, None], count)[:, 0], -1, 1)
     levels = jnp.where(spectra.used, spectra.powers, 0)
     powers = jnp.maximum(matmul(shares, levels), 0)
-    powers *= jnp.minimum(over_bins(levels) / (powers.sum() + 1e-30), 1)
+    whole = levels.sum()
+    powers *= jnp.minimum(whole / (powers.sum() + 1e-30), 1)
 
     # The squared coherence that is due neither to the sources, nor to diffuse sound or chance.
     apart = 1 - identity(spectra.covariances)
@@ -71,8 +72,9 @@ def _shares(sky: Sky, spectra: Spectra, places: Places, live: Array, blur: Array
     shared = spectra.covariances * apart - amount[None, None, :] * diffuse
     weights = jnp.maximum(inner(shared, shared) / pairs - 1 / spectra.loud_looks, 0)
     weights = jnp.where(spectra.used, weights, 0)
-    unexplained = matmul(weights, left) > STRONG * jnp.maximum(over_bins(weights), 1)
-    return _Shares(powers, jnp.maximum(over_bins(levels) - powers.sum(), 0), unexplained)
+    missed, possible = over_bins(jnp.stack([weights * left, weights]))
+    unexplained = missed > STRONG * jnp.maximum(possible, 1)
+    return _Shares(powers, jnp.maximum(whole - powers.sum(), 0), unexplained)
 
 
 def _along(covariances: Array, slopes: Float[Array, "sources parameters"]) -> Array:

@@ -82,5 +82,4 @@ def peaks(sky: Sky, matrices: Matrices, count: int) -> Places:
     leads = sky.grid if sky.ahead is None else sky.grid - sky.ahead[:, None]
     total = _steered(sky, _pairs(sky, matrices), leads)
     power = jnp.where(sky.visible, (total - total.min()).reshape(sky.visible.shape), 0)
-    power = power / jnp.maximum(power.max(), 1e-30)
     return highest_peaks(sky.steering, power, count, visible_only=False).places

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdoa.arrays._scatter import Scatter
 from jaxdoa.numerics._algebra import energy, matmul
 from jaxdoa.numerics._stacks import over_bins
-from jaxdoa.numerics._tails import KNOWN, log_ratio, ratio_chance, sum_chance
+from jaxdoa.numerics._tails import log_ratio, sum_limit
 from jaxdoa.wideband._sky import Places, Sky
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY
 
@@ -41,18 +41,17 @@ def padded(sources: Sources, sky: Sky) -> Sources:
 
 
 def evidence(
-    ratios: Float[Array, "kinds n bins"], looks: Array, spare: Array, used: Array
-) -> Float[Array, "kinds n"]:
-    """The log chance, in noise alone, of energies that are `ratios` times the noise at each bin.
+    ratios: Float[Array, "*n bins"], looks: Array, spare: Array, used: Array
+) -> Float[Array, "*n"]:
+    """The log likelihood ratio of energies that are `ratios` times the noise at each bin."""
+    rates = log_ratio(jnp.maximum(ratios - 1, 0), looks, looks * jnp.maximum(spare, 1))
+    return over_bins(jnp.where(used, rates, 0))
 
-    Each bin has its own likelihood ratio: 0 half of the time, and else half a chi-square.
-    """
-    rates = log_ratio(
-        jnp.maximum(ratios - 1, 0), looks, looks * jnp.maximum(spare, 1)[None, None, :]
-    )
-    bins = over_bins(used.astype(ratios.dtype))
-    total = over_bins(jnp.where(used[None, None, :], rates, 0))
-    return sum_chance(total, bins / 4, bins * 5 / 16 * BIN_REDUNDANCY)
+
+def least_evidence(log_chance: float, used: Bool[Array, " bins"], like: Array) -> Float[Array, ""]:
+    """What noise passes by this chance. A bin gives 0 half the time, else half a chi-square."""
+    bins = jnp.maximum(used.sum(), 1).astype(like.dtype)
+    return sum_limit(log_chance, bins / 4, bins * 5 / 16 * BIN_REDUNDANCY)
 
 
 def group_sums(
@@ -86,4 +85,4 @@ def delay_misfit(
         bends -= bends.mean(1, keepdims=True)
         left, spare = left - (pulls * bends).sum(1) ** 2 / (energy(bends, 1) + 1e-20), spare - 1
     ratios = left / (information + 1e-30) * (sensors - 1) / spare
-    return jnp.where(ratio_chance(ratios, spare / 2, KNOWN) < LOG_FALSE_ALARM, ratios - 1, 0)
+    return jnp.where(ratios > sum_limit(LOG_FALSE_ALARM, 1, 2 / spare), ratios - 1, 0)

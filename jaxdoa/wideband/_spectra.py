@@ -193,7 +193,7 @@ def _loud_stretch(onsets: Onsets, used: Array, layout: Layout) -> Int[Array, " 2
     scores = jnp.where(heard, jnp.clip(levels, -2, 2), 0).sum(0)
     runs = sum(scores[:, n : scores.shape[1] + n + 1 - RUN] for n in range(RUN))
     variance = RUN * len(levels) * (BIN_REDUNDANCY if stride == 1 else 1)
-    loud = runs.max(0) > CONTRAST * math.sqrt(variance)
+    loud = jnp.max(runs, 0) > CONTRAST * math.sqrt(variance)
     bins = np.arange(len(loud), dtype=np.int32) * stride % width
     last = jnp.where(loud, bins + (RUN - 1) * stride, 0).max()
     return jnp.stack([jnp.where(loud, bins, width).min(), last])

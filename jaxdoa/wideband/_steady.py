@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from jaxdoa.numerics._stacks import diagonal, identity, inner
 from jaxdoa.wideband._sky import Places, Sky
-from jaxdoa.wideband._sources import LOG_FALSE_ALARM, UNEVEN, evidence
+from jaxdoa.wideband._sources import LOG_FALSE_ALARM, UNEVEN, evidence, least_evidence
 from jaxdoa.wideband._spectra import Spectra
 
 
@@ -21,6 +21,7 @@ def is_evident(sky: Sky, spectra: Spectra, place: Places) -> Bool[Array, ""]:
     glow = amount * jnp.maximum(inner(wave, diffuse), 0)
     ratios = (sensors + beam) / (sensors + UNEVEN * glow)
     spare = jnp.full_like(beam, sensors - 1)
-    chance = evidence(ratios[None, None], spectra.loud_looks[None, None], spare, spectra.used)[0, 0]
+    gained = evidence(ratios, spectra.loud_looks, spare, spectra.used)
+    least = least_evidence(LOG_FALSE_ALARM - sky.log_places, spectra.used, beam)
     lead = jnp.where(spectra.used, beam**2 / (sensors * (sensors - 1)) - 2 * amount * everywhere, 0)
-    return (chance + sky.log_places < LOG_FALSE_ALARM) & (lead.sum() > 0)
+    return (gained > least) & (lead.sum() > 0)

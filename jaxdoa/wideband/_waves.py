@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
@@ -43,6 +44,7 @@ class Fit(NamedTuple):
     noise: Float[Array, " bins"]
 
 
+@jax.jit  # it is traced for its shapes too
 def fit_waves(sky: Sky, covariances: Array, places: Places, count: Array) -> Fit:
     sensors = len(covariances)
     leads, slopes = sky.with_slopes(places)
