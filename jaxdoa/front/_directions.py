@@ -26,20 +26,22 @@ class Bearings(NamedTuple):
     distance_std: Float[Array, " sources"]
 
 
-def _propagated(
+def std_along(covariances: Array, slopes: Float[Array, "*sources parameters"]) -> Array:
+    return safe_sqrt((slopes[..., :, None] * covariances * slopes[..., None, :]).sum((-2, -1)))
+
+
+def propagated(
     function: object, steering: Steering, places: Places, covariances: Covariances
 ) -> Array:
     """The standard deviation of each of a function's (sources, values), to first order."""
     still = jnp.zeros(covariances.shape[:2], covariances.dtype)
     _, slope = jax.linearize(lambda step: function(steering.moved(places, step)), still)  # type: ignore[operator]
     slopes = jnp.stack([slope(still.at[:, n].set(1)) for n in range(still.shape[1])], 2)
-    return safe_sqrt(
-        (slopes[..., :, None] * covariances[:, None] * slopes[..., None, :]).sum((2, 3))
-    )
+    return std_along(covariances[:, None], slopes)
 
 
 def reach_std(steering: Steering, places: Places, covariances: Covariances) -> Array:
-    return _propagated(lambda at: steering.reach(at)[:, None], steering, places, covariances)[:, 0]
+    return propagated(lambda at: steering.reach(at)[:, None], steering, places, covariances)[:, 0]
 
 
 def exists(steering: Steering, places: Places, std: Array) -> Bool[Array, " sources"]:
@@ -62,7 +64,7 @@ def bearings(steering: Steering, places: Places, covariances: Covariances, unit:
     units, curvatures = steering.located(places, height)
     low = 1 - steering.reach(places) ** 2 < height**2
     lifted = with_slot(places, low, steering.placed(normalised(units), curvatures))
-    std = _propagated(coordinates, steering, lifted, covariances)
+    std = propagated(coordinates, steering, lifted, covariances)
     angle_std = jnp.where(steering.blind[None, :], jnp.inf, jnp.minimum(std[:, :2], jnp.pi))
 
     azimuth, elevation, curvatures = coordinates(places).T

@@ -102,15 +102,19 @@ def check_near_field(array: Sensors) -> None:
         )
 
 
+def asked_slots(num_sources: int | None, max_sources: int | None, default: int) -> int:
+    most = None if max_sources is None else whole_number("max_sources", max_sources, 1)
+    if num_sources is None:
+        return most or default
+    wanted = whole_number("num_sources", num_sources, 1)
+    if most is not None and wanted > most:
+        raise ValueError(f"num_sources={wanted} is above max_sources={most}; give one.")
+    return wanted
+
+
 def slot_count(array: Sensors, num_sources: int | None, max_sources: int | None) -> int:
     sensors = live_sensors(array)
-    slots = min(DEFAULT_SLOTS, sensors - 1)
-    if max_sources is not None:
-        slots = max_sources = whole_number("max_sources", max_sources, 1)
-    if num_sources is not None:
-        slots = whole_number("num_sources", num_sources, 1)
-        if max_sources is not None and slots > max_sources:
-            raise ValueError(f"num_sources={slots} is above max_sources={max_sources}; give one.")
+    slots = asked_slots(num_sources, max_sources, min(DEFAULT_SLOTS, sensors - 1))
     if slots >= sensors:
         name = "max_sources" if num_sources is None else "num_sources"
         raise ValueError(

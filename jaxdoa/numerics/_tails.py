@@ -32,6 +32,13 @@ def ratio_chance(ratio: Values, top: Any, bottom: Any) -> Values:
     )
 
 
+def unevenness(dimensions: Array, samples: Array) -> tuple[Array, Array]:
+    """John's test of sphericity: the variance of a white covariance's eigenvalues over their mean
+    squared, as so many `samples` in all give it on average; and its degrees of freedom."""
+    pairs = dimensions**2 - 1
+    return pairs / (samples + 1), pairs / 2
+
+
 def sum_limit(log_chance: float, mean: Any, variance: Any) -> Any:
     """What a sum of positive terms passes with this chance, taken as a gamma variable.
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, energy, matmul
-from jaxdoa.numerics._tails import ratio_chance
+from jaxdoa.numerics._tails import ratio_chance, unevenness
 from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._whitening import lagged_products, live_row
 
@@ -41,9 +41,8 @@ def over_snapshots(problem: Problem, fit: Fit, gram: Array | None = None) -> tup
         gram = matmul(sample, sample.conj().T)
     gram /= jnp.trace(gram).real + 1e-30
     short = jnp.minimum(spare, count)
-    pairs = jnp.maximum(short**2 - 1, 1)
-    unevenness = (short * energy(gram) - 1) * (spare * count + 1) / pairs
-    sphericity = ratio_chance(unevenness, pairs / 2, MANY * pairs)
+    usual, freedom = unevenness(jnp.maximum(short, 2**0.5), spare * count)
+    sphericity = ratio_chance((short * energy(gram) - 1) / usual, freedom, 2 * MANY * freedom)
 
     signals = fit.amplitudes
     along = (matmul(signals.conj(), gram) * signals).real.sum(1) / (energy(signals, 1) + 1e-30)

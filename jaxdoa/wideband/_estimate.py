@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike
 from jaxdoa.arrays._sensor_array import checked_positions
 from jaxdoa.front import _inputs
 from jaxdoa.numerics._batching import chunk_size, map_in_chunks
-from jaxdoa.numerics._checks import is_traced, one_of, real_number, whole_number
+from jaxdoa.numerics._checks import is_traced, one_of, real_number
 from jaxdoa.numerics._compiling import promoting
 from jaxdoa.numerics._placement import on_host
 from jaxdoa.wideband._channels import check_shape, working_channels
@@ -83,7 +83,7 @@ def estimate_wideband(
     sample_rate = real_number("sample_rate", sample_rate, 0)
     band = None if band is None else checked_band(band, sample_rate)
     one_of("near_field", near_field, (False, True))
-    wanted, slots = _counts(num_sources, max_sources)
+    slots = _inputs.asked_slots(num_sources, max_sources, DEFAULT_SLOTS)
 
     data, numbers, responses, cautions = working_channels(data, gains, dead)
     metres = checked_positions(metres[numbers])
@@ -99,7 +99,7 @@ def estimate_wideband(
     request: Any = (
         np.array([(each.lowest, each.highest) for each in grids if each], np.int32),
         np.bool_(band is None),
-        np.int32(wanted),
+        np.int32(0 if num_sources is None else slots),
         np.int32(slots),
         real(sample_rate / grids[0].layout.frame),
         real(speed),
@@ -132,17 +132,6 @@ def _speeds(
         )
     slowest = math.inf if least is None else one_sample / real_number("min_wave_speed", least, 0)
     return one_sample, slowest
-
-
-def _counts(num_sources: int | None, max_sources: int | None) -> tuple[int, int]:
-    """The number of sources, or 0 if it is not known; and the slots."""
-    most = None if max_sources is None else whole_number("max_sources", max_sources, 1)
-    if num_sources is None:
-        return 0, most or DEFAULT_SLOTS
-    wanted = whole_number("num_sources", num_sources, 1)
-    if most is not None and wanted > most:
-        raise ValueError(f"num_sources={wanted} is above max_sources={most}; give one.")
-    return wanted, wanted
 
 
 def _as_inexact(data: Any) -> Any:

@@ -23,7 +23,7 @@ from jaxdoa.numerics._stacks import (
     product,
     trace,
 )
-from jaxdoa.numerics._tails import LEVEL, sum_chance, sum_limit
+from jaxdoa.numerics._tails import LEVEL, sum_chance, sum_limit, unevenness
 from jaxdoa.refine._signatures import DISTORTION
 from jaxdoa.wideband._scan import peaks
 from jaxdoa.wideband._sky import Sky, onset_stride
@@ -91,14 +91,14 @@ class _Verdict(NamedTuple):
     echo: Float[Array, ""]
 
 
-def _diffuse_part(spectra: Spectra, fit: Fit, excess: Array, probe: Array) -> tuple[Array, Array]:
+def _diffuse_part(spectra: Spectra, fit: Fit, excess: Array, probes: Array) -> tuple[Array, Array]:
     """The square of what diffuse sound explains of the residual's excess over white noise, and
-    that part along `probe`, a conjugated atom of the residual's space."""
+    that part along `probes`, conjugated atoms of the residual's space."""
     half = product(fit.away, spectra.diffuse)
-    mean = trace(half) / fit.spare
+    mean = inner(fit.away, spectra.diffuse) / fit.spare
     shared = jnp.maximum(inner(excess, spectra.diffuse) - mean * trace(excess), 0)
     amount = shared / jnp.maximum(inner(half, dagger(half)) - mean**2 * fit.spare, 10 * RIDGE)
-    along = dots(product(probe, spectra.diffuse) - mean[None, None, :] * probe, probe.conj())
+    along = dots(product(probes, spectra.diffuse) - mean[None, None, :] * probes, probes.conj())
     return amount * shared, amount[None, :] * along
 
 
@@ -123,9 +123,10 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     smear, level = _smear(sky, spectra, fit, count), fresh / spare
     uneven = whole - repeated - level[None, None, :] * fit.away
     misfit = (jnp.maximum(jnp.sqrt(inner(uneven, uneven)) - 2 * trace(smear), 0) / level) ** 2
-    usual = spare * (spare**2 - 1) / (spare * looks + 1)
-    terms = (misfit - UNEVEN_NOISE**2 * spare, usual, (spare**2 - 1) / (2 * BIN_REDUNDANCY))
-    beyond, mean, freedom = _totals(used, *terms)
+    usual, freedom = unevenness(spare, spare * looks)
+    usual *= spare
+    terms = (misfit - UNEVEN_NOISE**2 * spare, usual, freedom / BIN_REDUNDANCY)
+    beyond, mean, freedom, bins = _totals(used, *terms, jnp.ones_like(spare))
     white = sum_chance(beyond, mean, mean**2 / jnp.maximum(freedom, 1e-6)) > LEVEL
 
     keep = white & ((echo > DISTORTION) | forced)
@@ -141,12 +142,14 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     others, room = jnp.maximum(spare - 1, 1e-3)[None, :], room + 1000 * RIDGE * len(smear)
     lift /= room
     rise = jnp.clip(lift, 0, 0.999 * others)
-    heights = evidence((1 + rise) / (1 - rise / others), looks, spare - 1, used)
-    best, least = jnp.argmax(heights), least_evidence(LOG_FALSE_ALARM - sky.log_places, used, spare)
-    diffuse, glow = _diffuse_part(spectra, fit, excess, probes[best][None])
-    ratios = (1 + rise[best][None]) / (1 + UNEVEN * jnp.maximum(glow, 0) / room[best][None])
-    loud_looks = jnp.minimum(looks, spectra.loud_looks)
-    stands_out = evidence(ratios[0], loud_looks, spare - 1, used) > least
+    diffuse, glow = _diffuse_part(spectra, fit, excess, probes)
+    over_diffuse = (1 + rise) / (1 + UNEVEN * jnp.maximum(glow, 0) / room)
+    ratios = jnp.stack([(1 + rise) / (1 - rise / others), over_diffuse])
+    both_looks = jnp.stack([looks + 0 * spare, jnp.minimum(looks, spectra.loud_looks)])[:, None]
+    heights = evidence(ratios, both_looks, spare - 1, used)
+    best = jnp.argmax(heights[0])
+    least = least_evidence(LOG_FALSE_ALARM - sky.log_places, bins)
+    significant, stands_out = heights[:, best] > least
     # Only the higher frequencies tell a wave from diffuse sound.
     left = jnp.where(keep, (trace(repeated) / level) ** 2, jnp.maximum(misfit - usual, 0))
     own = jnp.maximum(diagonal(excess), 0) / (diagonal(fit.away) + 1000 * RIDGE)
@@ -162,7 +165,7 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     promising = gained >= jnp.where(keep, 0.5, math.sqrt(PROMISING)) * left
     # Enough waves can mimic any field, so each must beat diffuse sound or stand out of it.
     sharp = ((by_wave >= by_diffuse) | stands_out) & ((by_wave >= totals[4:].max()) | (count == 0))
-    return _Verdict(places[best], heights[best] > least, promising, sharp, white, echo)
+    return _Verdict(places[best], significant, promising, sharp, white, echo)
 
 
 def _close_pairs(sky: Sky, sources: Sources, powers: Array) -> tuple[Array, Array]:
@@ -225,10 +228,10 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
     loading = 10 * RIDGE * sensors * identity(spectra.covariances)  # above the rounding errors
     spectra = spectra._replace(covariances=spectra.covariances + loading)
     slots = jnp.arange(capacity)
-    loud = jnp.divide(*_totals(spectra.used, spectra.loud_looks, jnp.ones_like(spectra.powers)))
+    loud_looks, bins = _totals(spectra.used, spectra.loud_looks, jnp.ones_like(spectra.powers))
+    loud = loud_looks / bins
     least, most_deficit = (
-        least_evidence(level, spectra.used, loud)
-        for level in (LOG_FALSE_ALARM - sky.log_places, LEVEL)
+        least_evidence(level, bins) for level in (LOG_FALSE_ALARM - sky.log_places, LEVEL)
     )
 
     def step(state: tuple[Sources, Fit]) -> tuple[Sources, Fit]:
@@ -301,5 +304,5 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
     holds = last.holds & ~(blurred & (sources.filled > wanted))
     settled = holds & sources.sure[0] & ~crowded
     settled = only_if(settled, lambda: ~_overlooked(sky, spectra, last.away), settled)
-    settled |= ~spectra.used.any()
+    settled |= bins == 0
     return FreeField(padded(sources, sky), holds, padded(alone, sky), crowded, settled)

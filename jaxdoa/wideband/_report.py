@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.arrays._geometry import THIN_SHARE, azimuth_and_elevation, normalised
 from jaxdoa.arrays._slowness import Slowness
-from jaxdoa.front._directions import UNSEEN, _propagated, bearings
+from jaxdoa.front._directions import UNSEEN, bearings, propagated, std_along
 from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import abs2, energy, matmul, ranks, safe_sqrt
 from jaxdoa.numerics._control import choose
@@ -77,10 +77,6 @@ def _shares(sky: Sky, spectra: Spectra, places: Places, live: Array, blur: Array
     return _Shares(powers, jnp.maximum(whole - powers.sum(), 0), unexplained)
 
 
-def _along(covariances: Array, slopes: Float[Array, "sources parameters"]) -> Array:
-    return safe_sqrt((slopes[:, :, None] * covariances * slopes[:, None, :]).sum((1, 2)))
-
-
 def _slowness_bearings(steering: Slowness, places: Places, covariances: Array) -> dict[str, Array]:
     """Off a line or a plane the direction is not known, and is reported as lying in it."""
     vectors, axes = matmul(places, steering.axes), steering.axes / steering.scales[:, None]
@@ -89,7 +85,7 @@ def _slowness_bearings(steering: Slowness, places: Places, covariances: Array) -
     sideways = jnp.stack([-flat[:, 1], flat[:, 0], flat[:, 2]], 1)
     upwards = jnp.cross(normalised(vectors), sideways)
     azimuth_std, elevation_std = (
-        jnp.minimum(_along(covariances, matmul(way, axes.T)) / (radius + 1e-30), jnp.pi)
+        jnp.minimum(std_along(covariances, matmul(way, axes.T)) / (radius + 1e-30), jnp.pi)
         for way, radius in (
             (sideways, safe_sqrt(energy(vectors[:, :2], 1))),
             (upwards, safe_sqrt(energy(vectors, 1))),
@@ -121,13 +117,13 @@ def _located(sky: Sky, request: Request, sources: Sources) -> tuple[dict[str, Ar
         rank, limit = steering.plan.rank % 3, jnp.ones((), real)
     size = safe_sqrt(energy(places[:, :rank], 1))
     slopes = places[:, :rank] / (size[:, None] + 1e-30) / steering.scales[None, :rank]
-    std = _along(covariances[:, :rank, :rank], slopes)
+    std = std_along(covariances[:, :rank, :rank], slopes)
     slowness = size, std
     if not rank:  # directions in space, of which an array with a little relief measures two
         extents = energy(matmul(steering.positions, steering.axes.T), 0)
         flat = extents[2] < THIN_SHARE**2 * extents[0]
         level = lambda at: safe_sqrt(energy(at[:, :2], 1))[:, None]  # noqa: E731
-        bars = _propagated(level, steering, places, covariances)
+        bars = propagated(level, steering, places, covariances)
         slowness = jnp.where(flat, level(places)[:, 0], 1), jnp.where(flat, bars[:, 0], 0)
     fields["slowness"], fields["slowness_std"] = (x / request.wave_speed for x in slowness)
     # Errors may push a source at the horizon just past it.

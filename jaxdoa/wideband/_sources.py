@@ -48,9 +48,9 @@ def evidence(
     return over_bins(jnp.where(used, rates, 0))
 
 
-def least_evidence(log_chance: float, used: Bool[Array, " bins"], like: Array) -> Float[Array, ""]:
+def least_evidence(log_chance: float, bins: Float[Array, ""]) -> Float[Array, ""]:
     """What noise passes by this chance. A bin gives 0 half the time, else half a chi-square."""
-    bins = jnp.maximum(used.sum(), 1).astype(like.dtype)
+    bins = jnp.maximum(bins, 1)
     return sum_limit(log_chance, bins / 4, bins * 5 / 16 * BIN_REDUNDANCY)
 
 

@@ -22,6 +22,6 @@ def is_evident(sky: Sky, spectra: Spectra, place: Places) -> Bool[Array, ""]:
     ratios = (sensors + beam) / (sensors + UNEVEN * glow)
     spare = jnp.full_like(beam, sensors - 1)
     gained = evidence(ratios, spectra.loud_looks, spare, spectra.used)
-    least = least_evidence(LOG_FALSE_ALARM - sky.log_places, spectra.used, beam)
+    least = least_evidence(LOG_FALSE_ALARM - sky.log_places, spectra.used.sum(dtype=beam.dtype))
     lead = jnp.where(spectra.used, beam**2 / (sensors * (sensors - 1)) - 2 * amount * everywhere, 0)
     return (gained > least) & (lead.sum() > 0)
