@@ -74,8 +74,9 @@ def flawed(trials: int = 30) -> None:
             data, angles = scene.draw(rng, trials)
         to_centre = np.exp(-0.5j * np.pi * (scene.sensors - 1) * np.sin(angles))
         add(name, data, spy.call_args.args[2] * to_centre[..., None], angles)
-    for name, correlation in {"coherent": 1, "correlated 0.5": 0.5}.items():
-        drawn = [uncalibrated(rng, 16, 256, [-20, 15], [30, 20], 5, correlation) for _ in data]
+    pairs = {"coherent": (1, 20), "correlated 0.5": (0.5, 20), "an echo 30 dB down": (1, 0)}
+    for name, (correlation, weak) in pairs.items():
+        drawn = [uncalibrated(rng, 16, 256, [-20, 15], [30, weak], 5, correlation) for _ in data]
         angles = np.radians([[-20, 15]] * trials)
         add(f"small: {name}, gain errors of 5 degrees", *zip(*drawn, strict=True), angles)
     table(HEADER, rows)

@@ -16,9 +16,9 @@ from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, pos
 from jaxdoa.numerics._lapack import eigh
 
 SIGNIFICANT = 3.0  # standard deviations
-# The power of a leak, in units of its mean, that is passed once in 10,000 and once in 100 times
-# when that mean is known from a dozen sensors.
-LARGEST_LEAK, LIKELY_LEAK = 14.0, 5.5
+# The power of a leak, in units of its mean, that is passed once in 10,000 times when that mean is
+# known from a dozen sensors.
+LARGEST_LEAK = 14.0
 TINY = 1e-12  # of the peak's power; its square is still far from float32's least
 Atoms = Complex[Array, "sensors sources"]
 Waves = Complex[Array, "sources snapshots"]
@@ -90,18 +90,22 @@ def _without_leaks(waves: Waves, errors: Array, noise: Array, noise_gains: Array
     """Errors within the atoms' span leak a strong source into a weak one's output.
 
     They are as large as those outside it. A correlation far beyond that is the sources' own,
-    and more readily so if nothing but noise would be left of the weak source, as of an echo.
+    and so is one without which nothing but noise would be left of the weak source: it is an echo.
+    An echo's noise is turned down, as far as so many snapshots show that it is noise.
     """
     parts, mixing, _ = _innovations(waves)
     shares, powers = mixing - jnp.eye(len(waves), dtype=waves.dtype), _power(parts)
     ratios = powers[:, None] / powers[None, :]
     leak = noise_gains[:, None] * errors[None, :]
     other = jnp.minimum(ratios, 1) ** 2 * leak.T + ratios / waves.shape[1]
-    is_new = powers > noise * noise_gains * (1 + SIGNIFICANT * waves.shape[1] ** -0.5)
-    largest = jnp.where(is_new, LARGEST_LEAK, LIKELY_LEAK)[:, None]
-    is_leak = jax.nn.sigmoid(largest - abs2(shares) / (leak + other))
+    floor, doubt = noise * noise_gains + TINY, SIGNIFICANT * waves.shape[1] ** -0.5
+    is_new = powers > floor * (1 + doubt)
+    is_leak = is_new[:, None] * jax.nn.sigmoid(LARGEST_LEAK - abs2(shares) / (leak + other))
     leak = _shown(leak, shares, other)
-    return waves - matmul(shares * is_leak * leak / (leak + other), parts)
+    removed = shares * is_leak * leak / (leak + other)
+    is_echo = ~is_new & (_power(waves) > 2 * powers)
+    unwanted = jnp.where(is_echo, floor / (jnp.maximum(powers, floor) + doubt * floor), 0)
+    return waves - matmul(removed + jnp.diag(unwanted), parts)
 
 
 def waveforms(data: Snapshots, atoms: Atoms) -> Waves:

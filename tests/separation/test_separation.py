@@ -50,9 +50,10 @@ def flawed(rng, snr_db, **flaws):
         lambda rng: flawed(rng, 10, dc_offset=3),
         lambda rng: flawed(rng, 20, coupling=0.2, spatial_correlation=0.9),
         lambda rng: uncalibrated(rng, *SHAPE, DEGREES, [30, 20], 5, correlation=1),
+        lambda rng: uncalibrated(rng, *SHAPE, DEGREES, [40, 10], 5, correlation=1),
         lambda rng: uncalibrated(rng, *SHAPE, DEGREES, [30, 20], 0, correlation=0.3),
     ],
-    ids=["weak", "hot channel", "offsets", "coupled", "coherent", "correlated"],
+    ids=["weak", "hot channel", "offsets", "coupled", "coherent", "faint echo", "correlated"],
 )
 def test_no_textbook_beamformer_is_ahead_by_a_decibel(rng, draw):
     scores = []
