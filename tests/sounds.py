@@ -152,6 +152,36 @@ def towards(back_azimuth, speed):
     return np.array([np.sin(np.radians(back_azimuth)), np.cos(np.radians(back_azimuth)), 0]) / speed
 
 
+def cross(rng):
+    """18 seismometers on two arms of 20 km."""
+    arms = np.r_[np.outer(np.arange(-6, 3), [2500, 0]), np.outer(np.r_[-4:0, 1:6], [0, 2200])]
+    return np.c_[arms + rng.normal(0, 40, arms.shape), np.zeros(18)]
+
+
+def earthquake(rng, positions, slowness, snr_db, samples=400, rate=20):
+    """A P wave as a real array hears it: each site has its own gain, delay and coda, and an ocean
+    swell is louder than the noise."""
+    from scipy.signal import butter, sosfilt
+
+    def within(low, high, envelope):
+        shape = butter(3, [low, high], "band", fs=rate, output="sos")
+        return sosfilt(shape, envelope * rng.normal(size=envelope.shape))
+
+    since = (np.arange(4 * samples) - 1.85 * samples) / rate
+    sites = np.ones((len(positions), len(since)))
+    pulse = within(0.6, 2.5, (since > 0) * np.exp(-abs(since) / 2))
+    ground = positions + np.outer(rng.normal(0, 0.02, len(sites)), slowness) / (slowness @ slowness)
+    signals = plane_wave(2 * pulse / abs(pulse).max(), ground, slowness, rate)
+    signals *= rng.lognormal(0, 0.25, (len(sites), 1))
+    signals += within(0.6, 2.5, sites * (since > 1.5) * np.exp(-abs(since) / 8)) / 2
+    swell = sum(
+        plane_wave(within(0.12, 0.3, sites[0]), positions, towards(way, 3200), rate)
+        for way in rng.normal(270, 30, 6)
+    )
+    signals += 10 ** (-snr_db / 20) * (3 * swell / swell.std() + 2 * within(0.3, 9, sites))
+    return np.float32(signals[:, 3 * samples // 2 :][:, :samples])
+
+
 def moving(waveform, positions, azimuth, elevation, turn):
     """A source that turns by `turn` degrees, and is at `azimuth` in the middle of the clip."""
     from scipy.signal import resample

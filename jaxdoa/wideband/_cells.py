@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.numerics._algebra import abs2
 from jaxdoa.numerics._lapack import cholesky
-from jaxdoa.numerics._stacks import diagonal, dots, identity, inverse, over_bins, product, trace
+from jaxdoa.numerics._stacks import diagonal, dots, identity, inner, inverse, over_bins, product
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._spectra import SPANS, Spectra
 
@@ -64,10 +64,12 @@ def onset_cells(sky: Sky, spectra: Spectra) -> Cells:
     loudness = jnp.log(abs2(values).sum(0) + 1e-20)
     # In a room all sensors hear the same level, so a difference is one of gain.
     levels = over_bins(jnp.where(used, diagonal(covariances), 0))
-    values *= lax.rsqrt(levels + 1e-6)[:, None, None]
-    # The harmonic mean of the eigenvalues is near the white noise's share.
+    even = lax.rsqrt(levels / (levels.mean() + 1e-6) + 1e-6)[:, None, None]
+    values, covariances = values * even, covariances * (even * even.swapaxes(0, 1))
+    # White noise is what the covariances hold where diffuse sound is weakest.
     white = identity(covariances)
-    noise = len(values) / trace(inverse(covariances + 1e-4 * white))
+    quiet = inverse(diffuse + GAIN_ERRORS * white)
+    noise = inner(product(quiet, covariances), quiet) / inner(quiet, quiet)
     precision = inverse(diffuse + (GAIN_ERRORS + noise)[None, None, :] * white)
     return Cells(values, values, used & (rises > 0), weights, loudness, times, precision).holding(
         values

@@ -10,6 +10,8 @@ from scipy.signal import hilbert
 from sounds import RATE, matched, scene, talker, white_scene
 from test_wideband import errors, estimate
 
+import jaxdoa
+
 pytestmark = pytest.mark.slow
 SQUARE = sounds.ring(4, 0.0323)  # as a ReSpeaker
 
@@ -111,6 +113,19 @@ def test_ten_seconds_of_a_p_wave_over_twenty_kilometres(rng, speed):
     found = estimate(signals, positions, sample_rate=40, wave_speed=speed, band=(0.5, 3))
     assert found.num_sources == 1 and abs(found.back_azimuth_deg[0] - 70) < 1
     assert found.slowness[0] == pytest.approx(1 / 8000, rel=0.02)
+
+
+def test_an_earthquake_in_fewer_frames_than_sensors(rng):
+    positions, options = sounds.cross(rng), {"sample_rate": 20, "wave_speed": None}
+    findings = 0
+    for _ in range(30):
+        slowness = sounds.towards(rng.uniform(0, 360), rng.uniform(8000, 22000))
+        signals = sounds.earthquake(rng, positions, slowness, snr_db=15)
+        found = estimate(signals, positions, band=(0.5, 3), **options)
+        vector = sounds.towards(found.back_azimuth_deg[0], 1 / found.slowness[0])
+        assert np.linalg.norm(vector - slowness) < 5e-6
+        findings += bool(jaxdoa.diagnose_wideband(signals, found, positions, **options))
+    assert findings <= 1
 
 
 def test_a_volume_measures_the_speed_in_space(rng):

@@ -15,7 +15,7 @@ from jaxdoa.diagnosis._channels import dead_finding
 from jaxdoa.diagnosis._diagnose import MAX_SAMPLES
 from jaxdoa.diagnosis._recording import Finding
 from jaxdoa.diagnosis.wideband import _channels
-from jaxdoa.diagnosis.wideband._delays import PerSensor, clearest_wave, coherence_of
+from jaxdoa.diagnosis.wideband._delays import PerSensor, Wave, clearest_wave, coherence_of
 from jaxdoa.diagnosis.wideband._geometry import SIGMAS, Setting, geometry_findings, shared_positions
 from jaxdoa.front._inputs import as_numbers
 from jaxdoa.model._result import Status
@@ -136,7 +136,8 @@ def _from_delays(
             numbers[~deaf],
         )
     setting = Setting(coherence, wave, positions, numbers, len(metres), sample_rate, wave_speed)
-    yield from _channels.inverted(setting)
+    if not any(setting.admits(Wave(leads, np.ones_like(leads))) for leads in expected):
+        yield from _channels.inverted(setting)
     geometry = list(geometry_findings(setting, expected))
     yield from (each for each in geometry if not pasted or each.kind == "misplaced_sensor")
     if not geometry:

@@ -50,6 +50,14 @@ class Setting(NamedTuple):
     def front(self, order: Order | slice = slice(None), without: int | None = None) -> Front:
         return fit_front(self.positions, self.wave.leads[order], self.usual, without)
 
+    def admits(self, other: Wave) -> bool:
+        """Whether every sensor agrees about as well with this wave as with the clearest one.
+
+        Single sensors may have locked on to another source's delay, or in a short clip on to noise.
+        """
+        own, theirs = map(self.coherence.agreement, (self.wave, other))
+        return bool((theirs > 0.8 * own - 2 * self.coherence.chance).all())
+
     def fits(self, front: Front) -> bool:
         """Whether a remedy leaves a wave that could be."""
         ratio = front.slowness / (self.usual or front.slowness)
@@ -164,12 +172,8 @@ def geometry_findings(setting: Setting, expected: list[PerSensor]) -> Iterator[F
                 return
         yield from _scale(setting, front)
         return
-    # Among several sources, single sensors may have locked on to another one's delay.
-    free = coherence.agreement(wave)
-    for leads in (front.leads, *expected):
-        if (coherence.agreement(wave._replace(leads=leads)) > 0.8 * free).all():
-            return
-    yield _remedy(setting, front)
+    if not any(setting.admits(wave._replace(leads=leads)) for leads in (front.leads, *expected)):
+        yield _remedy(setting, front)
 
 
 def shared_positions(
