@@ -40,7 +40,6 @@ def one_at_a_time(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return differentiable
 
 
-cholesky = one_at_a_time(jnp.linalg.cholesky)
 eigh = one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 triangle = one_at_a_time(functools.partial(jnp.linalg.qr, mode="r"))

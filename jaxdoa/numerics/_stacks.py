@@ -29,19 +29,21 @@ def over_bins(values: Float[Array, "*rest bins"]) -> Float[Array, "*rest"]:
     return matmul(values, jnp.ones(values.shape[-1], values.dtype))
 
 
-def outer_sums(columns: Complex[Array, "n looks bins"]) -> Float[Array, "bins n n"]:
+def outer_sums(columns: Complex[Array, "n looks bins"]) -> Float[Array, "n n bins"]:
     """The sum of the columns' outer products, as its real part plus its imaginary part.
 
     That takes half the work of the complex product, and `hermitian` parts the two again.
     """
     real, imag = columns.real, columns.imag
+    if len(columns) <= FUSED_SIZE:
+        return ((real + imag)[:, None] * real[None] + (imag - real)[:, None] * imag[None]).sum(2)
     left, right = jnp.concatenate([real + imag, imag - real], 1), jnp.concatenate([real, imag], 1)
-    return jnp.einsum("ilb,jlb->bij", left, right, precision=lax.Precision.HIGHEST)
+    return jnp.einsum("ilb,jlb->ijb", left, right, precision=lax.Precision.HIGHEST)
 
 
-def hermitian(sums: Float[Array, "bins n n"]) -> Complex[Array, "n n bins"]:
-    both, mirrored = sums.transpose(1, 2, 0), sums.transpose(2, 1, 0)
-    return lax.complex(both + mirrored, both - mirrored) / 2
+def hermitian(sums: Float[Array, "n n bins"]) -> Complex[Array, "n n bins"]:
+    mirrored = sums.swapaxes(0, 1)
+    return lax.complex(sums + mirrored, sums - mirrored) / 2
 
 
 def product(

@@ -8,14 +8,23 @@ counts as much as a loud one. The constants were set on simulated rooms.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdoa.numerics._algebra import abs2
-from jaxdoa.numerics._lapack import cholesky
-from jaxdoa.numerics._stacks import diagonal, dots, identity, inner, inverse, over_bins, product
+from jaxdoa.numerics._algebra import abs2, positive_root
+from jaxdoa.numerics._stacks import (
+    dagger,
+    diagonal,
+    dots,
+    identity,
+    inner,
+    inverse,
+    over_bins,
+    product,
+)
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._spectra import SPANS, Spectra
 
@@ -79,6 +88,6 @@ def onset_cells(sky: Sky, spectra: Spectra) -> Cells:
 def diffuse_cells(sky: Sky, spectra: Spectra, cells: Cells) -> Cells:
     """A fixed draw of cells with no source in them, to compare with."""
     coherence = spectra.diffuse[..., :: sky.stride]
-    root = cholesky((coherence + 1e-3 * identity(coherence)).transpose(2, 0, 1))
+    root = dagger(jax.vmap(positive_root, 2, 2)(coherence + 1e-3 * identity(coherence)))
     draws = np.random.default_rng(0).normal(size=(len(coherence), SPANS // 2, len(sky.bins), 2))
-    return cells.holding(product(root.transpose(1, 2, 0), jnp.asarray(draws @ [1, 1j], root.dtype)))
+    return cells.holding(product(root, jnp.asarray(draws @ [1, 1j], root.dtype)))

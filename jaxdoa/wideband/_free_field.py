@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.numerics._algebra import abs2, energy
-from jaxdoa.numerics._control import choose, loop, only_if, zeros_as
+from jaxdoa.numerics._control import choose, loop, only_if
 from jaxdoa.numerics._stacks import (
     dagger,
     diagonal,
@@ -25,7 +25,7 @@ from jaxdoa.numerics._stacks import (
 )
 from jaxdoa.numerics._tails import LEVEL, sum_chance, sum_limit, unevenness
 from jaxdoa.refine._signatures import DISTORTION
-from jaxdoa.wideband._scan import peaks
+from jaxdoa.wideband._scan import Matrices, peaks
 from jaxdoa.wideband._sky import Sky, onset_stride
 from jaxdoa.wideband._sources import (
     LOG_FALSE_ALARM,
@@ -36,7 +36,7 @@ from jaxdoa.wideband._sources import (
     padded,
 )
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
-from jaxdoa.wideband._waves import RIDGE, Fit, fit_waves, scoring_step
+from jaxdoa.wideband._waves import RIDGE, Fit, fit_waves, no_waves, scoring_step
 
 SEARCH_STEPS, FINAL_STEPS = 2, 20
 CANDIDATES = 3
@@ -82,13 +82,26 @@ def _echo_share(spectra: Spectra, fit: Fit, again: Array, fresh: Array, looks: A
     return jnp.where(clear, excess / jnp.maximum(whole, 1e-6), 0)
 
 
-class _Verdict(NamedTuple):
-    candidate: Float[Array, " coordinates"]
+class _Residual(NamedTuple):
+    """What the waves leave at each bin, and whether that is white noise."""
+
+    used: Bool[Array, " bins"]
+    whole: Matrices  # its covariance
+    repeated: Matrices  # the part of that which follows the waves' waveforms
+    smear: Matrices
+    level: Float[Array, " bins"]  # of the rest, in one dimension
+    looks: Float[Array, ""]
+    misfit: Float[Array, " bins"]
+    usual: Float[Array, " bins"]  # the misfit of white noise
+    white: Bool[Array, ""]
+    echo: Float[Array, ""]
+
+
+class _Candidate(NamedTuple):
+    place: Float[Array, " coordinates"]
     significant: Bool[Array, ""]
     promising: Bool[Array, ""]
     sharp: Bool[Array, ""]  # neither diffuse sound nor a noisy sensor is a better explanation
-    white: Bool[Array, ""]
-    echo: Float[Array, ""]
 
 
 def _diffuse_part(spectra: Spectra, fit: Fit, excess: Array, probes: Array) -> tuple[Array, Array]:
@@ -102,12 +115,7 @@ def _diffuse_part(spectra: Spectra, fit: Fit, excess: Array, probes: Array) -> t
     return amount * shared, amount[None, :] * along
 
 
-def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) -> _Verdict:
-    """Test the residual.
-
-    Gain errors, a curved wavefront and echoes all repeat a known waveform. That part is taken out,
-    unless it is all that is left, and either too large for the first two or a source is `forced`.
-    """
+def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array) -> _Residual:
     spectra = spectra._replace(used=spectra.used & (trace(fit.gains) < MOST_GAIN))
     used, spare, columns = spectra.used, fit.spare, fit.atoms.swapaxes(0, 1)
     whole = spectra.covariances - dagger(product(columns, fit.heard, count))
@@ -126,9 +134,19 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     usual, freedom = unevenness(spare, spare * looks)
     usual *= spare
     terms = (misfit - UNEVEN_NOISE**2 * spare, usual, freedom / BIN_REDUNDANCY)
-    beyond, mean, freedom, bins = _totals(used, *terms, jnp.ones_like(spare))
+    beyond, mean, freedom = _totals(used, *terms)
     white = sum_chance(beyond, mean, mean**2 / jnp.maximum(freedom, 1e-6)) > LEVEL
+    return _Residual(used, whole, repeated, smear, level, looks, misfit, usual, white, echo)
 
+
+def _next_wave(
+    sky: Sky, spectra: Spectra, fit: Fit, residual: _Residual, count: Array, forced: Array
+) -> _Candidate:
+    """Gain errors, a curved wavefront and echoes all repeat a known waveform. That part is taken
+    out, unless it is all that is left, and either too large for the first two or a source is
+    `forced`."""
+    used, whole, repeated, smear, level, looks, misfit, usual, white, echo = residual
+    spare, bins = fit.spare, used.sum(dtype=level.dtype)
     keep = white & ((echo > DISTORTION) | forced)
     level = jnp.where(keep, jnp.maximum(trace(whole), RIDGE) / spare, level)
     excess = (whole - jnp.where(keep, 0, repeated) - 2 * smear) * (1 / level)[
@@ -165,7 +183,7 @@ def _examine(sky: Sky, spectra: Spectra, fit: Fit, count: Array, forced: Array) 
     promising = gained >= jnp.where(keep, 0.5, math.sqrt(PROMISING)) * left
     # Enough waves can mimic any field, so each must beat diffuse sound or stand out of it.
     sharp = ((by_wave >= by_diffuse) | stands_out) & ((by_wave >= totals[4:].max()) | (count == 0))
-    return _Verdict(places[best], significant, promising, sharp, white, echo)
+    return _Candidate(places[best], significant, promising, sharp)
 
 
 def _close_pairs(sky: Sky, sources: Sources, powers: Array) -> tuple[Array, Array]:
@@ -244,44 +262,47 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
 
     def advance(state: _Search) -> _Search:
         limit = state.sources.iterations + jnp.where(state.final, FINAL_STEPS, SEARCH_STEPS)
-        first = (state.sources._replace(converged=no), no_fit)
+        first = (state.sources._replace(converged=state.sources.filled == 0), no_fit)
         sources, fit = loop(
             lambda s: ~s[0].converged & (s[0].iterations < limit), step, first, spectra.powers
         )
         count = sources.filled
         forced = state.final & (count < wanted)
-        verdict = _examine(sky, spectra, fit, count, forced)
+        done, residual = sources.converged | state.final, _examine(sky, spectra, fit, count)
+        # What is white but for a trace may only be a fit that has not converged.
+        new = only_if(
+            done | ~residual.white,
+            lambda: _next_wave(sky, spectra, fit, residual, count, forced),
+            _Candidate(blank[0], no, no, no),
+        )
         ratios = diagonal(fit.waves) / (fit.noise[None, :] * diagonal(fit.gains) + 1e-30)
         both = jnp.stack([ratios, 1 / jnp.maximum(ratios, 1e-3)])
         heights, deficits = evidence(both, spectra.looks, fit.spare, spectra.used)
         order = jnp.argsort(jnp.where(slots < count, -heights, jnp.inf))
         sure = (slots < count) & (heights[order] > least)
-        done = sources.converged | state.final
         idle = done & (count > wanted) & ~sure[count - 1]
 
         full = count == sensors - 1
-        # What is white but for a trace may only be a fit that has not converged.
-        more = verdict.significant & ~full
-        worth = (verdict.promising | (count < jnp.maximum(wanted, 1))) & (done | ~verdict.white)
+        more, worth = new.significant & ~full, new.promising | (count < jnp.maximum(wanted, 1))
         # A further waveform can only show in more looks than the others use up.
         room = (count < capacity) & (
             ((count + 3 < spectra.looks) & (count + 1 < loud)) | (count == 0)
         )
-        add = ((more & worth & verdict.sharp) | forced) & room & ~idle
-        echoed = state.echoed | (add & verdict.white & (verdict.echo > DISTORTION))
+        add = ((more & worth & new.sharp) | forced) & room & ~idle
+        echoed = state.echoed | (add & residual.white & (residual.echo > DISTORTION))
         # With no dimension to spare, or with echoes as sources, only an exact fit is convincing.
-        close = verdict.echo <= jnp.where(echoed | full, 0, DISTORTION)
+        close = residual.echo <= jnp.where(echoed | full, 0, DISTORTION)
         # Diffuse sound at two sensors is a wave from broadside, whose power is negative at times.
         close &= ~(full & (slots < count) & (deficits > most_deficit)).any()
-        holds = ~more & ~idle & (verdict.white | full) & close
-        polish = ~add & ~state.final & (verdict.white | full) & (~done | (holds & (count < wanted)))
+        holds = ~more & ~idle & (residual.white | full) & close
+        polish = (
+            ~add & ~state.final & (residual.white | full) & (~done | (holds & (count < wanted)))
+        )
         alone = choose(count == 1, sources, state.alone)
         signal = diagonal(fit.waves) - fit.noise[None, :] * diagonal(fit.gains)
         powers = _totals(spectra.used, more=signal)[order]
         sources = sources._replace(
-            places=jnp.where(
-                (slots == count)[:, None], verdict.candidate[None], sources.places[order]
-            ),
+            places=jnp.where((slots == count)[:, None], new.place[None], sources.places[order]),
             covariances=sources.covariances[order],
             sure=sure,
             filled=count + add - idle,
@@ -294,7 +315,7 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
 
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     blank = sky.steering.blank(capacity)
-    no_fit = zeros_as(lambda: fit_waves(sky, spectra.covariances, blank, zero))
+    no_fit = no_waves(sky, spectra.covariances, blank)
     spreads = jnp.zeros((capacity, *(sky.steering.parameters,) * 2), blank.dtype)
     none = Sources(blank, spreads, slots < 0, zero, zero, no, no)
     first = _Search(none, none, spreads[:, 0, 0], no_fit.away, no, no, no, ~no, zero)

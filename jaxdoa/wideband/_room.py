@@ -16,7 +16,7 @@ from jaxdoa.arrays._geometry import unit_vectors
 from jaxdoa.arrays._slowness import Slowness
 from jaxdoa.numerics._algebra import matmul, quantile, ranks
 from jaxdoa.numerics._control import choose, loop, only_if
-from jaxdoa.numerics._stacks import at, hermitian, outer_sums, repeat, trace
+from jaxdoa.numerics._stacks import at, hermitian, outer_sums, trace
 from jaxdoa.numerics._tails import sum_chance
 from jaxdoa.wideband._cells import LOG_SHARE, Cells, Odds, diffuse_cells, onset_cells
 from jaxdoa.wideband._clusters import Cluster, climb
@@ -104,14 +104,9 @@ class _Entry(NamedTuple):
 
 def _rivals(odds: Float[Array, "clusters spans bins"], among: Array, bonus: Array) -> Odds:
     """The log odds of reverberation or any of the clusters that are `among` them."""
-
-    def add(index: Array, total: Array) -> Array:
-        return jnp.where(
-            at(among, index), total + _softplus(at(odds, index) + bonus - total), total
-        )
-
-    stop = jnp.where(among, jnp.arange(1, len(among) + 1), 0).max()
-    return repeat(stop, add, jnp.zeros_like(odds[0]))
+    odds += jnp.where(among, bonus, -jnp.inf)[:, None, None]
+    top = jnp.maximum(odds.max(0), 0)
+    return top + jnp.log(jnp.exp(odds - top[None]).sum(0) + jnp.exp(-top))
 
 
 def _tally(

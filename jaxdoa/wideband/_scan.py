@@ -5,6 +5,7 @@ Each pair of sensors is transformed to lags once, so a place costs the same for 
 
 import itertools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,8 @@ from jaxdoa.wideband._sky import Places, Sky
 
 LAGS_A_PERIOD = 8  # of the highest frequency; a line between two then loses under 8% of it
 CLOSER = np.arange(-ZOOM, ZOOM + 0.1, 0.5)  # grid steps, around the peak of the level before
+AT_ONCE = 2**16  # pairs times places, which stay in a CPU's cache
+IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 Matrices = Complex[Array, "sensors sensors bins"]
 
 
@@ -33,16 +36,25 @@ def _pairs(sky: Sky, matrices: Matrices) -> Complex[Array, "pairs all_bins"]:
 
 def _steered(sky: Sky, cross: Array, leads: Float[Array, "sensors points"]) -> Array:
     size = LAGS_A_PERIOD * 2 ** math.ceil(math.log2(cross.shape[1]))
+    pairs, points = len(cross), leads.shape[1]
+    block = max(n for n in range(1, pairs + 1) if pairs % n == 0 and (n - 1) * points <= AT_ONCE)
+    starts = size * np.arange(block, dtype=np.int32)[:, None]
 
-    def add(total: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
-        values, one, other = pair
+    def add(total: Array, some: tuple[Array, ...]) -> tuple[Array, None]:
+        spectra, one, other = some
+        values = jnp.fft.irfft(spectra, size).ravel().at
         lag = (leads[one] - leads[other]) * (size * sky.stride)
         whole = jnp.floor(lag)
-        low, high = (values[(whole.astype(jnp.int32) + n) & (size - 1)] for n in (0, 1))
-        return total + jnp.where(2 * abs(lag) < size, low + (lag - whole) * (high - low), 0), None
+        low, high = (
+            values[starts + ((whole.astype(jnp.int32) + n) & (size - 1))].get(**IN_BOUNDS)
+            for n in (0, 1)
+        )
+        heights = jnp.where(2 * abs(lag) < size, low + (lag - whole) * (high - low), 0)
+        return total + heights.sum(0), None
 
-    pairs = (jnp.fft.irfft(cross, size), *np.array(np.triu_indices(len(leads), 1), np.int32))
-    return size / 2 * lax.scan(add, jnp.zeros_like(cross.real, shape=leads.shape[1:]), pairs)[0]
+    ends = np.array(np.triu_indices(len(leads), 1), np.int32).reshape(2, -1, block)
+    blocks = cross.reshape(-1, block, cross.shape[1]), *ends
+    return size / 2 * lax.scan(add, jnp.zeros_like(cross.real, shape=points), blocks)[0]
 
 
 def zoomed_peaks(sky: Sky, matrices: Matrices) -> tuple[Places, Float[Array, " levels"]]:

@@ -122,7 +122,7 @@ def _read_spans(
         return (state[0] + outer_sums(cells), before), span
 
     bins = (layout.stop - layout.first) * (2 if jnp.iscomplexobj(signals) else 1)
-    sums = jnp.zeros_like(scale, shape=(bins, sensors, sensors))
+    sums = jnp.zeros_like(scale, shape=(sensors, sensors, bins))
     (sums, _), spans = lax.scan(read, (sums, jnp.zeros_like(scale, shape=bins // stride)), starts)
     return hermitian(sums), spans
 

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdoa.numerics._algebra import abs2, matmul, positive_inverse
+from jaxdoa.numerics._control import zeros_as
 from jaxdoa.numerics._stacks import (
     at,
     dagger,
@@ -69,6 +70,15 @@ def fit_waves(sky: Sky, covariances: Array, places: Places, count: Array) -> Fit
     noise = jnp.maximum((trace(covariances) - dots(heard, atoms).sum(0)) / spare, RIDGE)
     cross, waves = both[:, :sensors], both[:, sensors:]
     return Fit(leads, slopes, atoms, away, heard, cross, waves, gains, spare, noise)
+
+
+def no_waves(sky: Sky, covariances: Array, places: Places) -> Fit:
+    """The fit of no source, which takes no work."""
+    fit = zeros_as(fit_waves, sky, covariances, places, jnp.int32(0))
+    noise = jnp.maximum(trace(covariances) / len(covariances), RIDGE)
+    return fit._replace(
+        away=fit.away + identity(covariances), spare=fit.spare + len(covariances), noise=noise
+    )
 
 
 def scoring_step(sky: Sky, spectra: Spectra, fit: Fit, count: Array) -> tuple[Array, Array]:
