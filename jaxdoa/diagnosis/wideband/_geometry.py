@@ -56,7 +56,9 @@ class Setting(NamedTuple):
         Single sensors may have locked on to another source's delay, or in a short clip on to noise.
         """
         own, theirs = map(self.coherence.agreement, (self.wave, other))
-        return bool((theirs > 0.8 * own - 2 * self.coherence.chance).all())
+        # As far as the others agree, one sensor's luck is the same with each of them.
+        luck = self.coherence.chance * math.sqrt(1 + (len(own) - 2) * abs(own.mean()))
+        return bool((theirs > 0.8 * own - 2 * luck).all())
 
     def fits(self, front: Front) -> bool:
         """Whether a remedy leaves a wave that could be."""
