@@ -13,6 +13,9 @@ from jaxdoa.tracking._tracks import Sightings
 
 Pairs = Bool[Array, "directions tracks"]
 GATE = 3.0  # standard deviations
+# Of the directions into which simulated moving sources split, 99% scatter less than this many times
+# their path's variance, and lie within this many error bars of it.
+SCATTER, ASTRAY = 5.0, 10.0
 
 
 def paired(scores: Float[Array, "directions tracks"]) -> Pairs:
@@ -41,17 +44,20 @@ def with_smears(
     rank: Float[Array, " tracks"],
     confirmed: Bool[Array, " tracks"],
 ) -> Pairs:
-    """A source that moves during a frame gives directions all along its path. It gets them all.
+    """A source that moves during a frame gives several directions. It gets them all.
 
-    Of two tracks on one path, the one of the lower `rank` gives up its direction, unless it is
-    confirmed and moves differently.
+    Their powers scatter about the centre as much as the path does, so a faint one may lie far past
+    its end. Of two tracks on one path, the one of the lower `rank` gives up its direction, unless
+    it is confirmed and moves differently.
     """
-    apart = steps - picked(pairs, steps)[:, None]
+    apart, bars = steps - picked(pairs, steps)[:, None], jnp.sqrt(seen.variance)[:, :, None]
     length = jnp.sqrt((paths**2).sum(0))
-    share = jnp.clip((apart * paths[:, None]).sum(0) / (length**2 + 1e-30), -1, 1)
-    beside = abs(apart - share * paths[:, None])
-    room = GATE * jnp.sqrt(seen.variance)[:, :, None] + length / 4
-    on_path = (beside < room).all(0) & (length > GATE * jnp.sqrt(seen.variance).min(0)[:, None])
+    way = (paths / (length + 1e-30))[:, None]
+    along = (apart * way).sum(0)
+    share = seen.power[:, None] / (seen.power[:, None] + picked(pairs, seen.power[:, None]) + 1e-30)
+    on_path = (abs(apart - along * way) < GATE * bars + length / 4).all(0)
+    on_path &= share * (1 - share) * along**2 < SCATTER * length**2 / 12
+    on_path &= abs(along) < ASTRAY * (abs(way) * bars).sum(0) + 1.25 * length
 
     def of_holder(values: Array) -> Array:
         return jnp.where(pairs, values[..., None, :], 0).sum(-1, keepdims=True)

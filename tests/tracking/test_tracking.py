@@ -108,6 +108,29 @@ def test_directions_along_one_frames_path_make_one_track(rng):
     )
 
 
+def test_a_slow_strong_source_that_splits_now_and_then_has_one_track(rng):
+    """Its two directions have the path's centre and variance, as an estimate at 30 dB has."""
+    step = np.radians(0.2)
+    middles, shares = step * np.arange(40), rng.uniform(0.01, 0.5, 40)
+    apart = rng.choice([-1, 1], 40) * step / np.sqrt(12 * shares * (1 - shares))
+    angles = middles[:, None] + apart[:, None] * np.c_[-shares, 1 - shares]
+    powers = np.c_[1 - shares, shares]
+    bars = step / 4 / np.sqrt(powers)
+    whole = rng.random(40) < 0.4
+    angles[whole], powers[whole], bars[whole] = middles[whole, None] + [0, np.nan], 1, step / 50
+    columns = (np.pad(np.float32(x), ((0, 0), (0, 2)), "edge") for x in (angles, bars, powers))
+    found = jaxdoa.Estimate(*columns, *[None] * 4)
+    found.angles[:, 2:] = np.nan
+    tracks = track(found)
+    assert tracks.id.max() == 0
+    np.testing.assert_allclose(tracks.azimuth[tracks.id == 0], middles, atol=step / 2)
+
+
+def test_two_still_sources_whose_bars_meet_keep_two_tracks(rng):
+    tracks = track(line_frames(rng, np.tile([0, 5 * BAR], (40, 1)), strays=0))
+    assert tracks.id.max() == 1 and ((tracks.id >= 0).sum(1) == 2)[3:].all()
+
+
 @pytest.mark.parametrize(("unit", "bar"), [(1e-5, BAR), (1.0, 2e-6), (3600.0, 0.02)])
 def test_no_unit_of_time_or_size_of_error_is_special(rng, unit, bar):
     steps = np.cumsum(rng.uniform(0.3, 2, 100))
