@@ -5,6 +5,7 @@
 """
 
 import datetime
+import functools
 import os
 import sys
 from typing import Any
@@ -17,6 +18,7 @@ from scipy.signal import fftconvolve
 
 import jaxdoa
 
+import sounds  # isort: skip
 import source_scenes  # isort: skip
 
 STEP = 0.1  # seconds a frame
@@ -32,14 +34,18 @@ def ospa(found: np.ndarray, truth: np.ndarray) -> float:
     return float(np.sqrt(total / max(len(found), len(truth), 1)))
 
 
-def live(found: Any, seconds: float) -> Any:
+def steps(each: list, seconds: float) -> list:
     tracker, frames = jaxdoa.Tracker(), []
-    each = [jax.tree.map(lambda x, n=n: x[n], found) for n in range(len(found.powers))]
     state = tracker.init(each[0])
     for frame in each:
         state, tracks = tracker.step(state, frame, seconds)
         frames.append(tracks)
-    return jax.tree.map(lambda *x: np.stack(x), *frames)
+    return frames
+
+
+def live(found: Any, seconds: float) -> Any:
+    each = [jax.tree.map(lambda x, n=n: x[n], found) for n in range(len(found.powers))]
+    return jax.tree.map(lambda *x: np.stack(x), *steps(each, seconds))
 
 
 def stone_soup(found: Any, diffusion: float) -> tuple[np.ndarray, np.ndarray]:
@@ -130,22 +136,41 @@ def crossing(runs: int = 200, beside: int = 30) -> None:
 
 def cost() -> None:
     """Run it under `taskset -c 0` for one core."""
-    rng, rows = np.random.default_rng(15), []
-    for runs, frames in ((192, 60), (1, 2000), (1, 60)):
+    rng, calls = np.random.default_rng(15), {}
 
-        def path(times: np.ndarray) -> np.ndarray:
-            return np.sin(times[:, None] / 60 - 0.5) * [20, -15]
+    def whole(name: str, estimate: Any, times: np.ndarray) -> None:
+        found = estimate()
+        calls[name] = found.powers[..., 0].size, estimate, lambda: jaxdoa.track(found, times)
 
-        drawn = [source_scenes.moving(rng, path, frames)[0] for _ in range(runs)]
-        data, times = np.stack(drawn), STEP * np.arange(frames)
-        found = jaxdoa.estimate(data)
-        calls = {
-            "estimate": lambda data=data: jaxdoa.estimate(data),
-            "track": lambda found=found, times=times: jaxdoa.track(found, times),
-        }
-        theirs, own = (1e6 * each / (runs * frames) for each in medians(calls).values())
-        rows.append((runs, frames, f"{theirs:.0f}", f"{own:.0f}", f"{own / theirs:.2f}"))
-    table(("runs", "frames", "estimate, µs a frame", "track", "ratio"), rows)
+    def path(times: np.ndarray) -> np.ndarray:
+        return np.sin(times[:, None] / 60 - 0.5) * [20, -15]
+
+    runs = [source_scenes.moving(rng, source_scenes.crossing(rng), 60)[0] for _ in range(192)]
+    long = source_scenes.moving(rng, path, 2000)[0]
+    for name, data in {
+        "192 crossings": np.stack(runs),
+        "one": runs[0],
+        "2000 frames": long,
+    }.items():
+        whole(name, functools.partial(jaxdoa.estimate, data), STEP * np.arange(data.shape[-3]))
+    each = [jaxdoa.estimate(frame) for frame in runs[0]]
+    calls["live"] = 60, lambda: list(map(jaxdoa.estimate, runs[0])), lambda: steps(each, STEP)
+
+    ring = sounds.ring(8, 0.1)
+    talk = sounds.moving(sounds.talker(rng, 15 * sounds.RATE), ring, 40, 10, 120)
+    talk = np.float32(talk + 0.1 * rng.normal(size=talk.shape)).reshape(8, 60, -1).swapaxes(0, 1)
+    hear = functools.partial(
+        jaxdoa.estimate_wideband, positions=ring, sample_rate=sounds.RATE, wave_speed=sounds.SPEED
+    )
+    whole("sound", lambda: hear(talk), np.arange(60) / 4)
+    heard = list(map(hear, talk))
+    calls["sound, live"] = 60, lambda: list(map(hear, talk)), lambda: steps(heard, 0.25)
+
+    rows = []
+    for name, (frames, estimate, track) in calls.items():
+        theirs, own = (1e6 * x / frames for x in medians({"a": estimate, "b": track}).values())
+        rows.append((name, f"{theirs:.0f}", f"{own:.0f}", f"{own / theirs:.2f}"))
+    table(("", "estimate, µs a frame", "track", "ratio"), rows)
     print(f"\nJAX {jax.__version__} on {len(os.sched_getaffinity(0))} cores")
 
 

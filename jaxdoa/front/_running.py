@@ -1,11 +1,8 @@
 """How a call runs. A plain one on a CPU shares its batch among the cores, in parts of one shape."""
 
-import concurrent.futures
 import functools
 import math
 import operator
-import os
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +14,7 @@ from jaxdoa.front._programs import one_pass, whole_batch
 from jaxdoa.front._trial import Options, Progress, Task, passes_of
 from jaxdoa.model._method import Method
 from jaxdoa.numerics._placement import is_plain
+from jaxdoa.numerics._threads import cores, in_threads
 
 # Handing a part to another thread and back takes as long as a dozen small trials.
 LEAST_SAMPLES, PART_SAMPLES, PART_TRIALS = 2**14, 2**20, 512
@@ -49,33 +47,6 @@ def _flattened(settings: Settings, data: Any) -> tuple[list[Any], Any]:
         )
     except TypeError:  # traced values have no hash
         return _flat(settings, dtype)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _in_threads(work: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
-    """A `with` block's settings hold in its own thread alone, so under one no other is used."""
-    if (workers := min(threads, len(items))) < 2:
-        return list(map(work, items))
-    double = jax.config.read("jax_enable_x64")
-
-    def in_precision(job: Callable[..., Any], *arguments: Any) -> Any:
-        with jax.enable_x64(double):
-            return job(*arguments)
-
-    pool = concurrent.futures.ThreadPoolExecutor(workers)
-    try:
-        if pool.submit(in_precision, _contexts).result() != _contexts():
-            return list(map(work, items))
-        return list(pool.map(functools.partial(in_precision, work), items))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _contexts() -> tuple[Any, ...]:
-    return jax.config.values, jax.sharding.get_abstract_mesh()
 
 
 def _filled_up(rows: np.ndarray, capacity: int) -> np.ndarray:
@@ -135,11 +106,11 @@ def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
         parts = [finished(*jax.tree.map(lambda x: np.array(x)[None], (data, first)))]
     else:
         trials = np.asarray(data).reshape(-1, *data.shape[-2:])
-        threads = min(threads or _cores(), -(-trials.size // LEAST_SAMPLES))
+        threads = min(threads or cores(), -(-trials.size // LEAST_SAMPLES))
         count = min(threads * -(-len(trials) // (threads * capacity)), len(trials))
         if threads > 1 and len(trials) >= SEARCHED and device is None and method._finished:
             compile_side_by_side(trials)
-        parts = _in_threads(in_passes, np.array_split(trials, count), threads)
+        parts = in_threads(in_passes, np.array_split(trials, count), threads)
     found = jax.tree.map(lambda *each: np.concatenate(each), *parts)
     found = jax.tree.map(lambda x: x.reshape((*data.shape[:-2], *x.shape[1:])), found)
     return jax.device_put(found, device)

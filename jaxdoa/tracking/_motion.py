@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxdoa.numerics._algebra import epsilon
+from jaxdoa.numerics._stacks import over_bins
 from jaxdoa.tracking import _sphere
 from jaxdoa.tracking._sphere import Place, Step
 
@@ -142,7 +143,7 @@ def densities(
     """Per radian, of n directions at these `steps` from each track, with these `variances`."""
     own = (belief.offset_variance + _smear(belief, duration))[:, None]
     each = _density(steps[..., None] - belief.offset[:, None], own + variances[..., None])
-    return (belief.weights[:, None] * each).sum(-1)
+    return over_bins(belief.weights[:, None] * each)  # inside a sum, `exp` is not vectorised
 
 
 def updated(belief: Belief, step: Step, variance: Step, duration: Array, stray: Array) -> Belief:

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.numerics._checks import is_traced
+from jaxdoa.numerics._threads import cores, in_threads
 from jaxdoa.tracking._smoothing import Future, Pass, backwards, ends, forwards
 from jaxdoa.tracking._tracker import SPARE_SLOTS, Tracker, over_batch
 from jaxdoa.tracking._tracks import Tracks, columns_of
@@ -116,22 +117,27 @@ def _in_lanes(function: Any, *fixed: Any) -> Any:
 def _in_turn(tracker: Tracker, frames: tuple[Any, np.ndarray]) -> tuple[Tracks, np.ndarray]:
     """The tracks of (trials, frames), and the slots in use; one call a block and pass."""
     trials, count = frames[1].shape
-    lanes, rows = LANES if 3 * trials > LANES else 1, []
+    lanes = LANES if 3 * trials > LANES else 1
     frames = _filled(_filled(frames, -(-count // BLOCK) * BLOCK, 1), -(-trials // lanes) * lanes, 0)
-    for first in range(0, trials, lanes):
+    begin, forth = (_in_lanes(each, tracker) for each in (ends, forwards))
+    back = _in_lanes(backwards)
+
+    def from_trial(first: int) -> tuple[Tracks, np.ndarray]:
         blocks = [
             _part(frames, np.s_[first : first + lanes, start : start + BLOCK])
             for start in range(0, count, BLOCK)
         ]
-        state, future = _in_lanes(ends, tracker)(blocks[0][0])
+        state, future = begin(blocks[0][0])
         passes, row = [], []
         for block in blocks:
-            state, passed = _in_lanes(forwards, tracker)(state, *block)
+            state, passed = forth(state, *block)
             passes.append(passed)
         while passes:
-            future, tracks = _in_lanes(backwards)(future, passed := passes.pop())
+            future, tracks = back(future, passed := passes.pop())
             row.append((tracks, passed.alive))
-        rows.append(jax.tree.map(lambda *parts: np.concatenate(parts[::-1], 1), *row))
+        return jax.tree.map(lambda *parts: np.concatenate(parts[::-1], 1), *row)
+
+    rows = in_threads(from_trial, range(0, trials, lanes), cores())
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:trials, :count], *rows)
 
 
