@@ -35,8 +35,9 @@ def _transitions() -> Float[np.ndarray, "to from"]:
 
 
 _HARDNESS = np.tile(np.linspace(0, 1, LEVELS), 2)
-# A source's centre of power scatters by about a tenth of its path's RMS if it is steady, else half.
-_SMEARED = np.repeat([0.1**2, 0.5**2], LEVELS)
+# The centre of power of n independent snapshots scatters by the path's RMS over the root of n. The
+# models have n = 25, as a steady source has, and n = 4, as speech does.
+_SMEARED = np.repeat([1 / 25, 1 / 4], LEVELS)
 
 
 class Belief(NamedTuple):
