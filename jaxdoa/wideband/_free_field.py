@@ -156,7 +156,8 @@ def _next_wave(
     places = peaks(sky, excess * weights[None, None, :], CANDIDATES)
     atoms = sky.atoms(sky.leads(places))
     probes = product(atoms.conj(), fit.away)
-    lift, room = dots(product(atoms.conj(), excess), atoms), dots(probes, atoms)
+    # Along the fitted atoms `excess` holds rounding errors, which whole atoms would pick up.
+    lift, room = dots(product(probes, excess), probes.conj()), dots(probes, atoms)
     others, room = jnp.maximum(spare - 1, 1e-3)[None, :], room + 1000 * RIDGE * len(smear)
     lift /= room
     rise = jnp.clip(lift, 0, 0.999 * others)
@@ -236,7 +237,8 @@ class FreeField(NamedTuple):
     holds: Bool[Array, ""]
     alone: Sources  # the first wave, fitted as the only one
     crowded: Bool[Array, ""]
-    settled: Bool[Array, ""]  # it holds, and the onsets have nothing to add
+    complete: Bool[Array, ""]  # it holds, and no onset is left over
+    settled: Bool[Array, ""]  # nor may two of its waves be one that moves
 
 
 def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> FreeField:
@@ -323,7 +325,7 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
     sources, alone = last.sources, last.alone._replace(converged=~no, sure=slots == 0)
     crowded, blurred = _close_pairs(sky, sources, last.powers)
     holds = last.holds & ~(blurred & (sources.filled > wanted))
-    settled = holds & sources.sure[0] & ~crowded
-    settled = only_if(settled, lambda: ~_overlooked(sky, spectra, last.away), settled)
-    settled |= bins == 0
-    return FreeField(padded(sources, sky), holds, padded(alone, sky), crowded, settled)
+    complete = holds & sources.sure[0]
+    complete = only_if(complete, lambda: ~_overlooked(sky, spectra, last.away), complete)
+    settled = (complete & ~crowded) | (bins == 0)
+    return FreeField(padded(sources, sky), holds, padded(alone, sky), crowded, complete, settled)

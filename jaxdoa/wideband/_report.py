@@ -137,8 +137,9 @@ def report(
 ) -> WidebandDirections:
     wanted, slots, peak, heard = request.wanted, request.slots, spectra.peak, spectra.used.any()
     waves = field.sources
-    more = onsets.sure.sum() > waves.sure.sum()
-    holds = field.holds & (field.settled | ~(more | (field.crowded & onsets.moving)))
+    # Cells in which two steady waves mix make clusters too, so mere number proves nothing.
+    more = ~field.complete & (onsets.sure.sum() > waves.sure.sum())
+    holds = field.holds & ~more & ~(field.crowded & onsets.moving)
     sources = choose(holds, waves, onsets)
     index = jnp.arange(len(sources.places))
     found = jnp.where(heard, sources.filled, 0)
