@@ -88,6 +88,10 @@ def main(trials: int = 12) -> None:
         for snr_db in (20, 3):
             cases = [simulated(rng, station, samples, speeds, snr_db) for _ in range(trials)]
             rows.append(compared(f"{name}, {snr_db} dB", station, cases))
+    cross = Station(sounds.cross(rng), 20, (0.5, 3), 0.3, 0.003)
+    ways = (sounds.towards(*rng.uniform([0, 8000], [360, 22000])) for _ in range(trials))
+    cases = [(sounds.earthquake(rng, cross.positions, way, 15), 1e3 * way[:2]) for way in ways]
+    rows.append(compared("18 sensors, 20 s of a P wave with site effects and coda", cross, cases))
     if folder := os.environ.get("JAXDOA_MEASURED"):
         signals, positions, windows = sounds.infrasound(Path(folder) / "infrasound")
         cases = [

@@ -6,6 +6,7 @@
 
 import datetime
 import functools
+import itertools
 import os
 import sys
 from typing import Any
@@ -185,7 +186,7 @@ def noise(frames: int = 10_000) -> None:
 
 def fast(runs: int = 50) -> None:
     rng, rows = np.random.default_rng(13), []
-    for speed, snr_db in ((0.5, 0), (1, 0), (2, 0), (0.5, 20), (1, 20), (2, 20)):
+    for speed, snr_db in itertools.product((0.05, 0.12, 0.25, 0.5, 1, 2), (0, 20, 30)):
         frames = int(min(30, 100 / (speed * BEAMWIDTH)))
 
         def path(times: np.ndarray, rate: float = speed * BEAMWIDTH, n: int = frames) -> np.ndarray:

@@ -254,18 +254,20 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
         least_evidence(level, bins) for level in (LOG_FALSE_ALARM - sky.log_places, LEVEL)
     )
 
-    def step(state: tuple[Sources, Fit]) -> tuple[Sources, Fit]:
-        now = state[0]
+    def step(state: tuple[Sources, Fit, Array]) -> tuple[Sources, Fit, Array]:
+        now, _, before = state
         fit = fit_waves(sky, spectra.covariances, now.places, now.filled)
         move, spread = scoring_step(sky, spectra, fit, now.filled)
+        # A step that undoes most of the last one may swing for ever.
+        move *= jnp.where((move * before).sum() < -energy(before) / 2, 0.5, 1)
         places, settled = sky.stepped(now.places, move, spread)
         moved = now._replace(places=places, covariances=spread, converged=settled)
-        return moved._replace(iterations=now.iterations + 1), fit
+        return moved._replace(iterations=now.iterations + 1), fit, move
 
     def advance(state: _Search) -> _Search:
         limit = state.sources.iterations + jnp.where(state.final, FINAL_STEPS, SEARCH_STEPS)
-        first = (state.sources._replace(converged=state.sources.filled == 0), no_fit)
-        sources, fit = loop(
+        first = (state.sources._replace(converged=state.sources.filled == 0), no_fit, spreads[:, 0])
+        sources, fit, _ = loop(
             lambda s: ~s[0].converged & (s[0].iterations < limit), step, first, spectra.powers
         )
         count = sources.filled

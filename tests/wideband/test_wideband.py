@@ -1,4 +1,4 @@
-"""`estimate_wideband` on one geometry, since each takes a compilation."""
+"""`estimate_wideband` on few geometries, since each takes a compilation."""
 
 import jax
 import numpy as np
@@ -39,6 +39,15 @@ def test_white_sources_reach_the_bound_with_honest_bars(rng, places):
     assert found.free_field.all() and np.isinf(found.distance[:, 0]).all()
     np.testing.assert_allclose(found.powers[:, :count].mean(), 1, rtol=0.05)
     np.testing.assert_allclose(found.noise_variance.mean(), 0.1, rtol=0.05)
+
+
+@pytest.mark.parametrize("snr_db", [30, 60])
+def test_two_clean_sources_at_four_microphones_stay_two(rng, snr_db):
+    positions = sounds.ring(4, 0.035)
+    for gap in range(50, 180, 10):
+        places = [(azimuth, 25) for azimuth in rng.uniform(0, 360) + np.array([0, gap])]
+        found = estimate(white_scene(rng, positions, places, RATE, snr_db), positions)
+        assert found.num_sources == 2 and abs(errors(found, places)).max() < 0.2
 
 
 def test_each_source_has_its_own_spectrum_and_the_band_is_found(rng):
