@@ -25,11 +25,21 @@ LOUD = 4  # times the usual energy of an onset
 CROWDED = 2  # beamwidths; waves so close may be the ends of one source's path
 
 
-def _close_pairs(sky: Sky, sources: Sources, powers: Array) -> tuple[Array, Array]:
+def _alike(spectra: Spectra, fit: Fit) -> Bool[Array, ""]:
+    """Whether the first two waves share more of their waveforms than gain errors would cause."""
+    signal, levels = (fit.waves - fit.noise[None, None, :] * fit.gains)[:2, :2], diagonal(fit.waves)
+    scale = levels[:2].prod(0) + 1e-30
+    shared = abs2(signal[0, -1]) / scale - 1 / spectra.loud_looks
+    shared, whole = bin_totals(spectra.used, shared, diagonal(signal).prod(0) / scale)
+    return shared > DISTORTION * whole
+
+
+def _close_pairs(sky: Sky, sources: Sources, powers: Array, alike: Array) -> tuple[Array, Array]:
     """Whether two waves are close, and whether such a pair may be one blurred wave.
 
     It may if their error bars meet, or if few dimensions are left to show that the wavefront is
-    not quite steady, and one wave is weak beside the other.
+    not quite steady, and one wave is weak beside the other or their waveforms are `alike`. Those of
+    two sources that mirror each other at a square also come out so: any pair between them fits.
     """
     index, leads = jnp.arange(len(sources.places)), sky.leads(sources.places) * sky.highest
     squares = 12 * energy(leads[:, None] - leads[None, :], 2) / leads.shape[1]
@@ -38,7 +48,7 @@ def _close_pairs(sky: Sky, sources: Sources, powers: Array) -> tuple[Array, Arra
     close &= squares < CROWDED**2
     variances = jnp.trace(sources.covariances, axis1=1, axis2=2)
     blurred = squares < 3**2 * (variances[:, None] + variances[None, :])
-    blurred |= (spare == 1) | ((spare == 2) & (powers[:, None] < BLUR * powers[None, :]))
+    blurred |= (spare == 1) | ((spare == 2) & (alike | (powers[:, None] < BLUR * powers[None, :])))
     return close.any(), (close & blurred).any()
 
 
@@ -62,6 +72,7 @@ class _Search(NamedTuple):
     sources: Sources
     alone: Sources  # the first wave
     powers: Float[Array, " sources"]
+    alike: Bool[Array, ""]
     away: Complex[Array, "sensors sensors bins"]
     final: Bool[Array, ""]  # the fit runs to convergence
     echoed: Bool[Array, ""]  # a source was added that repeats another's waveform
@@ -142,7 +153,7 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
         )
         alone = choose(count == 1, sources, state.alone)
         signal = diagonal(fit.waves) - fit.noise[None, :] * diagonal(fit.gains)
-        powers = bin_totals(spectra.used, more=signal)[order]
+        powers, alike = bin_totals(spectra.used, more=signal)[order], _alike(spectra, fit)
         sources = sources._replace(
             places=jnp.where((slots == count)[:, None], new.place[None], sources.places[order]),
             covariances=sources.covariances[order],
@@ -152,7 +163,7 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
         going = (add | idle | polish) & (state.rounds < 3 * capacity + 2)
         holds &= count >= wanted
         return _Search(
-            sources, alone, powers, fit.away, polish, echoed, holds, going, state.rounds + 1
+            sources, alone, powers, alike, fit.away, polish, echoed, holds, going, state.rounds + 1
         )
 
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
@@ -160,12 +171,12 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
     no_fit = no_waves(sky, spectra.covariances, blank)
     spreads = jnp.zeros((capacity, *(sky.steering.parameters,) * 2), blank.dtype)
     none = Sources(blank, spreads, slots < 0, zero, zero, no, no)
-    first = _Search(none, none, spreads[:, 0, 0], no_fit.away, no, no, no, ~no, zero)
+    first = _Search(none, none, spreads[:, 0, 0], no, no_fit.away, no, no, no, ~no, zero)
     last = loop(lambda state: state.going, advance, first, spectra.powers)
     sources, alone = last.sources, last.alone._replace(converged=~no, sure=slots == 0)
-    crowded, blurred = _close_pairs(sky, sources, last.powers)
+    crowded, blurred = _close_pairs(sky, sources, last.powers, last.alike)
     holds = last.holds & ~(blurred & (sources.filled > wanted))
-    complete = holds & sources.sure[0]
+    complete = holds & sources.sure[0] & ~blurred
     complete = only_if(complete, lambda: ~_overlooked(sky, spectra, last.away), complete)
     settled = (complete & ~crowded) | (bins == 0)
     return FreeField(padded(sources, sky), holds, padded(alone, sky), crowded, complete, settled)
