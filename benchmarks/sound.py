@@ -1,7 +1,8 @@
 """The tables of docs/sound.md: the bound, and rooms, recordings and speed beside pyroomacoustics.
 
-`python benchmarks/sound.py [free] [rooms] [measured] [speed]`; all by default. Talkers are speech
-from espeak-ng in every other room if it is installed. JAXDOA_MEASURED names the recordings' folder.
+`python benchmarks/sound.py [free] [rooms] [measured] [speed] [first]`; all by default. Talkers are
+speech from espeak-ng in every other room if it is installed. JAXDOA_MEASURED names the recordings'
+folder.
 """
 
 import io
@@ -17,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 import pyroomacoustics as pra
-from _common import medians, table
+from _common import ROOT, medians, table
 from scipy import signal
 from scipy.io import wavfile
 
@@ -167,7 +168,28 @@ def speed() -> None:
     print(f"\nLoad average: {os.getloadavg()[0]:.1f}")
 
 
+FIRST_CALLS = """
+import time, numpy as np, jaxdoa, sounds
+rng, ring = np.random.default_rng(0), sounds.ring(8, 0.1)
+free = sounds.white_scene(rng, ring, [(40, 0)], 32000)
+room = sounds.reverberant(rng, sounds.talker(rng, 32000), ring, 40).astype("f")
+estimate = jaxdoa.estimate_wideband
+for signals in (free, room, free[:, :16000]):
+    began = time.perf_counter()
+    int(estimate(signals, ring, sample_rate=16000, wave_speed=343).num_sources)
+    print(f"{time.perf_counter() - began:.1f}")
+"""
+
+
+def first_calls() -> None:
+    fresh = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    command = [sys.executable, "-c", FIRST_CALLS]
+    seconds = subprocess.check_output(command, cwd=ROOT / "tests", env=fresh, text=True).split()
+    table(("first call, s", "then in a room", "then another length"), [seconds])
+
+
 if __name__ == "__main__":
     parts = {"free": free_field, "rooms": rooms, "measured": measured, "speed": speed}
+    parts["first"] = first_calls
     for part in sys.argv[1:] or parts:
         parts[part]()

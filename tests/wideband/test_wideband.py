@@ -50,6 +50,14 @@ def test_two_clean_sources_at_four_microphones_stay_two(rng, snr_db):
         assert found.num_sources == 2 and abs(errors(found, places)).max() < 0.2
 
 
+def test_two_sources_that_nearly_mirror_each_other_at_a_square_are_not_lost(rng):
+    positions = sounds.ring(4, 0.035)
+    for half in range(25, 70, 2):
+        places = [(46 - half, 0), (46 + half, 0)]
+        found = estimate(white_scene(rng, positions, places, RATE, 10), positions)
+        assert abs(errors(found, places)).max() < 3
+
+
 def test_each_source_has_its_own_spectrum_and_the_band_is_found(rng):
     waveforms = [sounds.band_noise(rng, RATE, *band) for band in ((600, 1500), (3000, 5000))]
     signals = scene(rng, RING, TWO, waveforms)
