@@ -13,8 +13,8 @@ from jaxdoa.tracking._tracks import Sightings
 
 Pairs = Bool[Array, "directions tracks"]
 GATE = 3.0  # standard deviations
-# Of the directions into which simulated moving sources split, 99% scatter less than this many times
-# their path's variance, and lie within this many error bars of it.
+# Of the directions into which simulated moving sources split, nearly all scatter less than this
+# many times their path's variance, and lie within this many error bars of it.
 SCATTER, ASTRAY = 5.0, 10.0
 
 
