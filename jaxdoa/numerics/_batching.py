@@ -1,4 +1,4 @@
-"""`vmap` over trials, a chunk at a time, and only over those that need the work."""
+"""The batch driver: `vmap` over trials, a chunk at a time, and only over those that need work."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,15 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
 from jaxdoa.numerics._control import loop
+from jaxdoa.numerics._threads import in_threads
 
 # An accelerator wants all the work that fits, and a CPU what stays in its cache.
 ACCELERATOR_CHUNK_SAMPLES, CPU_CHUNK_SAMPLES = 2**22, 2**16
+_SEARCH = ("compare_all", "scan_unrolled")  # for few places, and for many; neither is a loop
+_INSIDE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def chunk_size(samples_per_trial: int, on_cpu: int = 1) -> int:
@@ -44,6 +48,37 @@ def map_in_chunks(function: Callable[[Any], Any], inputs: Any, chunk: int) -> An
     return jax.tree.map(lambda x: x.reshape(chunks * chunk, *x.shape[2:])[:count], outputs)
 
 
+def until_done(
+    step: Callable[[Int[Array, ""], Any], tuple[Any, Bool[Array, ""]]],
+    states: Any,
+    waiting: Bool[Array, " trials"],
+    chunk: int,
+) -> Any:
+    """Repeat `state, again = step(n, state)` on each trial n that waits, a chunk at a time.
+
+    A trial that ends gives its place in the chunk to the next, so a slow one holds up no other.
+    """
+    count, chunk = len(waiting), min(chunk, len(waiting))
+
+    def next_chunk(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        # The last chunk is filled up with copies of its last trial, which keep no loop going.
+        ranks = jnp.cumsum(carry[1], dtype=jnp.int32)
+        places = jnp.minimum(jnp.arange(chunk, dtype=jnp.int32), ranks[-1] - 1)
+        trials = jnp.searchsorted(ranks, places, "right", method=_SEARCH[chunk > 64])
+        trials = trials.astype(jnp.int32)
+        rows = trials, jax.tree.map(lambda x: x.at[trials].get(**_INSIDE), carry[0])
+        after = map_in_chunks(lambda row: step(*row), rows, chunk)
+        return jax.tree.map(lambda old, new: old.at[trials].set(new, **_INSIDE), carry, after)
+
+    if count == 1:
+
+        def next_round(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            return map_in_chunks(lambda row: step(jnp.int32(0), row), carry[0], 1)
+
+        return loop(lambda carry: carry[1][0], next_round, (states, waiting), waiting)[0]
+    return loop(lambda carry: carry[1].any(), next_chunk, (states, waiting), waiting)[0]
+
+
 def map_where(
     function: Callable[[Int[Array, ""]], Any],
     wanted: Bool[Array, " trials"],
@@ -51,21 +86,43 @@ def map_where(
     chunk: int,
 ) -> Any:
     """`results`, or zeros for None, with `function(n)` in each row n that is wanted."""
-    count, chunk = wanted.sum(dtype=jnp.int32), min(chunk, len(wanted))
-    order = jnp.flatnonzero(wanted, size=len(wanted)).astype(jnp.int32)
-    rows_of = jax.jit(lambda trials: map_in_chunks(function, trials, chunk))
+    function = jax.jit(function)  # so that it is traced once
     if results is None:
-        shapes = rows_of.eval_shape(order[:chunk])
-        results = jax.tree.map(lambda x: jnp.zeros((len(wanted), *x.shape[1:]), x.dtype), shapes)
+        shapes = function.eval_shape(jnp.int32(0))
+        results = jax.tree.map(lambda x: jnp.zeros((len(wanted), *x.shape), x.dtype), shapes)
+    return until_done(lambda n, _: (function(n), n < 0), results, wanted, chunk)
 
-    def next_chunk(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        done, results = carry
-        # The last chunk is filled up with copies of its last trial, which keep no loop going.
-        trials = order[jnp.minimum(done + jnp.arange(chunk, dtype=jnp.int32), count - 1)]
-        filled = jax.tree.map(lambda old, new: old.at[trials].set(new), results, rows_of(trials))
-        return done + chunk, filled
 
-    return loop(lambda carry: carry[0] < count, next_chunk, (0 * count, results), wanted)[1]
+def in_parts(
+    work: Callable[[Any, Bool[np.ndarray, " capacity"]], Any],
+    rows: Any,
+    capacity: int,
+    threads: int,
+) -> Any:
+    """The same for a plain call: `work(part, wanted)` on parts of one shape, shared among threads.
+
+    `rows` and the result are pytrees of NumPy arrays with a row a trial. A part is filled up with
+    zeros that are not `wanted`, so a batch of a new size compiles nothing.
+    """
+    trials = len(jax.tree.leaves(rows)[0])
+    parts = min(threads * -(-trials // (threads * capacity)), trials)
+
+    def one_part(part: int) -> Any:
+        first, last = (trials * n // parts for n in (part, part + 1))
+
+        def filled_up(x: np.ndarray) -> np.ndarray:
+            if last - first == capacity:
+                return x[first:last]
+            filled = np.zeros((capacity, *x.shape[1:]), x.dtype)
+            filled[: last - first] = x[first:last]
+            return filled
+
+        results = work(jax.tree.map(filled_up, rows), np.arange(capacity) < last - first)
+        return jax.tree.map(lambda x: np.asarray(x)[: last - first], results)
+
+    return jax.tree.map(
+        lambda *each: np.concatenate(each), *in_threads(one_part, range(parts), threads)
+    )
 
 
 def _shards(leaf: Array, axes: int) -> tuple[Any, PartitionSpec] | None:
