@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +12,11 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxdoa.arrays._geometry import path_differences
 from jaxdoa.arrays._kernel import phasor
 from jaxdoa.arrays._scatter import NEAREST, WIDTH, depth_of
-from jaxdoa.arrays._steering import Places, Steering
+from jaxdoa.arrays._steering import Places, Steering, Sums
 from jaxdoa.numerics._algebra import energy
 
 BENDS = 2
+LEAST_SENSORS = 4  # on fewer, a bent wave fits nearly any signature
 
 
 class BentPlaces(NamedTuple):
@@ -45,19 +45,6 @@ class Bent(Steering):
     scale: Float[Array, ""]  # beamwidths in a unit of curvature
     depth: Float[Array, ""]  # beamwidths from infinity to the nearest source; 0 if `plane` has them
 
-    @classmethod
-    def of(cls, plane: Steering) -> "Bent":
-        positions = plane.sensors
-        squares, (nearest, scale) = (positions**2).sum(1), depth_of(positions, jnp)
-        parabola = squares / squares.mean() - 1
-        spread = jnp.sqrt((parabola**2).mean() + 1e-12)
-        depth = nearest * scale * (not getattr(plane, "near_field", False))
-        return cls(plane, positions, jnp.where(spread > 1e-2, parabola / spread, 0), scale, depth)
-
-    @property
-    def layout(self) -> tuple[int, ...]:
-        return self.plane.layout
-
     @property
     def periodic(self) -> tuple[bool, ...]:
         return self.plane.periodic
@@ -74,10 +61,6 @@ class Bent(Steering):
     def beamwidth(self) -> Float[Array, ""]:
         return self.plane.beamwidth
 
-    @property
-    def sensors(self) -> Float[Array, "sensors 3"]:
-        return self.positions
-
     def envelopes(self, places: BentPlaces) -> Complex[Array, "sources sensors"]:
         """What the bends multiply a plane wave by; of unit mean power."""
         limit = 0.9 * NEAREST * self.depth  # not into the array itself
@@ -90,28 +73,9 @@ class Bent(Steering):
         return curved * ((1 + taper * self.parabola[None, :]) * lax.rsqrt(1 + taper**2))
 
     def with_slopes(self, places: BentPlaces) -> Complex[Array, "1+parameters sources sensors"]:
-        return self._bent(self.plane_waves(places), places)
-
-    def plane_waves(self, places: BentPlaces) -> Complex[Array, "1+axes sources sensors"]:
-        return self.plane.with_slopes(places.plane)
-
-    def _bent(self, plane: Array, places: BentPlaces) -> Array:
         envelopes = self.with_slopes_of(self.envelopes, places)
-        plane = jnp.pad(plane, ((0, BENDS), (0, 0), (0, 0)))
+        plane = jnp.pad(self.plane.with_slopes(places.plane), ((0, BENDS), (0, 0), (0, 0)))
         return plane * envelopes[:1] + plane[:1] * envelopes.at[0].set(0)
-
-    def through(self, function: Callable[[Array], Any], places: BentPlaces) -> Any:
-        plane = self.plane_waves(places)
-        whole = jax.ShapeDtypeStruct((len(plane) + BENDS, *plane.shape[1:]), plane.dtype)
-
-        def filled_up(part: Array, like: Any) -> Array:
-            return jnp.pad(part, [(0, n - m) for n, m in zip(like.shape, part.shape, strict=True)])
-
-        return lax.cond(
-            places.free.any(),
-            lambda: function(self._bent(plane, places)),
-            lambda: jax.tree.map(filled_up, function(plane), jax.eval_shape(function, whole)),
-        )
 
     def atoms(self, places: BentPlaces) -> Complex[Array, "sources sensors"]:
         return self.plane.atoms(places.plane) * self.envelopes(places)
@@ -123,17 +87,29 @@ class Bent(Steering):
     def confined(self, places: BentPlaces, step: Array) -> Array:
         return step.at[:, :-BENDS].set(self.plane.confined(places.plane, step[:, :-BENDS]))
 
-    def scan(self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None) -> Array:
-        return self.plane.scan(rows, oversampling)
+    def grid(self, oversampling: int | None = None) -> tuple[int, ...]:
+        return self.plane.grid(oversampling)
+
+    def beams(self, rows: Array, sums: Sums, oversampling: int | None = None) -> Array:
+        return self.plane.beams(rows, sums, oversampling)
 
     def on_grid(self, points: Array, offsets: Array, shape: Any) -> BentPlaces:
         return straight(self.plane.on_grid(points, offsets, shape), offsets)
 
-    def blank(self, count: int) -> BentPlaces:
-        return straight(self.plane.blank(count), self.beamwidth)
-
-    def gaps(self, places: BentPlaces) -> Float[Array, "sources sources"]:
-        return self.plane.gaps(places.plane)
+    def gaps(self, first: BentPlaces, second: BentPlaces) -> Float[Array, "axes first second"]:
+        return self.plane.gaps(first.plane, second.plane)
 
     def reach(self, places: BentPlaces) -> Float[Array, " sources"]:
         return self.plane.reach(places.plane)
+
+
+def with_bends(plane: Steering) -> Steering:
+    """The model with bends, if it has positions enough to show them."""
+    positions = plane.sensors
+    if positions is None or len(positions) < LEAST_SENSORS:
+        return plane
+    squares, (nearest, scale) = (positions**2).sum(1), depth_of(positions, jnp)
+    parabola = squares / squares.mean() - 1
+    spread = jnp.sqrt((parabola**2).mean() + 1e-12)
+    depth = nearest * scale * (not getattr(plane, "near_field", False))
+    return Bent(plane, positions, jnp.where(spread > 1e-2, parabola / spread, 0), scale, depth)

@@ -12,8 +12,8 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxdoa.arrays import _kernel
 from jaxdoa.arrays._kernel import Frequencies
-from jaxdoa.arrays._steering import MARGIN, Steering
-from jaxdoa.numerics._algebra import energy, safe_sqrt
+from jaxdoa.arrays._steering import MARGIN, Steering, Sums
+from jaxdoa.numerics._algebra import abs2, energy, matmul, safe_sqrt
 
 OVERSAMPLING = 2  # with interpolation, enough to rank peaks to about 2%
 BLOCK_POINTS = 2**19
@@ -39,10 +39,6 @@ class Lattice(Steering):
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     @property
-    def layout(self) -> tuple[int, ...]:
-        return self.shape
-
-    @property
     def periodic(self) -> tuple[bool, ...]:
         return (True,) * len(self.shape)
 
@@ -65,9 +61,10 @@ class Lattice(Steering):
         grid = jnp.stack(jnp.meshgrid(*shares, indexing="ij"), -1).reshape(-1, len(shares))
         return jnp.pad((grid * self.apertures[None, :])[:, ::-1], ((0, 0), (1, 2 - len(shares))))
 
-    def gaps(self, places: Frequencies) -> Float[Array, "sources sources"]:
-        lines = [places.along(axis).gaps(size) for axis, size in enumerate(self.shape)]
-        return safe_sqrt(energy(jnp.stack(lines), 0))
+    def gaps(self, first: Frequencies, second: Frequencies) -> Float[Array, "axes first second"]:
+        apart = first.total().T[:, :, None] - second.total().T[:, None, :]
+        sizes = self.sizes.T[:, :, None].astype(apart.dtype)
+        return apart - sizes * jnp.floor(apart * (1 / sizes) + 0.5)
 
     def atoms(self, places: Frequencies) -> Complex[Array, "sources sensors"]:
         return outer_rows([_kernel.atoms(places.along(n), m) for n, m in enumerate(self.shape)])
@@ -80,20 +77,28 @@ class Lattice(Steering):
         edge = jnp.where(2 * apertures < self.sizes, apertures + MARGIN, jnp.inf)
         return jnp.clip(step, -edge - places.total(), edge - places.total())
 
-    def scan(self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None) -> Array:
-        points = [(oversampling or OVERSAMPLING) * size for size in self.shape]
+    def grid(self, oversampling: int | None = None) -> tuple[int, ...]:
+        return tuple((oversampling or OVERSAMPLING) * size for size in self.shape)
 
-        def power(block: Array) -> Array:
-            axes = range(1, 1 + len(points))
-            return energy(jnp.fft.ifftn(block.reshape(-1, *self.shape), points, axes), 0)
+    def beams(
+        self, rows: Complex[Array, "rows sensors"], sums: Sums, oversampling: int | None = None
+    ) -> Float[Array, "sums points"]:
+        points = self.grid(oversampling)
+
+        def summed(block: Array, sums: Sums) -> Array:
+            # The forward transform of the conjugate is the inverse one, with no scaling to undo.
+            grid = block.conj().reshape(-1, *self.shape)
+            spectra = jnp.fft.fftn(grid, points, range(1, grid.ndim)).reshape(len(block), -1)
+            return matmul(sums / math.prod(self.shape), abs2(spectra))
 
         # Whole, the padded spectrum of many long rows would be far larger than any cache.
         step = max(8, BLOCK_POINTS // math.prod(points))
-        whole = len(rows) // step if len(rows) > 2 * step else 0
-        total: Any = power(rows[whole * step :]) if whole * step < len(rows) else 0
+        whole = len(rows) // step * step if len(rows) > 2 * step else 0
+        total: Any = summed(rows[whole:], sums[:, whole:]) if whole < len(rows) else 0
         if whole:
-            total += jax.lax.map(power, rows[: whole * step].reshape(whole, step, -1)).sum(0)
-        return total * (math.prod(points) ** 2 / math.prod(self.shape))
+            blocks = (x[:whole].reshape(whole // step, step, -1) for x in (rows, sums.T))
+            total += jax.lax.map(lambda both: summed(both[0], both[1].T), tuple(blocks)).sum(0)
+        return total
 
     def on_grid(self, points: Array, offsets: Array, shape: Any) -> Frequencies:
         oversampling = shape[0] // self.shape[0]

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.arrays import _geometry as geometry
 from jaxdoa.arrays._kernel import phasor
-from jaxdoa.arrays._steering import Steering
-from jaxdoa.numerics._algebra import energy, matmul, safe_sqrt
+from jaxdoa.arrays._steering import Steering, Sums
+from jaxdoa.numerics._algebra import abs2, energy, matmul, safe_sqrt
 
 OVERSAMPLING = 2.5  # grid points a beamwidth; midway between two, a peak loses 12%
 LEAST_POINTS = 24  # along a direction axis, for arrays smaller than a few wavelengths
@@ -78,7 +78,7 @@ class Scatter(Steering):
     scales: Float[Array, " parameters"]  # beamwidths in a unit of each parameter
     nearest: Float[Array, ""]  # as a curvature
     spacing: Float[Array, ""]  # of a line whose response repeats every 1 / spacing; else zero
-    beams: Complex[Array, "points sensors"] | None
+    stored: Complex[Array, "points sensors"] | None  # the conjugate response on the grid
     plan: Plan = dataclasses.field(metadata={"static": True})
     near_field: bool = dataclasses.field(metadata={"static": True})
 
@@ -93,15 +93,11 @@ class Scatter(Steering):
         repeats = plan.rank == 1 and not near_field
         spacing = _lattice_step(matmul(fixed, axes[0])) if repeats else 0 * nearest
         model = cls(centred, axes, rank, scales, nearest, spacing, None, plan, near_field)
-        shape = model._grid(None)
+        shape = model.grid()
         if math.prod(shape) * len(positions) > STORED_BEAMS:
             return model
-        beams = model._beams(jnp.arange(math.prod(shape), dtype=jnp.int32), shape)
-        return dataclasses.replace(model, beams=lax.stop_gradient(beams))
-
-    @property
-    def layout(self) -> tuple[int, ...]:
-        return (len(self.positions),)
+        stored = model._conjugates(jnp.arange(math.prod(shape), dtype=jnp.int32), shape)
+        return dataclasses.replace(model, stored=lax.stop_gradient(stored))
 
     @property
     def periodic(self) -> tuple[bool, ...]:
@@ -131,11 +127,11 @@ class Scatter(Steering):
     def _least_alias(self, cosines: Array) -> Array:
         return cosines - jnp.round(cosines * self.spacing) / jnp.maximum(self.spacing, 1e-6)
 
-    def gaps(self, places: Array) -> Float[Array, "sources sources"]:
+    def gaps(self, first: Array, second: Array) -> Float[Array, "axes first second"]:
         rank = self.plan.rank
-        apart = places[:, None, :rank] - places[None, :, :rank]
+        apart = first.T[:rank, :, None] - second.T[:rank, None, :]
         apart = self._least_alias(apart) if rank == 1 else apart
-        return safe_sqrt(energy(apart * self.scales[np.arange(rank) % 2][None, None, :], 2))
+        return apart * self.scales[np.arange(rank) % 2][:, None, None]
 
     def _units(self, places: Array, height: Any) -> Float[Array, "sources 3"]:
         if self.plan.rank == 1:
@@ -172,7 +168,7 @@ class Scatter(Steering):
         past = jnp.maximum(1 - self.horizon / (safe_sqrt(energy(cosines, 1)) + 1e-30), 0)
         return step.at[:, :rank].add(-past[:, None] * cosines * self.scales[None, :rank])
 
-    def _grid(self, oversampling: int | None) -> tuple[int, ...]:
+    def grid(self, oversampling: int | None = None) -> tuple[int, ...]:
         fine = oversampling or OVERSAMPLING
         counts = [max(math.ceil(fine * n) + 1, LEAST_POINTS) for n in self.plan.beamwidths]
         return (*counts, *[math.ceil(OVERSAMPLING * self.plan.depth) + 1] * self.near_field)
@@ -187,20 +183,26 @@ class Scatter(Steering):
             cosines = geometry.unit_vectors(2 * jnp.pi * turns[:, 0], jnp.pi * (turns[:, 1] - 0.5))
         return jnp.concatenate([cosines, self.nearest * share[:, len(self.plan.beamwidths) :]], 1)
 
-    def _beams(self, flat: Int[Array, " points"], shape: tuple[int, ...]) -> Array:
+    def _conjugates(self, flat: Int[Array, " points"], shape: tuple[int, ...]) -> Array:
         points = jnp.stack(jnp.unravel_index(flat, shape), 1)
         places = self.on_grid(points, jnp.zeros(points.shape, self.scales.dtype), shape)
         return self.atoms(places).conj()
 
-    def scan(self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None) -> Array:
-        shape, size = self._grid(oversampling), len(self.positions)
+    def beams(
+        self, rows: Complex[Array, "rows sensors"], sums: Sums, oversampling: int | None = None
+    ) -> Float[Array, "sums points"]:
+        shape, size = self.grid(oversampling), len(self.positions)
+
+        def summed(conjugates: Complex[Array, "points sensors"]) -> Array:
+            return matmul(sums / size, abs2(matmul(rows, conjugates.T)))
+
+        if self.stored is not None and oversampling is None:
+            return summed(self.stored)
         total = math.prod(shape)
-        if self.beams is not None and oversampling is None:
-            return energy(matmul(rows, self.beams.T), 0).reshape(shape) / size
         block = min(total, max(1, BLOCK_BEAMS // size))
         blocks = jnp.arange(-(-total // block) * block, dtype=jnp.int32).reshape(-1, block)
-        power = lax.map(lambda flat: energy(matmul(rows, self._beams(flat, shape).T), 0), blocks)
-        return power.ravel()[:total].reshape(shape) / size
+        power = lax.map(lambda flat: summed(self._conjugates(flat, shape)), blocks)
+        return power.swapaxes(0, 1).reshape(len(sums), -1)[:, :total]
 
     def reach(self, places: Array) -> Float[Array, " sources"]:
         return safe_sqrt(energy(places[:, : self.plan.rank % 3], 1))

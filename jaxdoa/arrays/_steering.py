@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 # Where sources are, in a model's own terms: a pytree whose leaves have one row a source.
 Places = Any
+Sums = Float[Array, "sums rows"]
 MARGIN = 0.5  # beamwidths by which noise may push a source past the horizon
 MOST_MARGIN = 0.2  # in direction cosines; on a tiny array more would admit false optima
 
@@ -17,13 +18,9 @@ class Steering:
     """From a source's place to the array's response, with phase sign -1 and equal gains.
 
     Places move in steps of a few real parameters, each in beamwidths: the unit in which the
-    response's phase changes by 2 pi / sqrt(12) RMS, as it does over one DFT bin of a line.
+    response changes as much as it does over one DFT bin of a line. The fit assumes nothing else:
+    no norm of the response, no positions and no number of parameters.
     """
-
-    @property
-    def layout(self) -> tuple[int, ...]:
-        """The sensors as a grid, along whose axes neighbours may share noise."""
-        raise NotImplementedError
 
     @property
     def periodic(self) -> tuple[bool, ...]:
@@ -36,12 +33,12 @@ class Steering:
         raise NotImplementedError
 
     @property
-    def sensors(self) -> Float[Array, "sensors 3"]:
-        """Their positions about the centroid, in wavelengths."""
-        raise NotImplementedError
+    def sensors(self) -> Float[Array, "sensors 3"] | None:
+        """Their positions about the centroid, in wavelengths. Without them no wave bends."""
+        return None
 
-    def gaps(self, places: Places) -> Float[Array, "sources sources"]:
-        """How many beamwidths apart the sources are."""
+    def gaps(self, first: Places, second: Places) -> Float[Array, "axes first second"]:
+        """How many beamwidths lie between two lists of places, along each axis of the sky."""
         raise NotImplementedError
 
     def atoms(self, places: Places) -> Complex[Array, "sources sensors"]:
@@ -54,8 +51,14 @@ class Steering:
         """The step, cut short where it would leave the directions that exist."""
         raise NotImplementedError
 
-    def scan(self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None) -> Array:
-        """The energy that one source would explain, on a grid with an axis a parameter."""
+    def grid(self, oversampling: int | None = None) -> tuple[int, ...]:
+        """The shape of a scan, with an axis a parameter."""
+        raise NotImplementedError
+
+    def beams(
+        self, rows: Complex[Array, "rows sensors"], sums: Sums, oversampling: int | None = None
+    ) -> Float[Array, "sums points"]:
+        """Weighted sums over the rows of the energy that one source would explain, on the grid."""
         raise NotImplementedError
 
     def on_grid(self, points: Float[Array, "n parameters"], offsets: Array, shape: Any) -> Places:
@@ -96,27 +99,23 @@ class Steering:
     def sees(self, places: Places) -> Bool[Array, " sources"]:
         return self.reach(places) <= self.horizon
 
+    def scan(self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None) -> Array:
+        """The `beams` of all rows together, in the shape of the grid."""
+        sums = jnp.ones((1, len(rows)), rows.real.dtype)
+        return self.beams(rows, sums, oversampling).reshape(self.grid(oversampling))
+
     def whole_grid(self, shape: tuple[int, ...], real: Any) -> Places:
         """Every place of a scan of the given shape, in the order of its flattened points."""
         points = jnp.indices(shape, jnp.int32).reshape(len(shape), -1).T
         return self.on_grid(points, jnp.zeros(points.shape, real), shape)
 
     def blank(self, count: int) -> Places:
-        zeros = jnp.zeros((count, self.parameters), self.beamwidth.dtype)
-        return self.on_grid(zeros.astype(jnp.int32), zeros, (2 * max(self.layout),) * len(zeros.T))
+        zeros = jnp.zeros((count, len(self.periodic)), self.beamwidth.dtype)
+        return self.on_grid(zeros.astype(jnp.int32), zeros, self.grid())
 
     def with_slopes(self, places: Places) -> Complex[Array, "1+parameters sources sensors"]:
         """The atoms, and then their slopes along each parameter."""
         return self.with_slopes_of(self.atoms, places)
-
-    def plane_waves(self, places: Places) -> Complex[Array, "1+axes sources sensors"]:
-        """`with_slopes` for places from a scan, which has no further parameters."""
-        return self.with_slopes(places)
-
-    def through(self, function: Callable[[Array], Any], places: Places) -> Any:
-        """`function(with_slopes(places))`. A model may skip the last slopes where they are zero,
-        and then fills each result up with zeros."""
-        return function(self.with_slopes(places))
 
     def with_slopes_of(self, response: Callable[[Places], Array], places: Places) -> Array:
         count, real = len(jax.tree.leaves(places)[0]), self.beamwidth.dtype
@@ -132,6 +131,10 @@ class Steering:
 
 def take(places: Places, index: Int[Array, " chosen"]) -> Places:
     return jax.tree.map(lambda leaf: leaf[index], places)
+
+
+def joined(*lists: Places) -> Places:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *lists)
 
 
 def with_slot(places: Places, slot: Bool[Array, " sources"], one: Places) -> Places:
@@ -157,6 +160,7 @@ def is_peak(power: Float[Array, "*grid"], periodic: tuple[bool, ...] = (True,)) 
 class Peaks(NamedTuple):
     places: Places
     heights: Float[Array, " n"]  # 0 or less where the scan has no more peaks
+    points: Int[Array, " n"]  # of the flattened grid
 
 
 def highest_peaks(
@@ -178,4 +182,4 @@ def highest_peaks(
     chosen = jnp.argmax(heights)[None] if count == 1 else jax.lax.top_k(heights, count)[1]
     found = jnp.stack(jnp.unravel_index(chosen, power.shape), 1).astype(jnp.int32)
     shifts = jnp.stack([each.ravel()[chosen] for each in offsets], 1)
-    return Peaks(steering.on_grid(found, shifts, power.shape), heights[chosen])
+    return Peaks(steering.on_grid(found, shifts, power.shape), heights[chosen], chosen)

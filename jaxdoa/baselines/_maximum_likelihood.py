@@ -15,9 +15,10 @@ from jaxdoa.model._method import Method, size_option
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.numerics._algebra import energy, matmul
 from jaxdoa.numerics._control import choose, loop
-from jaxdoa.refine._fit import Fit, empty_fit, evaluate, polish
+from jaxdoa.refine._fit import Fit, Sources, empty_fit, evaluate, polish
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._report import summarise
+from jaxdoa.refine._split import white
 
 
 class _Alternation(NamedTuple):
@@ -49,16 +50,16 @@ class MaximumLikelihood(Method):
         ends = lax.map(
             lambda start: self._alternate(given, sources, start), jnp.arange(self.starts)
         )
-        best = jnp.argmin(ends.fit.cost)
+        best = jnp.argmin(ends.fit.left.sum(1))
         fit = jax.tree.map(lambda field: field[best], ends.fit)
         status = count.unless_stopped(ends.converged[best] & (ends.fruitless[best] >= sources))
-        return at_optimum(problem, summarise(given, fit, None, ends.steps[best], status), None)
+        return at_optimum(problem, summarise(given, fit, ends.steps[best], status))
 
     def _gains(self, problem: Problem, fit: Fit, others: Array) -> Float[Array, "*grid"]:
         """What one more source would explain at each grid point, beside the `others`."""
-        rest = evaluate(problem, problem.data, None, fit.places, others)
+        rest = evaluate(problem, white(problem), fit.places, others)
         values, vectors = jnp.linalg.eigh(rest.gram_inverse)
-        root = vectors * jnp.sqrt(jnp.maximum(values, 0) / problem.size)[None, :]
+        root = vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :]
         explained, taken = (
             problem.steering.scan(
                 problem.weighted(rows), affordable(problem.steering, self.oversampling)
@@ -77,7 +78,7 @@ class MaximumLikelihood(Method):
             peaks = highest_peaks(steering, gains, min(self.starts, gains.size), visible_only=True)
             rank = jnp.where((state.steps == 0) & (peaks.heights[start] > 0), start, 0)
             moved = with_slot(state.fit.places, slot, take(peaks.places, rank[None]))
-            fit, converged = polish(problem, data, None, moved, state.fit.active | slot)
+            fit, converged = polish(problem, Sources(moved, state.fit.active | slot))
             margin = 1e-5 * fit.cost + problem.resolution * total
             gained = (state.steps < sources) | (fit.cost < state.fit.cost - margin)
             kept = choose(gained, (fit, converged), (state.fit, state.converged))

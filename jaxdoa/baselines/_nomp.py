@@ -15,7 +15,7 @@ from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import energy
 from jaxdoa.numerics._control import choose, loop
 from jaxdoa.refine._chance import significant
-from jaxdoa.refine._fit import Fit, empty_fit, polish
+from jaxdoa.refine._fit import Fit, Sources, empty_fit, polish
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._report import summarise
 
@@ -42,7 +42,7 @@ class NOMP(Method):
     oversampling: int = size_option(4, 2)
 
     def _solve(self, problem: Problem) -> Solution:
-        return at_optimum(problem, self._pursue(lax.stop_gradient(problem)), None)
+        return at_optimum(problem, self._pursue(lax.stop_gradient(problem)))
 
     def _pursue(self, problem: Problem) -> Solution:
         data, steering = problem.data, problem.steering
@@ -53,22 +53,22 @@ class NOMP(Method):
             power = steering.scan(
                 problem.weighted(fit.residual), affordable(steering, self.oversampling)
             )
-            peak, (height,) = highest_peaks(steering, power, 1, problem.count_known)
-            slot = jnp.arange(problem.slots) == fit.sources
+            peak, (height,), _ = highest_peaks(steering, power, 1, problem.count_known)
+            slot = jnp.arange(problem.slots) == fit.count
             start = with_slot(fit.places, slot, peak)
 
             def refit() -> _Pursuit:
-                wider, converged = polish(problem, data, None, start, fit.active | slot)
+                wider, converged = polish(problem, Sources(start, fit.active | slot))
                 status = jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT)
                 grown = _Pursuit(wider, status.astype(jnp.int32), pursuit.done)
                 if problem.count_known:
-                    return grown._replace(done=wider.sources == problem.slots)
-                cancels = wider.energies.sum() > CANCELLING * (total - wider.cost)
+                    return grown._replace(done=wider.count == problem.slots)
+                cancels = energy(wider.amplitudes) * problem.size > CANCELLING * (total - wider.cost)
                 return choose(cancels, pursuit._replace(done=cancels), grown)
 
             if problem.count_known:
                 return refit()
-            wanted = significant(problem, height, fit.cost - height, fit.sources + 1)
+            wanted = significant(problem, height, fit.cost - height, fit.count + 1)
             status = jnp.where(wanted, Status.SLOTS_FULL, pursuit.status)
             return lax.cond(
                 wanted & slot.any(), refit, lambda: _Pursuit(fit, status, ~pursuit.done)
@@ -76,4 +76,4 @@ class NOMP(Method):
 
         first = _Pursuit(empty_fit(problem), jnp.int32(0), jnp.asarray(False))
         fit, status, _ = loop(lambda pursuit: ~pursuit.done, add_source, first, data)
-        return summarise(problem, fit, None, fit.sources, status)
+        return summarise(problem, fit, fit.count, status)

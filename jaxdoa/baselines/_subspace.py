@@ -82,7 +82,8 @@ class MUSIC(SubspaceMethod):
         rows = basis * weights[None, :]
         steering, fine = problem.steering, affordable(problem.steering, self.oversampling)
         padded = jnp.pad(lax.stop_gradient(rows), ((0, 0), (0, problem.size - rows.shape[1])))
-        start, heights = highest_peaks(steering, steering.scan(padded, fine), problem.slots, True)
+        power = steering.scan(padded, fine)
+        start, heights, _ = highest_peaks(steering, power, problem.slots, True)
         found = climb(steering, rows, start, 0.5 / fine)
         return describe(problem, found, count.active & (heights > 0), status=count.status)
 

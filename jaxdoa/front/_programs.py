@@ -1,4 +1,4 @@
-"""A batch as passes over its trials. Each pass takes only those that the last left unfinished."""
+"""A batch as compiled programs: a pass over all trials, and one over those that it left."""
 
 import functools
 import math
@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
-from jaxdoa.front._trial import Progress, Setup, Task, advance, at_solution, passes_of
-from jaxdoa.model._problem import Start
+from jaxdoa.front._passes import Progress, at_solution, searched, solved
+from jaxdoa.front._trial import Setup, Task
 from jaxdoa.numerics._batching import chunk_size, map_in_chunks, map_where, over_trials
 from jaxdoa.numerics._compiling import Program, promoting
 
-CPU_CHUNK = 32  # trials at once in the first pass. Searches differ too much to gain by `vmap`.
-LATER_SHARE = 8  # on an accelerator, a later pass has room for one trial in so many
+# Trials at once. A CPU gains nothing by `vmap` in the thorough pass, whose kernels are large.
+CPU_CHUNK = 16
+LATER_SHARE = 8  # on an accelerator, the thorough pass has room for one trial in so many
 
 
 def _setup(data: Array, leaves: list[Array], structure: Any, task: Task) -> Setup:
@@ -24,26 +25,23 @@ def _setup(data: Array, leaves: list[Array], structure: Any, task: Task) -> Setu
 
 
 def _one_pass(
-    number: int,
     trial: Any,
     setup: Setup,
     task: Task,
+    thorough: bool,
     wanted: Bool[Array, " trials"],
-    start: Start | None,
     so_far: Progress | None = None,
     keep: bool = False,
 ) -> Progress:
     """`trial(n)` gives the snapshots and the setup of trial n."""
-
-    def advanced(n: Array) -> Progress:
-        after = advance(*trial(n), jax.tree.map(lambda x: x[n], start), task, number)
-        return after if keep else after._replace(held=None)
-
     samples = jax.eval_shape(trial, jnp.int32(0))[0].size
-    chunk = chunk_size(samples, CPU_CHUNK if setup.method._lockstep and not number else 1)
-    if number and jax.default_backend() != "cpu":
+    samples = max(samples, math.prod(setup.steering.grid()) if setup.method._finished else 0)
+    chunk = chunk_size(samples, CPU_CHUNK if setup.method._lockstep and not thorough else 1)
+    if thorough and jax.default_backend() != "cpu":
         chunk = min(chunk, -(-len(wanted) // LATER_SHARE))
-    return map_where(advanced, wanted, so_far, chunk)
+    if setup.method._finished:
+        return searched(trial, task, thorough, wanted, so_far, chunk, keep)
+    return map_where(lambda n: Progress(solved(*trial(n), task), n < 0, None), wanted, None, chunk)
 
 
 def _all_passes(data: Array, setup: Setup, task: Task, keep: bool) -> Progress:
@@ -56,12 +54,9 @@ def _all_passes(data: Array, setup: Setup, task: Task, keep: bool) -> Progress:
 
         with promoting():
             wanted = jnp.ones_like(leaves[0], bool, shape=len(leaves[0]))
-            progress = _one_pass(0, trial, setup, task, wanted, None, None, keep)
-            for number in range(1, passes_of(setup.method, task)):
-                wanted, so_far = progress.unfinished, progress._replace(start=None)
-                progress = _one_pass(
-                    number, trial, setup, task, wanted, progress.start, so_far, keep
-                )
+            progress = _one_pass(trial, setup, task, False, wanted, None, keep)
+            if setup.method._finished:
+                progress = _one_pass(trial, setup, task, True, progress.unfinished, progress, keep)
         return progress
 
     return over_trials(run, leaves, [True] + [False] * (len(leaves) - 1), data.ndim - 2)
@@ -74,7 +69,7 @@ def _trial_by_trial(data: Array, setup: Setup, held: Any, task: Task) -> Any:
 
     def trial(each: tuple[Array, Any]) -> Any:
         if held is None:
-            return advance(each[0], setup, None, task, 0).found
+            return solved(each[0], setup, task)
         return at_solution(each[0], setup, each[1], task)
 
     with promoting():
@@ -102,23 +97,23 @@ def whole_batch(data: Array, leaves: list[Array], structure: Any, task: Task) ->
         if data.size:
             return _found(data, setup, task)
         one = jnp.zeros(data.shape[-2:], data.dtype)
-        shapes = jax.eval_shape(lambda: advance(one, setup, None, task, 0).found)
+        shapes = jax.eval_shape(lambda: _found(one, setup, task))
         return jax.tree.map(lambda x: jnp.zeros((*data.shape[:-2], *x.shape), x.dtype), shapes)
 
 
 # A pass is a program of its own, so that a plain call compiles only those that it needs.
-@functools.partial(Program, static=(4, 5, 6))
+@functools.partial(Program, static=(3, 4, 5))
 def one_pass(
     data: Complex[Array, "*trials sensors columns"],
     wanted: Bool[Array, " trials"] | None,
-    start: Start | None,
     leaves: list[Array],
     structure: Any,
     task: Task,
-    number: int,
+    thorough: bool,
 ) -> Progress:
     """With no `wanted`, the data are one trial."""
     setup = _setup(data, leaves, structure, task)
     if wanted is None:
-        return advance(data, setup, start, task, number)._replace(held=None)
-    return _one_pass(number, lambda n: (data[n], setup), setup, task, wanted, start)
+        one = _one_pass(lambda _: (data, setup), setup, task, thorough, jnp.ones(1, bool))
+        return jax.tree.map(lambda x: x[0], one)
+    return _one_pass(lambda n: (data[n], setup), setup, task, thorough, wanted)

@@ -1,10 +1,8 @@
 """One trial's way in and out: spacing, sign, gains, scale and units are handled here, once."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
@@ -16,16 +14,12 @@ from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.arrays._steering import Steering
 from jaxdoa.front._compression import compressed, timing_rows
 from jaxdoa.front._directions import bearings, exists, reach_std
-from jaxdoa.front._proposals import proposed
+from jaxdoa.front._mending import mended
 from jaxdoa.model._method import Method
-from jaxdoa.model._problem import Problem, Solution, Start, Timing
+from jaxdoa.model._problem import Problem, Solution, Timing
 from jaxdoa.model._result import Directions, Estimate, Status
 from jaxdoa.numerics._algebra import abs2, energy, epsilon, largest, safe_sqrt
-from jaxdoa.numerics._control import choose
-from jaxdoa.refine._finish import first_pass, first_slots, searching_pass
-from jaxdoa.refine._implicit import at_optimum
-from jaxdoa.refine._report import Learned, describe
-from jaxdoa.refine._waveforms import WIDE_GAP
+from jaxdoa.refine._split import WIDE_GAP
 
 
 class Task(NamedTuple):
@@ -60,13 +54,6 @@ class Setup(NamedTuple):
     steering: Steering
 
 
-class Progress(NamedTuple):
-    found: Estimate | Directions
-    start: Start | None  # for the second pass
-    unfinished: Bool[Array, ""]
-    held: tuple[Solution, Learned] | None  # for derivatives
-
-
 class Units(NamedTuple):
     """What normalising took out."""
 
@@ -74,7 +61,7 @@ class Units(NamedTuple):
     gain: Float[Array, ""]
     finite: Bool[Array, ""]
     silent: Bool[Array, ""]
-    scaled: Complex[Array, "sensors columns"]  # the snapshots, with their gains and sign
+    scaled: Complex[Array, "sensors columns"] | None  # the snapshots, with their gains and sign
 
 
 def normalise(
@@ -120,6 +107,7 @@ def normalise(
     problem = Problem(
         data=data[:columns],
         timing=Timing(*timing),
+        looks=jnp.asarray(task.num_snapshots, real),
         weights=weights,
         steering=steering or array._model(real, task.plan, task.near_field),
         learn_noise=jnp.asarray(options.learn_noise),
@@ -142,7 +130,7 @@ def _on_a_line(solution: Solution, steering: Any) -> tuple[dict[str, Array], Arr
     return {"angles": to_angles(frequencies, aperture), "std": std}, sine_std
 
 
-def _report(solution: Solution, setup: Setup, units: Units, task: Task) -> Estimate | Directions:
+def converted(solution: Solution, setup: Setup, units: Units, task: Task) -> Estimate | Directions:
     array, steering = setup.array, setup.steering
     places, covariances = solution.places, solution.covariances
     is_line = isinstance(array, ULA) and not task.near_field
@@ -178,47 +166,14 @@ def _report(solution: Solution, setup: Setup, units: Units, task: Task) -> Estim
     )
 
 
-def _problem(snapshots: Array, setup: Setup, task: Task) -> tuple[Problem, Units]:
-    problem, units = normalise(snapshots, setup.array, task, setup.options, setup.steering)
+def prepared(snapshots: Array, setup: Setup, task: Task, mend: bool) -> tuple[Problem, Units]:
+    """Normalised, and compressed to no more rows than sensors."""
+    array, looks = setup.array, None
+    if mend:
+        snapshots, array, looks = mended(snapshots, array, task.timed)
+    problem, units = normalise(snapshots, array, task, setup.options, setup.steering)
+    if looks is not None:
+        problem = dataclasses.replace(problem, looks=looks)
     if len(problem.data) > problem.size and not setup.method._per_snapshot:
         problem = dataclasses.replace(problem, data=compressed(problem.data))
     return problem, units
-
-
-def passes_of(method: Method, task: Task) -> int:
-    return 2 + (first_slots(task.slots, task.count_known) < task.slots) if method._finished else 1
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def advance(
-    snapshots: Complex[Array, "sensors columns"],
-    setup: Setup,
-    start: Start | None,
-    task: Task,
-    number: int,
-) -> Progress:
-    """One pass over one trial. The second goes on from the first; the others run the method."""
-    (problem, units), method = _problem(snapshots, setup, task), setup.method
-    if not method._finished:
-        solution = method._solve(problem) or describe(
-            problem, *proposed(method, units.scaled, setup.array, problem)[:2]
-        )
-        return Progress(_report(solution, setup, units, task), None, jnp.asarray(False), None)
-    slots = task.slots if number == 2 else first_slots(task.slots, task.count_known)
-    if number != 1 or start is None:
-        start = method._start(dataclasses.replace(problem, slots=slots))
-    start = start or proposed(method, units.scaled, setup.array, problem)
-    finished = searching_pass(problem, start, slots) if number else first_pass(problem, start)
-    solution, learned, start, unfinished = finished
-    found, unfinished = _report(solution, setup, units, task), unfinished & ~units.silent
-    # An answer that will be replaced may lack a source, whose NaN would trip `jax.debug_nans`.
-    found = choose(unfinished, jax.tree.map(jnp.zeros_like, found), found)
-    return Progress(found, start, unfinished, (solution, learned))
-
-
-def at_solution(
-    snapshots: Complex[Array, "sensors columns"], setup: Setup, held: tuple, task: Task
-) -> Estimate | Directions:
-    """What the finish found, as a function of the data and the array."""
-    problem, units = _problem(snapshots, setup, task)
-    return _report(at_optimum(problem, *held), setup, units, task)

@@ -4,14 +4,17 @@ import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxdoa.arrays._kernel import Frequencies
 from jaxdoa.message_passing import _lean as lean
-from jaxdoa.message_passing._drivers import Blocks, Progress, Variant, has_blocks, iterate
+from jaxdoa.message_passing._columns import colour_at, in_own_noise
+from jaxdoa.message_passing._drivers import Blocks, Variant, has_blocks, iterate
 from jaxdoa.message_passing._prior import update_epsilon
 from jaxdoa.message_passing._readout import read_sources, unrefined_solution
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
 from jaxdoa.model._problem import Problem, Solution, Start
+from jaxdoa.refine._split import Split
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +52,10 @@ class MessagePassing(Variant):
     variance_start: float = hyperparameter(0.413)
 
     def _init(self, problem: Problem) -> tuple[lean.Graph, lean.State]:
-        graph, alpha, variances, noise = lean.warm_start(problem, self.taps)
+        return self._init_on(problem, lean.centred_spectrum(problem))
+
+    def _init_on(self, problem: Problem, spectrum: Array) -> tuple[lean.Graph, lean.State]:
+        graph, alpha, variances, noise = lean.warm_start(problem, spectrum, self.taps)
         variances = self.variance_start * variances
         columns = graph.spectrum[graph.tap_bins]
         return graph, lean.State(
@@ -102,18 +108,23 @@ class MessagePassing(Variant):
     def _finished(self) -> bool:
         return self.refine
 
-    def _start(self, problem: Problem) -> Start:
+    def _start(self, problem: Problem, split: Split) -> Start:
         if not has_blocks(problem):
             return Start(problem.steering.blank(0), jnp.zeros(0, bool), jnp.int32(0))
-        blocks, progress = self._pass_messages(problem)
-        sources = read_sources(problem, blocks, visible_only=problem.count_known)
+        columns = len(problem.data)
+        problem = dataclasses.replace(problem, num_snapshots=columns, looks=0 * split.rank + columns)
+        spectrum = in_own_noise(lean.centred_spectrum(problem), split)
+        graph, state = self._init_on(problem, spectrum)
+        progress = iterate(self, graph, state)
+        blocks = self._blocks(graph, progress.state)
+        noise = blocks.noise_energy * jnp.where(problem.learn_noise, colour_at(graph, split), 1)
+        # One source more than the slots shows that they are too few.
+        wider = dataclasses.replace(problem, slots=problem.slots + 1)
+        sources = read_sources(wider, blocks._replace(noise_energy=noise), problem.count_known)
         return Start(sources.frequencies, sources.credible, progress.iterations)
 
     def _solve(self, problem: Problem) -> Solution:
         self._need_blocks(problem)
-        return unrefined_solution(problem, *self._pass_messages(problem))
-
-    def _pass_messages(self, problem: Problem) -> tuple[Blocks, Progress]:
         graph, state = self._init(problem)
         progress = iterate(self, graph, state)
-        return self._blocks(graph, progress.state), progress
+        return unrefined_solution(problem, self._blocks(graph, progress.state), progress)

@@ -29,7 +29,7 @@ class Blocks(NamedTuple):
     frequencies: Frequencies  # a column an axis
     amplitudes: Float[Array, "blocks columns"]  # at the array's centre: real, then imaginary parts
     energies: Float[Array, " blocks"]  # summed over sensors and columns
-    noise_energy: Float[Array, ""]  # in one bin, summed over columns
+    noise_energy: Float[Array, "*blocks"]  # in one bin, summed over columns; for all, or at each
 
 
 @dataclasses.dataclass(frozen=True)

@@ -61,7 +61,7 @@ class WarmStart(NamedTuple):
 
 def centred_spectrum(problem: Problem) -> Complex[Array, "rows *bins"]:
     """The unitary inverse DFT, turned so that a source leaves a real kernel."""
-    shape, turns = problem.steering.layout, []
+    shape, turns = problem.steering.grid(1), []
     for size in shape:
         index = jnp.arange(size, dtype=problem.resolution.dtype)[None, :]
         turns.append(phasor(index / (2 * size)) * (1 - 2 * (index % 2)) * size**0.5)
@@ -86,14 +86,13 @@ def _with_neighbours(grid: Complex[Array, "rows *bins"], axis: int) -> tuple[Arr
     return jnp.roll(after, 1, axis), after
 
 
-def warm_start(problem: Problem, taps: int) -> WarmStart:
+def warm_start(problem: Problem, grid: Complex[Array, "rows *bins"], taps: int) -> WarmStart:
     """Give a block to each bin that holds most of what its neighbours cannot explain.
 
     A peak counts whole. A bin on a slope counts only the part of its signal that differs from
     its strongest neighbour's, so a sidelobe gets no block and a second source does.
     """
-    steering, grid = problem.steering, centred_spectrum(problem)
-    shape = steering.layout
+    steering, shape = problem.steering, grid.shape[1:]
     power = energy(grid, 0) / (2 * len(grid)) + 1e-12
     products = [_with_neighbours(grid, axis) for axis in range(len(shape))]
     strongest, explained = jnp.zeros_like(power), jnp.zeros_like(power)

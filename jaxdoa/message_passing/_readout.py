@@ -47,7 +47,7 @@ def read_sources(problem: Problem, blocks: Blocks, visible_only: bool) -> Source
         energies = jnp.where(steering.sees(steering.moved(blocks.frequencies, 0.0)), energies, 0)
     order = largest(energies, min(len(energies), 3 * slots + 2))
     energies, frequencies = energies[order], take(blocks.frequencies, order)
-    lines = [(frequencies.along(axis), size) for axis, size in enumerate(steering.layout)]
+    lines = [(frequencies.along(axis), size) for axis, size in enumerate(steering.grid(1))]
 
     # A source between two bins splits over their blocks: the stronger absorbs the weaker.
     gaps = jnp.stack([line.gaps(size) for line, size in lines])
@@ -65,15 +65,14 @@ def read_sources(problem: Problem, blocks: Blocks, visible_only: bool) -> Source
 
     # The taps leave out a source's far sidelobes, and other blocks pick them up.
     sidelobes, in_line = merged[None, :], (abs(gaps) < 1) & (abs(gaps) >= 1).any(0)[None]
-    for axis, size in enumerate(steering.layout):
+    for axis, size in enumerate(steering.grid(1)):
         off_grid = phasor(frequencies.offsets[None, :, axis] / 2).imag
         away = size * phasor(jnp.maximum(abs(gaps[axis]), 2) / (2 * size)).imag
         sidelobes *= jnp.where(in_line[axis], 1, (off_grid / away) ** 2)
     leaked = jnp.where(stronger, sidelobes, 0).sum(1)
-    credible = significant(
-        problem, merged - LEAK_MARGIN * leaked, blocks.noise_energy * (problem.live - 1), rank[1]
-    )
-    chosen = largest(jnp.where(credible, merged + merged.max(), merged), slots)
+    noise = jnp.broadcast_to(blocks.noise_energy, blocks.energies.shape)[order] * (problem.live - 1)
+    credible = significant(problem, merged - LEAK_MARGIN * leaked, noise, jnp.ones_like(noise[0]))
+    chosen = largest(jnp.where(credible, merged + merged.max(), merged), min(slots, len(merged)))
     return Sources(
         take(frequencies, chosen), merged[chosen] > 0, credible[chosen], credible.sum() > slots
     )

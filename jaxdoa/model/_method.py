@@ -142,7 +142,7 @@ class Method:
         """Whether the method only proposes sources, which the finish then fits and counts."""
         return self.finish
 
-    def _start(self, problem: Problem) -> Start | None:
+    def _start(self, problem: Problem, split: Any) -> Start | None:
         """A built-in method's proposals for the finish; None leaves them to `propose`."""
         return None
 

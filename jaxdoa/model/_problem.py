@@ -29,6 +29,7 @@ class Problem:
             recording, fewer rows that have the same sample covariance.
         weights: gain magnitudes of unit mean square, 0 at dead sensors; None if all are equal.
         timing: what the order of the snapshots showed; all zero for a covariance.
+        looks: how many of the snapshots are not empty.
         steering: the array's response.
         learn_noise: whether noise that is not white is learned.
         false_alarm: the chance that noise alone yields a source.
@@ -42,6 +43,7 @@ class Problem:
     data: Complex[Array, "rows sensors"]
     weights: Float[Array, " sensors"] | None
     timing: Timing
+    looks: Float[Array, ""]
     steering: Steering
     learn_noise: Bool[Array, ""]
     false_alarm: Float[Array, ""]
@@ -71,7 +73,7 @@ class Problem:
 
 
 class Start(NamedTuple):
-    """What a pass of the finish starts from."""
+    """What the search starts from, strongest first."""
 
     places: Places
     active: Bool[Array, " slots"]

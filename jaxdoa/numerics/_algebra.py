@@ -95,13 +95,17 @@ def _positive_inverse_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -
     return inverse, -matmul(inverse, matmul(tangents[0], inverse))
 
 
-def positive_root(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
-    """Cholesky's R with R^H R = matrix, with a row of zeros where a pivot is rounding error."""
-    least_pivot = 4 * epsilon(matrix) * jnp.diagonal(matrix).real + 1e-30
+def whitener(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """The lower triangular W with W matrix W^H = I, which is the inverse of Cholesky's factor."""
+    size = len(matrix)
+    index, least_pivot = jnp.arange(size), epsilon(matrix) * abs(jnp.diagonal(matrix).real) + 1e-30
 
-    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
-        pivot = rest[k, k].real
-        row = jnp.where(pivot > least_pivot[k], rest[k] * lax.rsqrt(abs(pivot) + 1e-30), 0)
-        return rest - row.conj()[:, None] * row[None, :], row
+    def eliminate(k: Any, both: Array) -> Array:
+        row = lax.dynamic_index_in_dim(both, k, keepdims=False)
+        pivot = jnp.maximum(row[k].real, least_pivot[k])
+        # A row that depends on the earlier ones is rounding error, which must not be amplified.
+        below = jnp.where((index > k) & (pivot > least_pivot[k]), row[:size].conj() / pivot, 0)
+        return jnp.where(index[:, None] == k, row * lax.rsqrt(pivot), both - below[:, None] * row)
 
-    return lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.int32))[1]
+    both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], 1)
+    return lax.fori_loop(0, size, eliminate, both)[:, size:]

@@ -1,1 +1,1 @@
-"""The exact-model fit, and the decision how many sources there are. Private."""
+"""The finish on the exact model, in five steps: split, fit, score, moves and report. Private."""

@@ -1,61 +1,64 @@
-"""Derivatives of a least-squares solution, from its optimality condition and not its search."""
+"""Derivatives of a solution, from its optimality condition and not its search."""
 
-import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdoa.arrays._bent import BENDS, Bent, BentPlaces
+from jaxdoa.arrays._bent import Bent, BentPlaces
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.numerics._algebra import matmul, positive_inverse
 from jaxdoa.numerics._compiling import promoting
 from jaxdoa.refine._fit import Fit, evaluate
-from jaxdoa.refine._report import Learned, summarise
-from jaxdoa.refine._whitening import whitened_data
+from jaxdoa.refine._report import Blur, summarise
+from jaxdoa.refine._search import Size
+from jaxdoa.refine._split import Split, split, white
 
 
 @jax.custom_jvp
-def at_optimum(problem: Problem, solution: Solution, learned: Learned | None) -> Solution:
+def at_optimum(
+    problem: Problem, solution: Solution, bends: Array | None = None, blur: Blur | None = None
+) -> Solution:
     """Return `solution`, found on data with stopped gradients, as a function of `problem`.
 
-    The count and the learned noise are held as they are.
+    With no `blur` it is a least-squares one, and else the search's. The counts of sources and of
+    strong columns are held as they are, and so are the levels near the sources.
     """
     return solution
 
 
 @at_optimum.defjvp
 def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    problem, solution, learned = primals[0], at_optimum(*primals), primals[2]
-    active, parameters = solution.active, problem.steering.parameters + (BENDS if learned else 0)
-    noise = learned and learned.noise
-    start = BentPlaces(solution.places, *learned[2:]) if learned else solution.places
+    (problem, _, bends, blur), solution = primals, at_optimum(*primals)
+    size, active, start = Size.of(problem.slots, True, True), solution.active, solution.places
 
-    def model(problem: Problem) -> Problem:
-        return (
-            dataclasses.replace(problem, steering=Bent.of(problem.steering)) if learned else problem
-        )
+    def prepared(problem: Problem) -> tuple[Problem, Split]:
+        if blur is None:
+            return problem, white(problem)
+        return split(size.model(problem), size.head, differentiable=True)
 
-    def fitted(problem: Problem, step: Array) -> Fit:
-        problem = model(problem)
-        places = problem.steering.moved(start, step.reshape(parameters, -1).T)
-        data = problem.data if noise is None else whitened_data(problem, noise)
-        return evaluate(problem, data, noise, places, active)
+    def fitted(model: tuple[Problem, Split], step: Array) -> Fit:
+        return evaluate(*model, model[0].steering.moved(start, step.reshape(-1, len(active)).T), active)
 
-    def summary(problem: Problem, step: Array) -> Solution:
-        fit = fitted(problem, step)
-        return summarise(
-            model(problem), fit, learned, solution.iterations, solution.status, learned is not None
-        )
+    def summary(model: tuple[Problem, Split], step: Array) -> Solution:
+        return summarise(model[0], fitted(model, step), *solution[-2:], model[1], blur)
 
     # The descent is zero at the solution and stays zero as the data move. A source with no
     # energy, like an empty slot, has no curvature and is held still.
-    still = jnp.zeros(len(active) * parameters, solution.powers.dtype)
     with promoting():
-        moves = jnp.tile(active & (solution.powers > problem.resolution), parameters)
-        moves &= fitted(problem, still).moves
-        hessian = -jax.jacfwd(lambda step: fitted(problem, step).descent)(still)
-        hessian = jnp.where(moves[:, None] & moves[None, :], hessian, jnp.diag(~moves))
-        _, push = jax.jvp(lambda p: fitted(p, still).descent, (problem,), (tangents[0],))
-        shift = matmul(positive_inverse((hessian + hessian.T) / 2), jnp.where(moves, push, 0))
-        return solution, jax.jvp(summary, (problem, still), (tangents[0], shift))[1]
+        model, change = jax.jvp(prepared, (problem,), (tangents[0],))
+        if isinstance(model[0].steering, Bent):
+            start = BentPlaces(start, bends, (bends != 0).any(1, keepdims=True))
+        parameters = model[0].steering.parameters
+        still = jnp.zeros(len(active) * parameters, solution.powers.dtype)
+        fit = fitted(model, still)
+        moves = fit.moves & jnp.tile(solution.powers > problem.resolution, parameters)
+        both = functools.partial(jnp.where, moves[:, None] & moves[None, :])
+        # The weights move too, so the slope is not symmetric. Gauss and Newton's is near it.
+        spread = both(positive_inverse(both(fit.curvature, jnp.diag(~moves))), 0)
+        slope = both(-jax.jacfwd(lambda step: fitted(model, step).descent)(still), 0)
+        slope = both(matmul(spread, slope), jnp.diag(~moves))
+        solve = matmul(positive_inverse(matmul(slope.T, slope)), matmul(slope.T, spread))
+        _, push = jax.jvp(lambda model: fitted(model, still).descent, (model,), (change,))
+        return solution, jax.jvp(summary, (model, still), (change, matmul(solve, push)))[1]

@@ -1,192 +1,203 @@
-"""Sets of sources that are worth a trial. Nothing here decides what stays; tests do that."""
+"""Moves: the sets near a fit that may score higher. Nothing here decides what stays."""
 
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.arrays._steering import Places, highest_peaks, take, with_slot
+from jaxdoa.arrays._bent import Bent, BentPlaces
+from jaxdoa.arrays._steering import Places, highest_peaks, joined, take, with_slot
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import (
-    COUNTED,
-    abs2,
-    adjoint,
-    energy,
-    largest,
-    matmul,
-    positive_inverse,
-    positive_root,
-    quantile,
-)
-from jaxdoa.numerics._control import branch, choose, only_if
-from jaxdoa.numerics._tails import LEVEL, ratio_chance
-from jaxdoa.refine._chance import allowed, white_chance
-from jaxdoa.refine._fit import Fit, at_the_sensors, noise_energy, unmixed
-from jaxdoa.refine._settle import Trial
-from jaxdoa.refine._signatures import REACH
-from jaxdoa.refine._waveforms import WIDE_GAP, Waveforms
-from jaxdoa.refine._whitening import Noise, Rows, scan, white_noise
+from jaxdoa.numerics._algebra import abs2, energy, largest, matmul
+from jaxdoa.refine._chance import plain_price
+from jaxdoa.refine._fit import Fit, Sources, spare
+from jaxdoa.refine._score import SLIGHT, Verdict
+from jaxdoa.refine._split import GAP, Split
+from jaxdoa.refine._survey import Survey
 
-HOPEFUL = 1.15  # a peak understates what a joint refit gains, by up to the scan's scalloping
-RIVAL = 0.35  # of the weakest source's loss, above which a peak may come to replace it
-PATIENCE = 10  # fruitless trials in a row. So many sources may mask each other, or be split.
-ALONE = 1.1  # the inflation of a source that no other could stand in for
-HALF_GAP = 0.25  # beamwidths, of a source that is split in two
-FEW_SENSORS = 12  # up to here the sidelobes of a ring or a sparse array reach half its beam
-MANY_SNAPSHOTS = 20  # with more, a source weaker than the noise in its beam can be significant
-Set = tuple[Places, Bool[Array, " slots"]]
+PATIENCE = 8  # so many sources may hide each other, each holding that share of the residual
+TRIES = 3  # peaks that are tried, as the highest may lead to a false optimum
+HOPEFUL = 1.1  # a peak understates what a joint fit gains, by up to the scan's scalloping
+RIVAL = 0.5  # of the weakest source's gain, above which a peak may come to replace it
+ALONE, CROWDED = 1.1, 3.0  # the crowding of sources a beamwidth, and a third of one, apart
+MAIN_LOBE = 2.0  # beamwidths, of a wave with the strongest taper
+# Beamwidths of curvature to each side, which on a line reaches 1/130 of the Rayleigh distance.
+# Midway between two of the points, a wave loses 30%.
+DEPTH, CURVATURES = 8.0, 25
+BROADENING = math.sqrt(15)  # the half width of a beam on a line, for each beamwidth of curvature
+Slots = Bool[Array, " slots"]
 
 
-def _first(values: Float[Array, " slots"], among: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
+class Agenda(NamedTuple):
+    """Sets to try, in order."""
+
+    sets: Sources  # with a leading axis of moves
+    patience: Int[Array, " moves"]  # for each, or -1 where it is not wanted
+    cramped: Bool[Array, ""]  # a move is wanted that needs more slots, or bends
+
+
+class Peaks(NamedTuple):
+    """The best new sources first."""
+
+    places: Places
+    real: Bool[Array, " tries"]  # above rounding error
+    hopeful: Bool[Array, " tries"]  # may pay its price, or with the count given replace a source
+    masked: Float[Array, " tries"]  # its share of a residual that is more than noise, else 0
+    sizeable: Bool[Array, ""]  # the first is no mere error of the array
+
+
+def first(values: Float[Array, " slots"], among: Slots) -> Slots:
     return among & (jnp.arange(len(among)) == jnp.argmax(jnp.where(among, values, -jnp.inf)))
 
 
-def widened(fit: Fit, place: Places) -> Set:
-    slot = jnp.arange(len(fit.active)) == jnp.argmin(fit.active)
-    return with_slot(fit.places, slot, place), fit.active | slot
+def widened(sources: Sources, place: Places) -> Sources:
+    slot = first(0.0 * sources.active, ~sources.active)
+    return Sources(with_slot(sources.places, slot, place), sources.active | slot)
 
 
-def highest_peak(
-    problem: Problem, fit: Fit, noise: Noise | None, retry: Int[Array, ""] | None = None
-) -> tuple[Places, Float[Array, ""]]:
-    """A residual's best new source, and about what it would gain beside the others.
+def best_peaks(
+    problem: Problem, split: Split, fit: Fit, seen: Survey, verdict: Verdict, by_energy: Array
+) -> Peaks:
+    slots, rows = len(fit.active), spare(problem, fit.count)
+    gains, prices, energies = (x[slots:] for x in (verdict.gains, verdict.prices, seen.energies))
+    hopeful = HOPEFUL * gains > prices
+    if problem.count_known:
+        weakest = jnp.where(fit.active, verdict.gains[:slots], jnp.inf).min()
+        hopeful = (RIVAL * gains > prices) | (gains > RIVAL * weakest)
+    strong, weak = (x[slots:] / (1 + x[slots:]) for x in (seen.strong, seen.weak))
+    # Under a hump of noise, only a peak that stands clear of the hump.
+    level = seen.noise.raised(seen.looks)[0][slots:]
+    above = rows * weak > jnp.where(level > 1, GAP * level, 1 + 4 / jnp.sqrt(split.looks + 1e-9))
+    strong = jnp.where(verdict.loud, strong - (split.rank - 1) / rows, 0)
+    masked = jnp.maximum(strong, jnp.where(above, weak, 0))
 
-    A retry takes the next one, and first those that lie out of the reach of every source.
+    real = energies > problem.floor
+    merit = jnp.where(by_energy, energies, gains - prices)
+    best = largest(jnp.where(real, merit, -jnp.inf), min(TRIES, len(real)))
+    left = (fit.left / split.values)[: split.head] * (split.strong > 0)
+    sizeable = (left.max() > 2 * SLIGHT) | above[best[0]]
+    hopeful = real & (hopeful | by_energy)
+    return Peaks(*take((seen.peaks, real, hopeful, masked * real), best), sizeable)
+
+
+def _followers(problem: Problem, fit: Fit) -> tuple[Bool[Array, "slots slots"], Array]:
+    """Whether the column's source is weaker than the row's and shares its waveform; their gaps."""
+    overlap = matmul(fit.amplitudes.conj(), fit.amplitudes.T)
+    own = jnp.diagonal(overlap).real
+    shared = 2 * abs2(overlap) > own[:, None] * own[None, :]
+    gaps = jnp.sqrt((problem.steering.gaps(fit.places, fit.places) ** 2).sum(0))
+    return shared & (own[None, :] < own[:, None]), gaps
+
+
+def _curved(problem: Problem, signature: Array, place: BentPlaces) -> BentPlaces:
+    """The curved wave that holds most of a signature, from a scan at each curvature."""
+    steering, real = problem.steering, place.bends.dtype
+    assert isinstance(steering, Bent)
+    curvatures = jnp.linspace(-1, 1, CURVATURES, dtype=real) * jnp.minimum(steering.depth, DEPTH)
+    bends = jnp.stack([curvatures, 0 * curvatures], 1)
+    places = take(place, jnp.zeros(CURVATURES, jnp.int32))._replace(bends=bends)
+    rows = problem.weighted(signature[None, :] * steering.envelopes(places).conj())
+    powers = steering.beams(rows, jnp.eye(CURVATURES, dtype=real))
+    best = jnp.argmax(powers.max(1))
+    peak = highest_peaks(steering, powers[best].reshape(steering.grid()), 1, problem.count_known)
+    return BentPlaces(peak.places.plane, bends[best][None], ~peak.places.free)
+
+
+def _bends(
+    problem: Problem, split: Split, fit: Fit, seen: Survey, suspects: Slots, stray: Array
+) -> tuple[Sources, Slots]:
+    """For each slot, the set with that source bent and without the waves that it takes in.
+
+    The most distorted source starts at its best curvature. If there is none, an empty slot takes
+    the best curved wave of a strong waveform that is astray.
     """
-    power, crowded = scan(problem, noise, fit.residual), 3 * fit.sources >= problem.live
-    crowded |= problem.size <= FEW_SENSORS
-    if 3 * len(fit.active) >= problem.size or problem.size <= FEW_SENSORS:
-        # The sources then take a good part of beams far from their own.
-        def beside_the_others() -> Array:
-            basis = matmul(positive_root(fit.gram_inverse / problem.size).conj(), fit.atoms)
-            return power / jnp.clip(1 - scan(problem, noise, basis), 0.02, 1)
+    slots, (follows, gaps) = len(fit.active), _followers(problem, fit)
+    focus = first(-seen.distortion[:slots], suspects)
+    at, astray = jnp.argmax(focus), stray & ~focus.any()
+    focus |= first(0.0 * focus, ~fit.active & astray)
+    family = follows[at] | focus
+    shares = jnp.where(family, matmul(fit.amplitudes, fit.weighted[at].conj()), 0)
+    signature = matmul(fit.weighted[at].conj(), fit.residual) + matmul(shares, fit.atoms)
+    loudest = jnp.argmax((fit.left / split.values)[: split.head] * split.strong)
+    signature = jnp.where(astray, fit.residual[loudest], signature)
+    near = take(joined(fit.places, seen.peaks), jnp.where(astray, slots, at)[None])
+    curved = _curved(problem, signature / jnp.sqrt(energy(signature) + 1e-30), near)
 
-        power = only_if(crowded, beside_the_others, power)
-    count = 1 if retry is None else min(power.size, PATIENCE)
-    place, height = highest_peaks(problem.steering, power, count, problem.count_known)
-    if retry is not None:
-        both = jax.tree.map(lambda *parts: jnp.concatenate(parts), place, fit.places)
-        near = (problem.steering.gaps(both)[:count, count:] < REACH) & fit.active[None, :]
-        rank = jnp.arange(count)
-        later = jnp.where(rank == 0, -1, rank + count * (near.any(1) | (height <= 0)))
-        place, height = take((place, height), jnp.argsort(later)[retry][None])
-    cross = (fit.atoms.conj() * problem.weighted(problem.steering.plane_waves(place)[0])).sum(1)
-    taken = (cross.conj()[:, None] * fit.gram_inverse * cross[None, :]).real.sum()
-    taken = jnp.where(crowded, 0, taken / abs2(jnp.asarray(problem.size, taken.dtype)))
-    return place, height[0] / jnp.clip(1 - taken, 0.05, 1)
+    apart = jnp.sqrt((problem.steering.gaps(curved, fit.places) ** 2).sum(0))[0]
+    inside = family & ~astray & (apart < MAIN_LOBE + BROADENING * abs(curved.bends[0, 0]))
+    focus &= astray | inside[at]  # else the scan found another source
+    taken = jnp.where(focus[:, None], inside[None, :], follows & (gaps < MAIN_LOBE))
 
+    def bent(slot: Slots, taken: Slots) -> Sources:
+        places = fit.places._replace(free=fit.places.free | slot[:, None])
+        return Sources(with_slot(places, slot & focus, curved), fit.active & ~taken | slot)
 
-def stands_out(
-    problem: Problem, fit: Fit, height: Array, noise: Noise | None = None
-) -> Bool[Array, ""]:
-    """Whether a peak may prove significant once it is fitted."""
-    mean = noise_energy(problem, fit) * problem.num_snapshots
-    gain = mean + HOPEFUL * (height - mean)
-    hopeful = white_chance(problem, gain, fit.cost - height, fit.sources + 1) < allowed(problem)
-    if noise is None:
-        return hopeful
-    # Whitening cuts a waveform down to the loading, however strong; a wave holds much of that.
-    return hopeful | (noise.over_snapshots & (height - mean > RIVAL * noise.loading))
+    return jax.vmap(bent)(jnp.eye(slots, dtype=bool), taken), suspects | focus
 
 
-class Candidate(NamedTuple):
-    place: Places
-    height: Float[Array, ""]
-    hopeful: Bool[Array, ""]
-    absorbed: Bool[Array, ""]  # the learned colour holds a wave, which may be another one
+def _straightened(problem: Problem, fit: Fit, slot: Slots, halves: bool) -> Sources:
+    """With that source a plane wave, or two that are half a beamwidth apart."""
+    places = fit.places
+    if isinstance(places, BentPlaces):
+        keep = ~slot[:, None]
+        places = BentPlaces(places.plane, places.bends * keep, places.free & keep)
+    if not halves:
+        return Sources(places, fit.active)
+    wider = widened(Sources(places, fit.active), take(places, jnp.argmax(slot)[None]))
+    sides = (1.0 * slot - (wider.active & ~fit.active)).astype(fit.left.dtype) / 4
+    step = jnp.tile(sides[:, None], (1, problem.steering.parameters))
+    return Sources(problem.steering.moved(wider.places, step), wider.active)
 
 
-def _sharpest(problem: Problem, residual: Rows) -> tuple[Places, Array, Bool[Array, ""]]:
-    """The highest peak that is one wave and no hump, its share, and whether there is one.
+def agenda(
+    problem: Problem,
+    split: Split,
+    fit: Fit,
+    seen: Survey,
+    verdict: Verdict,
+    peaks: Peaks,
+    unexplained: Array,
+    thorough: bool,
+) -> Agenda:
+    """Merge, bend, add, straighten and split. Unless `thorough`, only merge and add."""
+    slots, here, roomy = len(fit.active), Sources(fit.places, fit.active), ~fit.active.all()
+    crowding = jnp.where(fit.active, fit.crowding, 0)
+    tries = np.arange(len(peaks.real))
+    hiding = peaks.masked * PATIENCE > 1
+    adding = peaks.hopeful | (hiding & ((tries == 0) | peaks.sizeable))
+    doubtful = adding[0] | (fit.active & (verdict.worths[:slots] < 0)).any()
 
-    That is an F test of its beam against the beam's slopes, beside the other peaks. It must also
-    stand WIDE_GAP times as far over the noise floor, if there are snapshots enough to show one.
-    """
-    count, snapshots = min(max(problem.size // 4, 1), PATIENCE), problem.num_snapshots
-    power = scan(problem, None, residual)
-    places, heights = highest_peaks(problem.steering, power, count, problem.count_known)
-    waves = problem.weighted(problem.steering.plane_waves(places)) * (heights > 0)[None, :, None]
-    atoms, slopes = waves[0], waves[1:].reshape(-1, problem.size)
-    inverse = positive_inverse(matmul(atoms, adjoint(atoms)) + jnp.diag(heights <= 0))
-    duals = matmul(inverse, atoms)
-    beams = jnp.concatenate([duals, slopes - matmul(matmul(slopes, adjoint(duals)), atoms)])
-    heard = energy(matmul(residual, adjoint(beams)), 0) / (energy(beams, 1) + 1e-30)
-    gains, beside = heard[:count], heard[count:].reshape(-1, count).mean(0)
-    beams = power.ravel()[:: -(-power.size // COUNTED)]
-    floor = quantile(beams, jnp.int32(len(beams)), 0.25) if snapshots > MANY_SNAPSHOTS else 0
-    sharp = (gains - floor > WIDE_GAP * (beside - floor)) & (gains > RIVAL * gains.max())
-    chances = ratio_chance(gains / (beside + 1e-30), snapshots, snapshots * (len(waves) - 1))
-    sharp &= chances + math.log(count) < LEVEL
-    best = jnp.argmax(gains * sharp)
-    return take(places, best[None]), gains[best] / energy(residual), sharp.any()
+    # Waves that lean on each other, or that nearly fill the array, may be one too many.
+    overfull = (2 * fit.count > problem.live) & (fit.count > split.rank)
+    merging = ((crowding.max() > CROWDED) | overfull) & (doubtful | (not problem.count_known))
+    spared = first(crowding, fit.active)
+    merged = jax.tree.map(lambda x: x[None], Sources(fit.places, fit.active & ~spared))
+    added = jax.vmap(lambda n: widened(here, take(peaks.places, n[None])))(tries)
 
+    follows, gaps = _followers(problem, fit)
+    distorted = seen.distortion < -plain_price(problem)
+    suspects = fit.active & (distorted[:slots] | (follows & (gaps < MAIN_LOBE)).any(1))
+    stray = unexplained | (distorted[slots:].any() & verdict.loud)
+    splitting = (crowding > ALONE) & doubtful & problem.count_known
+    moves = [(merged, merging[None], 0)]
+    adds = added, adding & roomy, np.where(tries == 0, PATIENCE, 0)
+    if isinstance(fit.places, BentPlaces):
+        bent, each = fit.places.free[:, 0] & fit.active, jnp.eye(slots, dtype=bool)
+        moves += [(*_bends(problem, split, fit, seen, suspects & ~bent, stray), 0), adds]
+        moves += [(jax.vmap(lambda n: _straightened(problem, fit, n, False))(each), bent, 0)]
+        splitting |= bent
+    else:
+        moves += [adds]
+    if thorough:
+        halves = jax.vmap(lambda n: _straightened(problem, fit, n, True))(jnp.eye(slots, dtype=bool))
+        moves += [(halves, splitting & roomy, 0)]
 
-def next_source(
-    problem: Problem, waveforms: Waveforms, fit: Fit, noise: Noise, retry: Array | None = None
-) -> Candidate:
-    """An autoregression can take in a whole wave. So a sharp peak under it competes with the
-    `highest_peak`. Strong waveforms are turned down for that, as one alone has only sharp peaks."""
-    place, height = highest_peak(problem, fit, noise, retry)
-    found = Candidate(place, height, stands_out(problem, fit, height, noise), jnp.asarray(False))
-
-    def under_the_colour() -> Candidate:
-        residual = at_the_sensors(problem, unmixed(fit, noise))[1]
-        top, share, sharp = _sharpest(problem, matmul(waveforms.capped(waveforms.edge), residual))
-        better = sharp & ((share * fit.cost > height) | ~found.hopeful)
-        return Candidate(*choose(better, (top, share * fit.cost, better), found[:3]), sharp)
-
-    first = retry is None or retry == 0
-    return only_if((noise.reflections != 0).any() & first, under_the_colour, found)
-
-
-def with_candidate(problem: Problem, fit: Fit, noise: Noise, candidate: Candidate) -> Trial:
-    """A colour that holds a wave is learned anew, as it would fill that wave's hole with itself."""
-    noise = branch(candidate.absorbed, white_noise(problem), noise)
-    return Trial(*widened(fit, candidate.place), noise)
-
-
-def is_rival(fit: Fit, height: Array) -> Bool[Array, ""]:
-    return height > RIVAL * jnp.where(fit.active, fit.least_losses, jnp.inf).min()
-
-
-def may_be_masked(
-    problem: Problem, fit: Fit, share: Array, waveforms: Array | int
-) -> Bool[Array, ""]:
-    """Whether a residual, of which one wave holds `share`, could be a few that hide each other.
-
-    They can be told apart only up to half the sum of the sensors and the `waveforms` in the data.
-    """
-    identifiable = 2 * fit.sources + 2 < problem.live + waveforms
-    return (PATIENCE * share > 1) & identifiable & (fit.sources < problem.slots)
-
-
-def sizeable(fit: Fit) -> Bool[Array, ""]:
-    """A residual that is nothing beside the sources hides none like them."""
-    weakest = jnp.where(fit.active, fit.least_losses, jnp.inf).min()
-    return (PATIENCE * fit.cost > weakest) | ~fit.active.any()
-
-
-def surplus(problem: Problem, fit: Fit, weakness: Array, doubtful: Array) -> Bool[Array, " slots"]:
-    """The weakest that is doubtful or one too many, and all doubtful ones that stand alone."""
-    among = jnp.where(doubtful.any(), doubtful, fit.active & (fit.sources > problem.slots))
-    alone = (fit.crowding < ALONE) & (4 * fit.sources < problem.live)
-    return _first(weakness, among) | (doubtful & alone)
-
-
-def split(problem: Problem, fit: Fit, rank: Int[Array, ""]) -> tuple[Set, Bool[Array, ""]]:
-    """A cluster can hold a source that leaves no peak, as its neighbours have closed over it.
-
-    This moves the weakest source to halve the `rank`th most crowded one, and says whether there
-    is a cluster at all. A second lap over the sources takes the weakest with the others held still.
-    """
-    lap, rank = jnp.divmod(rank, jnp.maximum(fit.sources - 1, 1))
-    weakest = _first(-jnp.where(lap == 0, fit.least_losses, fit.losses), fit.active)
-    crowding = fit.crowding * fit.losses / (fit.least_losses + 1e-30)
-    crowding = jnp.where(fit.active & ~weakest, crowding, 0)
-    chosen = largest(crowding, len(crowding))[rank]
-    apart = HALF_GAP * (1.0 * weakest - (jnp.arange(len(weakest)) == chosen))
-    step = jnp.tile(apart[:, None], (1, fit.parameters)).astype(fit.cost.dtype)
-    places = with_slot(fit.places, weakest, take(fit.places, chosen[None]))
-    return (problem.steering.moved(places, step), fit.active), crowding.max() > ALONE
+    cramped = ~roomy & (peaks.hopeful[0] | (hiding[0] & peaks.sizeable))
+    return Agenda(
+        joined(*(sets for sets, *_ in moves)),
+        jnp.concatenate([jnp.where(wanted, wait, -1) for _, wanted, wait in moves], dtype="int32"),
+        cramped | suspects.any() | stray | splitting.any(),
+    )

@@ -1,4 +1,4 @@
-"""A fit's powers, noise and error bars."""
+"""Report: a fit's error bars, powers, noise and status."""
 
 import math
 from typing import NamedTuple
@@ -6,49 +6,39 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.arrays._bent import Bent
+from jaxdoa.arrays._bent import BentPlaces, straight
 from jaxdoa.arrays._steering import Places
 from jaxdoa.model._problem import Problem, Solution
-from jaxdoa.numerics._algebra import energy, matmul
-from jaxdoa.numerics._control import choose
-from jaxdoa.numerics._tails import ratio_chance
+from jaxdoa.model._result import Status
+from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, positive_inverse
+from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
 from jaxdoa.refine._chance import freedom
-from jaxdoa.refine._fit import Fit, at_the_sensors, evaluate, noise_energy, unmixed
-from jaxdoa.refine._whiteness import spare_sensors
-from jaxdoa.refine._whitening import Noise
+from jaxdoa.refine._fit import Descent, Fit, evaluate, spare
+from jaxdoa.refine._split import MOST, WIDE_GAP, Split, white
+from jaxdoa.refine._survey import Survey
 
 OWN_LEVEL = math.log(0.05)  # a source's own scatter sets its bar where a test at this level says so
 # On a few sensors that test has little power, so it also does where it is this many times the mean
 # level: bars that ignored it would cover under 92%.
 TELLING = 1.25
+NEAR_LEVEL = math.log(0.01)  # of the test that the beams beside a source are louder than the rest
 MAX_SHARE = 0.9  # of the curvature that is taken for noise; a source has at least the rest
 
 
 class Blur(NamedTuple):
-    """What the beams beside each source add to its error."""
+    """How the noise at each source differs from white noise."""
 
-    ratio: Float[Array, " slots"]  # their level over the level everywhere; 1 unless they differ
+    flawed: Bool[Array, " slots"]  # whether it is known to differ
+    ratio: Float[Array, " slots"]  # the level of the beams beside it, over the level everywhere
     cells: Float[Array, " slots"]  # the degrees of freedom of that level
-    width: Float[Array, " slots"]  # of a cluster that is not resolved, in beamwidths squared
 
 
-class Learned(NamedTuple):
-    """All that a search found besides the sources."""
+class Report(NamedTuple):
+    """A solution, with what its derivative needs."""
 
-    noise: Noise
-    blur: Blur
+    solution: Solution
     bends: Float[Array, "slots 2"]
-    free: Bool[Array, "slots 1"]
-
-
-def sharp(like: Float[Array, " slots"]) -> Blur:
-    one = jnp.ones_like(like)
-    return Blur(one, one * jnp.inf, 0 * one)
-
-
-def yielding(problem: Problem, fit: Fit, noise: Noise) -> Float[Array, ""]:
-    """The share by which weights that were learned from the residual give way to a move."""
-    return (1 - noise.loadings).sum() / spare_sensors(problem, fit)
+    blur: Blur
 
 
 def _student(freedom: Array) -> Array:
@@ -57,89 +47,90 @@ def _student(freedom: Array) -> Array:
     return 1 + inverse * (1.2104 + inverse * (1.4401 + inverse * (1.3040 + inverse * 0.811)))
 
 
-def _own_level(
-    problem: Problem, fit: Fit, noise: Noise | None, spare: Array
-) -> tuple[Float[Array, " slots"], Float[Array, " slots"]]:
+def _turning_noise(problem: Problem, fit: Fit, flawed: Array) -> tuple[Array, Array]:
     """The noise that turns each source, and its real degrees of freedom.
 
-    Only the residual along the source's waveform and in quadrature with its wave does that.
-    Errors of phase or position lie wholly there.
+    Only the residual along the source's waveform and in quadrature with its wave does that. Errors
+    of phase or position lie wholly there, and may be worst where the response is steepest.
     """
-    along = matmul(fit.amplitudes.conj(), fit.residual)
-    turning = (fit.atoms.conj() * along).imag ** 2
-    turned = turning.sum(1)
-    if noise is not None:
-        # Unequal sensors may be worst where they matter most, at the array's rim.
-        leverage = energy(problem.steering.sensors, 1)
-        at_rim = matmul(turning, leverage / leverage.mean())
-        turned = jnp.maximum(
-            turned, jnp.where(noise.over_sensors | noise.over_snapshots, at_rim, 0)
-        )
-    weight = energy(fit.amplitudes, 1) * jnp.diagonal(fit.gram).real
-    weight = jnp.where(weight > 1e-15, weight, 1)
-    # What the last step of the polish removed is still in the residual.
-    stale = (fit.descent * matmul(fit.spread, fit.descent[:, None])[:, 0]).reshape(-1, len(weight))
-    count, level = spare - fit.moves.reshape(-1, len(weight)).sum(0), turned / weight
-    return 2 * jnp.maximum(level - stale.sum(0), level / 2) / jnp.maximum(count, 1), count
+    slots, rows = len(fit.active), spare(problem, fit.count)
+    unit = fit.weighted.conj() / jnp.sqrt(energy(fit.weighted, 1) + 1e-30)[:, None]
+    turning = (fit.atoms.conj() * matmul(unit, fit.residual)).imag ** 2
+    slopes = energy(fit.waves[1 : 1 + len(problem.steering.periodic)], 0)
+    turned = turning.sum(1) / (jnp.diagonal(fit.gram).real + 1e-30)
+    steepest = (turning * slopes).sum(1) / ((abs2(fit.atoms) * slopes).sum(1) + 1e-30)
+    turned = jnp.maximum(turned, jnp.where(flawed, steepest, 0))
+    count = rows - fit.moves.reshape(-1, slots).sum(0)
+    return 2 * problem.live * turned / jnp.maximum(count, 1), count
 
 
-def _covariances(problem: Problem, fit: Fit, learned: Learned | None, own_scatter: bool) -> Array:
+def _covariances(problem: Problem, split: Split, fit: Fit, spread: Array, blur: Blur | None) -> Array:
     """A sandwich: the noise along each source between two inverse curvatures."""
-    slots, parameters, spare = len(fit.active), fit.parameters, spare_sensors(problem, fit)
-    level, count = noise_energy(problem, fit), 2 * freedom(problem, fit.sources)
-    slack = jnp.ones_like(level)
-    if own_scatter:
-        own, free = _own_level(problem, fit, learned and learned.noise, spare)
+    slots, parameters, rows = len(fit.active), problem.steering.parameters, spare(problem, fit.count)
+    whole = split.looks < 1  # one snapshot has no weak column
+    count = jnp.maximum(freedom(problem, fit.count, jnp.where(whole, 1, split.looks)), 0.5)
+    level = jnp.where(whole, fit.cost, (split.weak * fit.left).sum()) / count
+    count, slack = 2 * count, 1.0
+    if blur is not None:
+        own, free = _turning_noise(problem, fit, blur.flawed)
         own_count = jnp.maximum(free, 1)
         use_own = ratio_chance(own / (level + 1e-30), own_count / 2, count / 2) < OWN_LEVEL
         use_own |= (own > TELLING * level) & (own_count >= 5)
-        if learned is not None:
-            # With no freedom left the fit took that scatter in, so it can only widen a bar.
-            usable = (free > 0) | (own * _student(own_count) ** 2 > level)
-            use_own |= usable & (learned.noise.over_snapshots | learned.noise.over_sensors)
-        level, count = choose(use_own & problem.learn_noise, (own, own_count), (level, count))
-    if learned is not None:
-        noise, blur = learned[:2]
-        level, count = level * blur.ratio, jnp.minimum(count, 2 * blur.cells)
-        slack = 1 - yielding(problem, fit, noise)
+        # With no freedom left the fit took that scatter in, so it can only widen a bar.
+        use_own |= blur.flawed & ((free > 0) | (own * _student(own_count) ** 2 > level))
+        use_own &= problem.learn_noise
+        level = jnp.where(use_own, own, level) * blur.ratio
+        count = jnp.minimum(jnp.where(use_own, own_count, count), blur.cells)
+        # Weights that were learned from the residual give way to a move.
+        learned = matmul(fit.weights.strong, fit.scatter) / (2 * rows)
+        yielding = jnp.minimum((learned * learned.T).real.sum(), problem.looks - 1) / rows
+        slack = jnp.where(blur.flawed & ~whole, jnp.maximum(1 - yielding, 0.3), 1)
 
     # The amplitudes hold some noise, which adds to the curvature and tells nothing.
-    leak = fit.gram_inverse.conj() * (fit.cost / spare)
+    leak = fit.gram_inverse.conj() * (fit.weights.misfit(fit) / rows)
     idle = (fit.outside * jnp.tile(leak, (parameters, parameters))).real
-    share = (matmul(fit.spread, idle) * fit.spread).sum(1) / jnp.diagonal(fit.spread)
+    share = (matmul(spread, idle) * spread).sum(1) / jnp.diagonal(spread)
     placed = len(problem.steering.periodic)  # the parameters that are not bends
-    share = share.reshape(parameters, slots)[:placed].mean(0) / jnp.maximum(slack, 0.1)
-    slack = jnp.maximum(slack, 0.1) * (1 - jnp.clip(share, 0, MAX_SHARE))
-    blocks = jnp.diagonal(fit.spread.reshape(parameters, slots, parameters, slots), 0, 1, 3)
+    slack *= 1 - jnp.clip(share.reshape(parameters, slots)[:placed].mean(0), 0, MAX_SHARE)
+    own = (fit.weighted.conj() * fit.amplitudes).real.sum(1)
+    level *= energy(fit.weighted, 1) / jnp.where(own > 1e-20, own, 1)
+    blocks = jnp.diagonal(spread.reshape(parameters, slots, parameters, slots), 0, 1, 3)
     blocks = blocks[:placed, :placed] * (level / 2 * (_student(count) / slack) ** 2)[None, None, :]
-    if learned is not None:
-        blocks += (
-            jnp.eye(placed, dtype=blocks.dtype)[:, :, None] * learned.blur.width[None, None, :]
-        )
     return blocks.transpose(2, 0, 1)
+
+
+def _powers(problem: Problem, split: Split, fit: Fit) -> Float[Array, " slots"]:
+    """Each source's energy less the noise that leaks into it, in a row of the data."""
+    heard = abs2(fit.amplitudes)
+    leaked = fit.leak[:, None] * (fit.left / spare(problem, fit.count))[None, :]
+    # A burst, or a far stronger source's errors, can leak more than a source holds. Such a column
+    # is left out unless the source stands out of it.
+    drowned = (heard < -LEVEL * leaked) & (split.weak < 1)[None, :]
+    drowned &= WIDE_GAP * leaked > jnp.where(drowned, 0, heard).sum(1, keepdims=True)
+    drowned &= ~drowned.all(1, keepdims=True)
+    heard, leaked = (jnp.where(drowned, 0, each).sum(1) for each in (heard, leaked))
+    return jnp.maximum(heard - leaked, (1 - MAX_SHARE) * heard) / len(fit.left)
 
 
 def summarise(
     problem: Problem,
     fit: Fit,
-    learned: Learned | None,
-    iterations: Array,
+    iterations: Array | int,
     status: Array | int,
-    own_scatter: bool = False,
+    split: Split | None = None,
+    blur: Blur | None = None,
+    spread: Array | None = None,
 ) -> Solution:
-    """With `own_scatter`, a source's error bar may come from the residual along it."""
-    spare = spare_sensors(problem, fit)
-    plain = fit if learned is None else unmixed(fit, learned.noise)
-    cost = fit.cost if learned is None else energy(at_the_sensors(problem, plain)[1])
-    signal = plain.energies - fit.inflation * plain.cost / spare
-    signal = jnp.maximum(signal, (1 - MAX_SHARE) * plain.energies)
-    variance = noise_energy(problem, fit._replace(cost=cost)) * problem.num_snapshots
+    """With no `split` and no `blur`, the noise is taken as white."""
+    split, filled = split or white(problem), problem.num_snapshots / problem.looks
+    spread = positive_inverse(fit.curvature) if spread is None else spread
+    noise = fit.cost / jnp.maximum(freedom(problem, fit.count), 0.5)
     return Solution(
-        places=fit.places.plane if isinstance(problem.steering, Bent) else fit.places,
+        places=fit.places.plane if isinstance(fit.places, BentPlaces) else fit.places,
         active=fit.active,
-        covariances=_covariances(problem, fit, learned, own_scatter),
-        powers=signal / problem.data.size,
-        noise_variance=variance / len(problem.data),
+        covariances=_covariances(problem, split, fit, spread, blur),
+        powers=_powers(problem, split, fit) * filled,
+        noise_variance=noise * (problem.num_snapshots / len(problem.data)),
         iterations=jnp.asarray(iterations, jnp.int32),
         status=jnp.asarray(status, jnp.int32),
     )
@@ -154,5 +145,52 @@ def describe(
 ) -> Solution:
     """Powers, noise and error bars at places that a method found in its own way."""
     still = jnp.zeros((len(active), problem.steering.parameters), problem.resolution.dtype)
-    fit = evaluate(problem, problem.data, None, problem.steering.moved(places, still), active)
-    return summarise(problem, fit, None, jnp.asarray(iterations), jnp.asarray(status))
+    fit = evaluate(problem, white(problem), problem.steering.moved(places, still), active)
+    return summarise(problem, fit, iterations, status)
+
+
+def is_unexplained(problem: Problem, split: Split, fit: Fit) -> Bool[Array, ""]:
+    """Whether most of a strong signature is left in the residual, and is no known nuisance."""
+    left = matmul(split.signals, matmul(fit.scatter, adjoint(split.signals)))
+    # The fourth norm of the eigenvalues stands in for the largest.
+    most = MOST * spare(problem, fit.count) / problem.live
+    outside = energy(matmul(left, left)) > most**4
+    # Noise that was windowed or filtered leaves a gap too, but under most of its waveforms.
+    shaped = (2 * jnp.trace(left).real > MOST * problem.looks) & (2 * fit.cost < split.values.sum())
+    return outside & ~shaped & (split.looks > 0)
+
+
+def _leaves_no_noise(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Bool[Array, ""]:
+    """With more sources than sensors, what is taken for noise is a good part of the data, and more
+    uneven than its mean; and no likeness of one snapshot to the next explains that."""
+    left, rows = (split.weak * fit.left).sum(), spare(problem, fit.count)
+    memory = jnp.minimum(split.lasting / (left + problem.floor), 0.999) ** 2
+    independent = split.looks * (1 - memory) / (1 + memory)
+    uneven = (seen.looks < 4 * rows) & (2 * seen.looks < independent)
+    # One source fewer than sensors fits nearly any data, so only a wide gap vouches for them.
+    weakest = jnp.where(fit.active, seen.energies[: len(fit.active)], jnp.inf).min()
+    overfitted = (rows == 1) & (problem.live > 3) & (weakest < WIDE_GAP * left)
+    return (uneven & (WIDE_GAP * left > split.values.sum()) | overfitted) & (
+        (problem.looks > WIDE_GAP * problem.live) & (problem.live <= 16)
+    )
+
+
+def report(
+    problem: Problem, split: Split, descent: Descent, seen: Survey, loud: Array, lost: Array
+) -> Report:
+    fit, slots = descent.fit, len(descent.fit.active)
+    noise, values = seen.noise.ratio, seen.noise.cells * seen.looks
+    deviance = values * (noise - 1 - jnp.log(noise + 1e-9))
+    near = (deviance.max(0) > -LEVEL) | (seen.distortion < NEAR_LEVEL)
+    ratio, cells = seen.own.loudest(near[None, :] & problem.learn_noise & (values > 0))
+    flawed = near | loud | (seen.looks < split.looks)
+    blur = Blur(flawed[:slots], ratio[:slots], jnp.minimum(2 * cells[:slots], KNOWN))
+
+    beam = fit.cost / spare(problem, fit.count)
+    lost |= seen.rough | _leaves_no_noise(problem, split, fit, seen)
+    if problem.count_known:
+        lost |= (seen.weak[slots:] > WIDE_GAP * seen.noise.raised(seen.looks)[0][slots:] * beam / fit.cost).any() & (split.looks > 1)
+    status = jnp.where(descent.settled, Status.CONVERGED, Status.ITERATION_LIMIT)
+    status = jnp.where(lost, Status.UNEXPLAINED, status)
+    bent = fit.places if isinstance(fit.places, BentPlaces) else straight(fit.places, fit.left)
+    return Report(summarise(problem, fit, 0, status, split, blur, descent.spread), bent.bends, blur)

@@ -1,202 +1,163 @@
-"""From a first set of sources to the final one, by adding and dropping one test at a time.
+"""The search: one round fits a trial set, scores it, and picks the next. It is straight code.
 
-A round settles a trial set, decides on it, and chooses the next trial. A search in fewer slots
-than the problem has ends where it would need more, and says so.
+The round has two sizes. The brief one has few slots of plane waves, and gives up where it would
+need more. The thorough one has all slots, one more for a source to compete in, and bends.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.arrays._bent import Bent
-from jaxdoa.model._problem import Problem
+from jaxdoa.arrays._bent import Bent, straight, with_bends
+from jaxdoa.arrays._steering import joined, take
+from jaxdoa.model._problem import Problem, Start
 from jaxdoa.model._result import Status
-from jaxdoa.numerics._control import branch, loop, only_if
+from jaxdoa.numerics._algebra import epsilon
+from jaxdoa.numerics._control import choose, zeros_as
 from jaxdoa.refine import _moves as moves
-from jaxdoa.refine._crowded import can_crowd, is_crowded, uncorrelated_start
-from jaxdoa.refine._decision import Decision, Ranked, decide, with_bends
-from jaxdoa.refine._fit import noise_energy, unmixed
-from jaxdoa.refine._moves import PATIENCE
-from jaxdoa.refine._pairs import best_pair, can_pair
-from jaxdoa.refine._report import sharp
-from jaxdoa.refine._settle import Trial, settle, unsettled
-from jaxdoa.refine._signatures import DISTORTION, LEAST_SPARE
-from jaxdoa.refine._waveforms import WIDE_GAP, Waveforms, unexplained, waveforms_of
+from jaxdoa.refine._fit import MAX_STEP, Sources, descend
+from jaxdoa.refine._moves import PATIENCE, Agenda
+from jaxdoa.refine._report import Report, is_unexplained, report
+from jaxdoa.refine._score import score
+from jaxdoa.refine._split import Split
+from jaxdoa.refine._survey import survey
 
-# These only limit the work.
-RETRIES = 3  # further peaks, where the highest may have led to a false optimum
-CLUSTER = 5  # waves that are added untested beside a distorted one
+FEW_SLOTS = 5  # empty slots cost as much as full ones, and most scenes get by with this many
+MARGIN = 0.1  # of log likelihood; a set that gains less is the same one, found again
+MOST_AGE = 12  # rounds for one set to settle in; float64 gets three times as many
 
 
-class _Search(NamedTuple):
+class Size(NamedTuple):
+    slots: int
+    head: int  # the most strong columns
+    steps: int  # evaluations in a round
+    thorough: bool
+
+    @classmethod
+    def of(cls, slots: int, count_known: bool, thorough: bool) -> "Size":
+        if thorough:
+            return cls(slots + 1, slots + 4, 4, True)  # an offset, a burst and a sensor beside them
+        slots = slots if count_known else min(slots, FEW_SLOTS)
+        return cls(slots, slots + 1, 2, False)
+
+    def model(self, problem: Problem) -> Problem:
+        bent = self.thorough and not isinstance(problem.steering, Bent)
+        return dataclasses.replace(problem, steering=with_bends(problem.steering)) if bent else problem
+
+
+class Trial(NamedTuple):
+    sources: Sources
+    patience: Int[Array, ""]  # how many more sources may be added to it, though none pays yet
+    radius: Float[Array, ""]  # of its next step
+    age: Int[Array, ""]
+
+
+class Best(NamedTuple):
+    report: Report
+    scores: Float[Array, " 2"]  # the score, and that of least squares
+    agenda: Agenda
+
+
+class Search(NamedTuple):
     trial: Trial
-    best: Ranked
-    tried: Bool[Array, " slots"]  # for a bend
-    patience: Int[Array, ""]  # the fruitless trials that are left
-    gathered: Bool[Array, ""]  # the trial has waves that the best set's colour held
-    retry: Int[Array, ""]  # the further peaks that were tried since a set was kept
-    retries: Int[Array, ""]  # and that may be
-    overflow: Float[Array, ""]  # the beam's noise times this was dropped for want of a slot
+    best: Best
+    overfull: Bool[Array, ""]  # more sources pay than there are slots, so the strongest are wanted
     rounds: Int[Array, ""]
-    done: Bool[Array, ""]
-    cramped: Bool[Array, ""]
 
 
-class Outcome(NamedTuple):
-    best: Ranked
-    status: Int[Array, ""]
-    cramped: Bool[Array, ""]
-
-
-def _going_on(search: _Search, decision: Decision, wanted: Array, wider: Trial) -> _Search:
-    return search._replace(
-        trial=branch(wanted, wider, decision.changed),
-        tried=search.tried & ~(wanted & decision.kept),
-        done=~wanted & ~decision.again,
+@functools.partial(jax.jit, static_argnums=2)
+def _judged(problem: Problem, split: Split, size: Size, search: Search) -> tuple:
+    """The trial set after its steps: as a would-be best one, and all that the choice needs."""
+    descent = descend(problem, split, search.trial.sources, search.trial.radius, size.steps)
+    fit = descent.fit._replace(places=descent.ahead(problem))
+    seen = survey(problem, split, fit, search.overfull)
+    verdict, lost = score(problem, split, fit, seen), is_unexplained(problem, split, fit)
+    peaks = moves.best_peaks(problem, split, fit, seen, verdict, search.overfull)
+    now = Best(
+        report(problem, split, descent._replace(fit=fit), seen, verdict.loud, lost),
+        jnp.stack([verdict.score, verdict.squares]) + descent.promise,
+        moves.agenda(problem, split, fit, seen, verdict, peaks, lost, size.thorough),
     )
+    return now, descent, fit, seen.energies[: size.slots], verdict.worths[: size.slots], peaks
 
 
-def _next_given(
-    problem: Problem, waveforms: Waveforms, search: _Search, decision: Decision, curious: Array
-) -> _Search:
-    """With the count given: one more source to compete for a slot, then a cluster split anew."""
-    (fit, noise), kept, best = decision.now.settled[:2], decision.kept, search.best.settled
-    _, height, hopeful, _ = candidate = moves.next_source(problem, waveforms, fit, noise)
-    wanted = kept & (hopeful | moves.is_rival(fit, height) | curious)
-    wanted |= (best.fit.sources < problem.slots) & (kept | (fit.sources < problem.slots))
-    wanted &= ~decision.again & (height > problem.floor)
-    wider = moves.with_candidate(problem, fit, noise, candidate)
-    search = _going_on(search, decision, wanted, wider)
+def _afresh(sources: Sources, patience: Array | int, like: Array) -> Trial:
+    zero = jnp.zeros_like(like, jnp.int32, shape=())
+    return Trial(sources, zero + patience, jnp.full_like(like, MAX_STEP, shape=()), zero)
 
-    splits = jnp.minimum(2 * best.fit.sources - 2, PATIENCE)
-    patience = jnp.where(kept, (decision.faint.any() | hopeful) * splits, search.patience)
-    halved, cluster = moves.split(problem, best.fit, splits - patience)
-    stuck = search.done & (patience > 0) & cluster
-    return search._replace(
-        trial=branch(stuck, Trial(*halved, best.noise), search.trial),
-        patience=patience - stuck,
-        done=search.done & ~stuck,
+
+def begin(problem: Problem, split: Split, size: Size, start: Start) -> Search:
+    problem, places = size.model(problem), start.places
+    places = straight(places, problem.floor) if isinstance(problem.steering, Bent) else places
+    blank = problem.steering.blank(size.slots), jnp.zeros(size.slots, bool)
+    sources = jax.tree.map(lambda x: x[: size.slots], joined((places, start.active), blank))
+    trial = _afresh(Sources(*sources), PATIENCE, problem.floor)
+    search = Search(trial, None, trial.age > 0, trial.age)  # type: ignore[arg-type]
+    best = zeros_as(lambda: _judged(problem, split, size, search)[0])
+    nothing = best.agenda._replace(patience=best.agenda.patience - 1)
+    return search._replace(best=Best(best.report, best.scores - jnp.inf, nothing))
+
+
+def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tuple[Search, Array]:
+    """Also says whether another is needed."""
+    problem, (trial, best, overfull, rounds) = size.model(problem), search
+    now, descent, fit, energies, worths, peaks = _judged(problem, split, size, search)
+    here, count, first = Sources(fit.places, fit.active), fit.count, jnp.isinf(best.scores[0])
+
+    # A set stands if each source pays its price. With the count given, it stands if it has that.
+    void = fit.active & (energies < problem.floor)
+    unpaid = void | (fit.active & (worths < 0))
+    surplus = count > problem.slots
+    short = problem.count_known & (count < problem.slots) & peaks.real[0] & ~void.any()
+    failing = void if problem.count_known else unpaid
+    stands = ~(failing.any() | surplus | short)
+    stands &= problem.count_known | (now.scores[0] > 0) | (count == 0)
+    gain = jnp.where(overfull, now.scores[1] - best.scores[1], now.scores[0] - best.scores[0])
+    better = stands & (gain > MARGIN)
+
+    # Only a set that may be reported needs to settle all the way.
+    patient = trial.age < MOST_AGE * (1 if epsilon(gain) > 1e-10 else 3)
+    stay = patient & jnp.where(better, ~descent.settled, descent.promise > 5 * MARGIN)
+    better &= ~stay
+    overfull |= surplus & ~unpaid.any() & ~stay
+    kept = choose(better | (first & ~surplus), now, best)
+    scores, agenda = choose(better, now[1:], best[1:])
+
+    # A set that does not stand gets a further source if one may be masked, else loses its worst.
+    hiding = (peaks.masked[0] * trial.patience > 1) & (first | (gain < 0))
+    wants = ~better & (short | (hiding & (not problem.count_known)))
+    add = wants & ~fit.active.all()
+    promising = gain - jnp.where(unpaid, worths, 0).sum() > 10 * MARGIN
+    drop = ~add & ~stands & (promising | surplus | void.any())
+    worst = moves.first(-jnp.where(void | (overfull & surplus), energies - fit.left.size, worths), fit.active)
+    alone = (fit.crowding < moves.ALONE) & (4 * count < problem.live)
+    narrower = Sources(fit.places, fit.active & ~worst & ~(failing & alone))
+    wider = moves.widened(here, take(peaks.places, jnp.arange(1)))
+
+    # Else the best set's next move is due.
+    due, waiting = jnp.argmax(agenda.patience >= 0), agenda.patience.max() >= 0
+    follow = choose(add, (wider, trial.patience - ~short), (narrower, 0 * trial.patience))
+    follow = choose(add | drop, follow, take((agenda.sets, agenda.patience), due))
+    again = Trial(here, trial.patience, descent.radius, trial.age + 1)
+    trial, busy = choose(stay, again, _afresh(*follow, gain)), stay | add | drop
+    agenda = agenda._replace(
+        patience=jnp.where(~busy & (jnp.arange(len(agenda.patience)) == due), -1, agenda.patience),
+        cramped=agenda.cramped | (wants & ~add & ~stay & peaks.sizeable),
     )
+    going, rounds = busy | waiting, rounds + 1
+    late = going & (rounds >= 8 * (size.slots + MOST_AGE))
+    search = Search(trial, Best(kept.report, scores, agenda), overfull, jnp.where(late, -1, rounds))
+    return search, going & ~late
 
 
-def _in_a_cluster(problem: Problem, decision: Decision) -> Bool[Array, ""]:
-    """Whether the new waves lie beside another, and explain more than an array's errors would."""
-    plain, verdict, new = decision.plain, decision.verdict, decision.new
-    large = decision.gain > jnp.minimum(DISTORTION * plain.losses.max(), plain.cost / 2)
-    room = (new.sum() < CLUSTER) & (plain.sources < problem.slots)
-    return large & room & (verdict.raised & verdict.related & new).any()
-
-
-def _retries(problem: Problem, decision: Decision) -> Int[Array, ""]:
-    """A failure beside a distorted source says nothing of the rest of the sky. On few sensors, one
-    that is too large for a distortion may be a false optimum."""
-    (fit, noise), plain, new = decision.now.settled[:2], decision.plain, decision.new
-    masking = decision.failed & (PATIENCE * jnp.where(new, fit.losses, 0).max() > fit.cost)
-    # A failed bend has no new wave, which could gain all that is left.
-    gain = jnp.where(new.any(), jnp.where(new, plain.losses, 0).max(), plain.cost)
-    large = 2 * gain > DISTORTION * plain.energies.max()
-    large &= (problem.live <= LEAST_SPARE) & noise.over_snapshots
-    return jnp.where(large, RETRIES, ~masking & (decision.verdict.raised.any() | ~decision.failed))
-
-
-def _next_counting(
-    problem: Problem, waveforms: Waveforms, search: _Search, decision: Decision, curious: Array
-) -> _Search:
-    """The highest peak; after a failure, more sources untested, or another peak in its place."""
-    settled, best = decision.now.settled, search.best.settled
-    kept, failed, new, fit = decision.kept, decision.failed, decision.new, settled.fit
-    looking, lost = failed & (search.patience > 0), ~kept & ~decision.again
-    # The waves of a cluster hide each other until all are fitted.
-    cluster = looking & _in_a_cluster(problem, decision) & (search.retry == 0)
-    # A bend that left the beams beside it loud hands back to the plane waves that it interrupted.
-    resumed = lost & ~failed & (search.tried & decision.verdict.raised).any()
-    resumed &= search.patience == PATIENCE
-    retries = jnp.where(search.retry == 0, _retries(problem, decision), search.retries)
-    retrying = lost & ~cluster & ~resumed & (search.retry < retries)
-    retry = jnp.where(kept, 0, search.retry + retrying)
-
-    base = branch(retrying | resumed, best, settled)
-    _, height, hopeful, absorbed = candidate = moves.next_source(
-        problem, waveforms, base.fit, base.noise, retry * retrying
-    )
-    masked = (looking & ~best.noise.over_snapshots) | ((looking | kept) & search.best.sizeable)
-    # Whitening turns down the waveform of waves that hide each other, but not what they explain.
-    share = jnp.maximum(height / fit.cost, failed * decision.gain / decision.plain.cost)
-    rank = jnp.minimum(best.noise.snapshots + best.fit.sources, problem.num_snapshots)
-    masked &= moves.may_be_masked(problem, fit, share, rank)
-    masked &= best.noise.snapshots < PATIENCE
-    wanted = jnp.where(retrying, hopeful | (retries > 1), masked | cluster | resumed)
-    # No verdict holds while the colour holds a wave.
-    undecided = search.gathered & (search.patience > 0) & (failed | decision.surplus.any())
-    gathering = absorbed & (kept | undecided) & ~retrying & (fit.sources <= problem.slots)
-    wanted = (wanted | gathering | (kept & (hopeful | curious))) & (height > problem.floor)
-    # A look ahead that had to be pruned is not taken up again.
-    pruned = decision.surplus.any() & (new.sum() > 1) & ~gathering
-    patience = jnp.where(pruned, 0, search.patience - (failed | resumed | gathering))
-    wider = moves.with_candidate(problem, base.fit, base.noise, candidate)
-    afresh = retrying & (retries > 1)
-    if can_pair(problem):
-        paired = afresh & (retry == 1)
-        pair = only_if(paired, lambda: best_pair(problem, unmixed(*best[:2])), wider[:2])
-        wider = Trial(*pair, wider.noise)
-    # A retry may find a pair again that a bend has replaced, and must face that bend again.
-    search = search._replace(tried=search.tried & ~afresh)
-    return _going_on(search, decision, wanted, wider)._replace(
-        patience=jnp.where(kept, PATIENCE, patience),
-        gathered=gathering | (search.gathered & decision.again & ~kept),
-        retry=retry,
-        retries=retries,
-        cramped=wanted & base.fit.active.all() & (len(new) < problem.slots),
-    )
-
-
-def _round(problem: Problem, waveforms: Waveforms, search: _Search) -> _Search:
-    settled = settle(problem, waveforms, search.trial)
-    decision, fit = decide(problem, waveforms, settled, search.best, search.gathered), settled.fit
-    verdict, curious = decision.verdict, jnp.asarray(False)
-    if isinstance(problem.steering, Bent):
-        untried = verdict.shaped & ~search.tried & ~(decision.failed & (decision.new.sum() > 1))
-        untried &= (fit.sources >= problem.slots) | (not problem.count_known)
-        # A lone wave waits for one more peak, which may show that it is a pair.
-        shaped = untried & (verdict.related | ~decision.kept)
-        decision, curious = with_bends(problem, decision, shaped), (untried & ~shaped).any()
-        search = search._replace(tried=search.tried | shaped)
-    crowded_out = (fit.sources > problem.slots) & ~decision.failed & ~decision.faint.any()
-    # With few snapshots, noise alone reaches several times its mean.
-    beam = noise_energy(problem, fit) * (problem.num_snapshots + 2) + problem.floor
-    weakest = jnp.where(fit.active, fit.losses, jnp.inf).min() / beam
-    search = search._replace(
-        best=branch(decision.kept, decision.now, search.best),
-        overflow=jnp.where(crowded_out, weakest, search.overflow),
-        rounds=search.rounds + 1,
-    )
-    choose_next = _next_given if problem.count_known else _next_counting
-    return choose_next(problem, waveforms, search, decision, curious)
-
-
-def search(problem: Problem, start: Trial) -> Outcome:
-    waveforms = waveforms_of(problem, problem.data, problem.live)
-    crowded, slots = is_crowded(problem, waveforms), len(start.active)
-    narrow = slots < problem.slots
-    if can_crowd(problem) and not narrow:
-        afresh = only_if(crowded, lambda: uncorrelated_start(problem, waveforms, slots), start[:2])
-        start = Trial(*afresh, start.noise)
-    none, zero, no = start.active & False, jnp.int32(0), jnp.asarray(False)
-    blank = unsettled(problem, start._replace(active=none))
-    nothing = Ranked(blank, sharp(blank.first_losses), zero, blank.first_cost, no)
-    most_rounds = 4 * (problem.slots + 2 * PATIENCE)
-    cramped = (crowded | (start.active.all() & (waveforms.strong.sum() > slots))) & narrow
-    end = loop(
-        lambda search: ~search.done & ~search.cramped & (search.rounds < most_rounds),
-        lambda search: _round(problem, waveforms, search),
-        _Search(start, nothing, none, zero, no, zero, zero, 0 * problem.floor, zero, no, cramped),
-        problem.data,
-    )
-    fit, noise, converged = end.best.settled[:3]
-    status = jnp.where(end.done & converged, Status.CONVERGED, Status.ITERATION_LIMIT)
-    full = (end.overflow > 0) & (fit.sources == problem.slots)
-    left_out = unexplained(problem, waveforms, unmixed(fit, noise), noise)
-    status = jnp.where(left_out | (full & (end.overflow > WIDE_GAP)), Status.UNEXPLAINED, status)
-    status = jnp.where(full & (not problem.count_known), Status.SLOTS_FULL, status)
-    return Outcome(end.best, status.astype(jnp.int32), (end.cramped | left_out) & narrow)
+def outcome(problem: Problem, search: Search) -> tuple[Report, Bool[Array, ""]]:
+    """The best set, and whether a thorough search might find a better one."""
+    found, late = search.best.report, search.rounds < 0
+    status = jnp.where(late, Status.ITERATION_LIMIT, found.solution.status)
+    status = jnp.where(search.overfull & (not problem.count_known), Status.SLOTS_FULL, status)
+    solution = found.solution._replace(status=status.astype(jnp.int32))
+    return found._replace(solution=solution), search.best.agenda.cramped | late

@@ -1,0 +1,119 @@
+"""Mend: before the estimator, set aside what no wave can have made. Clean data skip it.
+
+Empty snapshots and sensors that are silent or far too loud are left out. Single samples that are
+zero or far off are replaced from the strong waveforms.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from jaxdoa.arrays._sensors import Sensors
+from jaxdoa.model._problem import Timing
+from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, quantile
+from jaxdoa.numerics._control import loop
+from jaxdoa.numerics._lapack import eigh
+from jaxdoa.numerics._tails import LEVEL
+from jaxdoa.refine._split import WIDE_GAP, signal_rank
+
+# Times the mean power. Gaussian samples reach the first once in 10^11, and the second in 10^5.
+SPIKE, FAR_OFF = 25.0, 12.0
+TURNS = 10  # of fitting the strong waveforms, each with room for one more, and judging the samples
+LEAST_SENSORS = 4  # with fewer, no sensor is the odd one out
+Rows = Complex[Array, "snapshots sensors"]
+
+
+def is_damaged(rows: Any, gains: Any, timed: bool, xp: Any) -> Any:
+    """Whether rows, whose squares are in range, have a zero, a spike or a far louder sensor.
+
+    `timed` rows stand for the snapshots, and have only their covariance.
+    """
+    power, (count, size) = abs2(rows), rows.shape
+    alive = xp.ones(size, bool) if gains is None else gains != 0
+    if gains is not None:
+        power = xp.where(alive[None, :], power, 0) / xp.maximum(abs2(gains), 1)[None, :]
+    sensors, snapshots = power.sum(0), power.sum(1)
+    loudest, total = sensors.max(), sensors.sum()
+    damaged = (size >= LEAST_SENSORS) & (loudest * (size - 1) > SPIKE * (total - loudest))
+    if timed:
+        return damaged | ((sensors == 0) & alive).any()
+    # A pulse is as loud in its own snapshot at every sensor.
+    spikes = power * (count * size - 1) > SPIKE * (total - power)
+    spikes &= power * (size - 1) > WIDE_GAP * (snapshots[:, None] - power)
+    return damaged | (spikes | ((power == 0) & alive[None, :])).any()
+
+
+def _log_power(rows: Rows) -> Float[Array, "snapshots sensors"]:
+    """Raised so that its mean is the log of Gaussian samples' mean power; outliers barely count."""
+    return 2 * jnp.log(abs(rows) + 1e-37) + float(np.euler_gamma)
+
+
+def _mean(values: Array, among: Array, axis: int | None) -> Array:
+    return jnp.where(among, values, 0).sum(axis) / jnp.maximum(among.sum(axis), 1)
+
+
+def _beyond(rows: Rows, known: Bool[Array, "snapshots sensors"], factor: float) -> Array:
+    """Samples that pass the level of their snapshot, of their sensor and of all by this factor."""
+    logs = _log_power(rows)
+    levels = jnp.maximum(_mean(logs, known, 0)[None, :], _mean(logs, known, 1)[:, None])
+    levels = jnp.maximum(levels, _mean(logs, known, None))
+    return logs - float(np.euler_gamma) > levels + math.log(factor)
+
+
+def _strong_part(rows: Rows, sides: Float[Array, " 2"], most: Array) -> Rows:
+    """The projection on the strong waveforms, of rows that fill so many snapshots and sensors."""
+    if len(rows) > rows.shape[1]:
+        return _strong_part(rows.T, sides, most).T
+    values, vectors = (each[..., ::-1] for each in eigh(matmul(rows, adjoint(rows))))
+    floor = 8 * epsilon(values) * values[0] + 1e-30
+    rank = jnp.minimum(signal_rank(values, sides.min(), sides.max(), floor, LEVEL), most)
+    vectors = jnp.where(jnp.arange(len(values))[None, :] < rank, vectors, 0)
+    return matmul(vectors, matmul(adjoint(vectors), rows))
+
+
+def mended(
+    snapshots: Complex[Array, "sensors columns"], array: Sensors, timed: bool
+) -> tuple[Array, Sensors, Float[Array, ""] | None]:
+    """The snapshots, the array with further dead sensors, and how many snapshots are not empty."""
+    real, size = snapshots.real.dtype, len(snapshots)
+    gains = jnp.ones(size, snapshots.dtype) if array.gains is None else jnp.asarray(array.gains)
+    given = lax.stop_gradient(snapshots.T[: snapshots.shape[1] - timed * len(Timing._fields)])
+    given, fixed = jnp.where(gains[None, :] != 0, given, 0), lax.stop_gradient(abs(gains))
+    fixed = (fixed / fixed.max()).astype(real)
+    fixed *= lax.rsqrt((fixed**2).mean())
+    peak = abs(given).max()
+    given = jnp.where(jnp.isfinite(peak), given, 0)
+    scaled = lax.complex(given.real / (peak + 1e-37), given.imag / (peak + 1e-37))
+    wanted = is_damaged(scaled, fixed, timed, jnp) & jnp.isfinite(peak) & (peak > 0)
+
+    known = given != 0
+    levels = jnp.log(energy(scaled, 0) + 1e-37) if timed else _mean(_log_power(given), known, 0)
+    levels, heard = levels - 2 * jnp.log(jnp.maximum(fixed, 1)), known.any(0)
+    usual = quantile(jnp.where(heard, levels, -jnp.inf), heard.sum(), 0.5)
+    working = heard & (levels < usual + math.log(2 * SPIKE))
+    working = jnp.where(wanted & (working.sum() >= LEAST_SENSORS - 1), working, gains != 0)
+    array = array._with(gains=jnp.where(working, gains, 0))
+    if timed:
+        return snapshots, array, None
+
+    known &= working[None, :]
+    sides = jnp.stack([known.any(1).sum(), working.sum()]).astype(real)
+    unit = jnp.exp(_mean(_log_power(given), known, None) / 2)
+    given = lax.complex(given.real / unit, given.imag / unit)
+    inside = known.any(1)[:, None] & working[None, :]
+
+    def one_turn(carry: tuple[Array, Array, Rows]) -> tuple[Array, Array, Rows]:
+        turn, bad, smooth = carry
+        smooth = _strong_part(jnp.where(bad, smooth * inside, given), sides, 1 + turn // 2)
+        # What the waveforms fit to rounding error is not far off.
+        missed = abs2(given - smooth) > 1e-6 * (1 + abs2(smooth))
+        return turn + 1, ~known | (missed & _beyond(given - smooth, known, FAR_OFF)), smooth
+
+    first = jnp.int32(0), ~known | _beyond(given, known, SPIKE), 0 * scaled
+    _, bad, smooth = loop(lambda carry: wanted & (carry[0] < TURNS), one_turn, first, given)
+    snapshots = jnp.where(wanted & bad.T, (smooth * inside * unit).T, snapshots)
+    return snapshots, array, jnp.where(wanted, sides[0], len(given))

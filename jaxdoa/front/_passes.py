@@ -1,0 +1,126 @@
+"""A pass over a batch: mend, split and messages once a trial, then the search's rounds."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Int
+
+from jaxdoa.arrays._steering import joined
+from jaxdoa.front._mending import is_damaged
+from jaxdoa.front._proposals import proposed
+from jaxdoa.front._trial import Setup, Task, Units, converted, prepared
+from jaxdoa.model._problem import Problem
+from jaxdoa.model._result import Directions, Estimate
+from jaxdoa.numerics._batching import map_where, until_done
+from jaxdoa.numerics._control import choose
+from jaxdoa.refine._crowds import can_crowd, is_crowded, uncorrelated_start
+from jaxdoa.refine._implicit import at_optimum
+from jaxdoa.refine._report import Report, describe
+from jaxdoa.refine._search import Search, Size, begin, one_round, outcome
+from jaxdoa.refine._split import Split, split
+
+Snapshots = Complex[Array, "sensors columns"]
+
+
+class Progress(NamedTuple):
+    found: Estimate | Directions
+    unfinished: Bool[Array, ""]  # it needs the thorough pass
+    held: Report | None  # for derivatives
+
+
+class _Begun(NamedTuple):
+    """What stays fixed while a trial is searched."""
+
+    problem: Problem  # without the steering model, which all trials share
+    split: Split
+    units: Units
+    iterations: Int[Array, ""]
+    beyond: Bool[Array, ""]  # this pass's size
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def solved(snapshots: Snapshots, setup: Setup, task: Task) -> Estimate | Directions:
+    """By a method that needs no search."""
+    problem, units = prepared(snapshots, setup, task, False)
+    solution = setup.method._solve(problem) or describe(
+        problem, *proposed(setup.method, units.scaled, setup.array, problem)[:2]
+    )
+    return converted(solution, setup, units, task)
+
+
+def _begun(snapshots: Snapshots, setup: Setup, task: Task, size: Size) -> tuple[_Begun, Search]:
+    problem, units = prepared(snapshots, setup, task, size.thorough)
+    problem, columns = split(problem, size.head)
+    start = setup.method._start(
+        dataclasses.replace(problem, slots=min(size.slots, task.slots)), columns
+    )
+    start = start or proposed(setup.method, units.scaled, setup.array, problem)
+    beyond = start.active[size.slots :].any() | (columns.rank > size.head)
+    if not len(start.active) and can_crowd(problem):
+        beyond |= is_crowded(problem, columns)
+        start = uncorrelated_start(problem, columns) if size.thorough else start
+    beyond |= is_damaged(units.scaled.T, problem.weights, task.timed, jnp)
+    search, bare = begin(problem, columns, size, start), dataclasses.replace(problem, steering=None)
+    units, beyond = units._replace(scaled=None), beyond & (not size.thorough)
+    return _Begun(bare, columns, units, start.iterations, beyond), search
+
+
+def _in_all_slots(found: Report, setup: Setup, task: Task) -> Report:
+    """Both passes answer in the shapes of the thorough one."""
+    solution, slots = found.solution, task.slots + 1
+    places = jax.tree.map(lambda x: x[:slots], joined(solution.places, setup.steering.blank(slots)))
+
+    def padded(x: Array) -> Array:
+        return jnp.pad(x, [(0, slots - len(x))] + [(0, 0)] * (x.ndim - 1)) if x.ndim else x
+
+    found = jax.tree.map(padded, found)
+    return found._replace(solution=found.solution._replace(places=places))
+
+
+def searched(
+    trial: Callable[[Array], tuple[Snapshots, Setup]],
+    task: Task,
+    thorough: bool,
+    wanted: Bool[Array, " trials"],
+    so_far: Progress | None,
+    chunk: int,
+    keep: bool,
+) -> Progress:
+    """`so_far` with the `wanted` trials searched; with `keep`, also what derivatives need."""
+    size = Size.of(task.slots, task.count_known, thorough)
+    fixed, searches = map_where(lambda n: _begun(*trial(n), task, size), wanted, None, chunk)
+
+    def of_trial(n: Array, tree: Any) -> Any:
+        return jax.tree.map(lambda x: x.at[n].get(mode="promise_in_bounds"), tree)
+
+    def problem_of(n: Array) -> Problem:
+        return dataclasses.replace(of_trial(n, fixed.problem), steering=trial(n)[1].steering)
+
+    def next_round(n: Array, search: Search) -> tuple[Search, Array]:
+        return one_round(problem_of(n), of_trial(n, fixed.split), size, search)
+
+    searches = until_done(next_round, searches, wanted & ~fixed.beyond & ~fixed.units.silent, chunk)
+
+    def ended(n: Array) -> Progress:
+        (units, iterations, beyond), setup = of_trial(n, fixed[2:]), trial(n)[1]
+        report, cramped = outcome(problem_of(n), of_trial(n, searches))
+        report = report._replace(solution=report.solution._replace(iterations=iterations))
+        unfinished = (beyond | cramped) & ~units.silent & (not thorough)
+        found = converted(report.solution, setup, units, task)
+        # An answer that will be replaced may lack a source, whose NaN would trip `jax.debug_nans`.
+        found = choose(unfinished, jax.tree.map(jnp.zeros_like, found), found)
+        return Progress(found, unfinished, _in_all_slots(report, setup, task) if keep else None)
+
+    return map_where(ended, wanted, so_far, 8 * chunk)
+
+
+def at_solution(
+    snapshots: Snapshots, setup: Setup, held: Report, task: Task
+) -> Estimate | Directions:
+    """What the search found, as a function of the data and the array."""
+    problem, units = prepared(snapshots, setup, task, True)
+    return converted(at_optimum(problem, *held), setup, units, task)

@@ -1,0 +1,37 @@
+"""A noise precision for each column of the split, so that the messages see white noise.
+
+Gain errors, offsets, bursts and oversampling each make some columns louder than others, but leave
+each one's periodogram about flat.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxdoa.message_passing._lean import Graph
+from jaxdoa.numerics._algebra import abs2, matmul
+from jaxdoa.refine._moves import PATIENCE
+from jaxdoa.refine._split import Split
+
+
+def in_own_noise(spectrum: Complex[Array, "rows *bins"], split: Split) -> Array:
+    """Each column over its periodogram's geometric mean, and all of unit mean power."""
+    power, columns = abs2(spectrum).reshape(len(spectrum), -1), len(spectrum)
+    floors = jnp.exp(jnp.log(power + 1e-12).mean(1) + float(np.euler_gamma))
+    # Echoes can fill all the bins of a short array. Each must still stand out of all the columns'
+    # noise, by about the height of its highest peak.
+    most = split.values / (PATIENCE * (10 + 2 * columns))
+    floors = jnp.where((split.weak < 1) & (split.looks > 0), jnp.minimum(floors, most), floors)
+    # What lies far under the strongest column is less than the taps leave of that one.
+    floors = jnp.maximum(floors, 1e-10 * split.values[0])
+    scales = lax.rsqrt(floors * (split.values / floors).sum() / power.size)
+    return spectrum * scales.reshape(-1, *[1] * (spectrum.ndim - 1))
+
+
+def colour_at(graph: Graph, split: Split) -> Float[Array, " blocks"]:
+    """The weak columns' level under each block's taps over their level everywhere, at least 1.
+    Both are geometric means, which a source barely moves."""
+    weak = jnp.tile(split.weak == 1, 2).astype(graph.spectrum.dtype)
+    logs = jnp.log(matmul(graph.spectrum**2, weak) + 1e-12)
+    return jnp.exp(jnp.maximum(logs[graph.tap_bins].mean(1) - logs.mean(), 0))

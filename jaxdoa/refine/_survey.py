@@ -1,0 +1,162 @@
+"""What the residual's beams show: its highest peaks, and its level near each source and peak.
+
+The levels are those of a cell-averaging CFAR detector. They take the place of a filter over the
+sensors, as plane waves on a long array are nearly eigenvectors of any stationary noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from jaxdoa.arrays._steering import Places, highest_peaks, joined
+from jaxdoa.model._problem import Problem
+from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, whitener
+from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
+from jaxdoa.refine._chance import freedom
+from jaxdoa.refine._fit import Fit, loaded, spare
+from jaxdoa.refine._split import Split
+
+PEAKS = 6  # that compete to be the next source; a hump of noise has about five above a real one
+WINDOWS = 1.5, 4.0  # RMS beamwidths on a line, over which a level is taken
+RIDGE = 0.4, 8.0  # across and along an axis: an error that follows rows stays in one row of beams
+LEAST_HOLE = 0.02  # of a beam, that the sources are taken to leave; closer in, it is rounding
+
+
+class Level(NamedTuple):
+    """A spectrum's mean near each source and then each peak, in each window."""
+
+    ratio: Float[Array, "windows places"]  # over its mean everywhere
+    cells: Float[Array, "windows places"]  # how many independent beams that rests on
+
+    def loudest(self, among: Bool[Array, "windows places"]) -> tuple[Array, Array]:
+        """The greatest of these windows and its cells; 1 and infinity where there is none."""
+        ratio = jnp.where(among, self.ratio, 0).max(0)
+        cells = jnp.where(among & (self.ratio == ratio[None, :]), self.cells, KNOWN).min(0)
+        return jnp.where(among.any(0), ratio, 1), cells
+
+    def raised(self, looks: Array | float) -> tuple[Array, Array]:
+        """The `loudest` window that lies two standard deviations above the mean."""
+        values = self.cells * looks
+        return self.loudest(self.ratio > 1 + 2 / jnp.sqrt(values) + 1 / values)
+
+
+class Survey(NamedTuple):
+    """Arrays over `places` hold each source, and then each peak."""
+
+    peaks: Places
+    strong: Float[Array, " places"]  # what it explains over what it leaves, after whitening
+    weak: Float[Array, " places"]  # the same in the weak columns
+    held: Float[Array, " slots"]  # a source's share of the signal subspace: MUSIC's correlation
+    energies: Float[Array, " places"]  # what it explains in all; 0 for no source or peak
+    noise: Level  # of the weak columns
+    own: Level  # of a source's residual along its waveform; of all strong columns for a peak
+    distortion: Float[Array, " places"]  # the log chance that `own` would so exceed `noise`
+    looks: Float[Array, ""]  # how many independent snapshots the weak columns are worth
+    log_det: Float[Array, ""]  # of the strong columns' residual
+    along: Complex[Array, "slots sensors"]  # the residual along each source's waveform
+    rough: Bool[Array, ""]  # whether the weak columns' beams differ more than noise lets them
+
+
+def _independent_looks(problem: Problem, split: Split, fit: Fit) -> Float[Array, ""]:
+    """As many white snapshots as leave a residual so uneven, if John's test finds it uneven."""
+    rows, nominal = spare(problem, fit.count), jnp.maximum(split.looks, 1)
+    shares = split.weak / ((split.weak * fit.left).sum() + problem.floor)
+    inner = matmul(fit.residual, adjoint(fit.residual))
+    squares = (abs2(inner * shares[:, None]) * (split.weak[None, :] / (split.weak[:, None] + 1e-30))).sum()
+    looks = jnp.maximum((rows - squares) / jnp.maximum(rows * squares - 1, 1e-9), 1)
+    uneven = (nominal / looks - 1) * rows > 3 * math.sqrt(2)  # three standard deviations
+    return jnp.where(uneven & problem.learn_noise & (rows > 1), looks, nominal)
+
+
+def _windows(problem: Problem, places: Places, real: np.dtype) -> Float[Array, "windows n points"]:
+    """Bells about each place, with a notch at its own beam."""
+    steering = problem.steering
+    squares = steering.gaps(places, steering.whole_grid(steering.grid(), real)) ** 2
+    axes = len(squares)
+    widths = [np.full(axes, each ** (1 / axes)) for each in WINDOWS]
+    widths += [np.where(np.arange(axes) == n, *RIDGE[::-1]) for n in range(axes * (axes == 2))]
+    scales = (1 / (8 * np.array(widths) ** 2)).astype(real)
+    spans = sum(scales[:, n, None, None] * squares[n][None] for n in range(axes))
+    return jnp.maximum(1 - spans, 0) ** 4 * jnp.minimum(sum(squares), 1)[None] ** 2
+
+
+def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[Array, ""]:
+    """Neighbouring beams of any smooth colour differ by 1 / (2 looks + 1) in the mean square.
+    More sources than the beams can part make that twice as much, and significantly more."""
+    (first, second), free = ((x, jnp.roll(x, 2, -1)) for x in (spectrum / holes, holes))
+    clear = jnp.minimum(*free) > 0.8
+    steps = jnp.where(clear, ((first - second) / (first + second + 1e-30)) ** 2, 0).sum()
+    ratio, count = steps / jnp.maximum(clear.sum(), 1) * (2 * looks + 1), rows * clear.mean()
+    return (ratio > 2) & (ratio_chance(ratio, count / 2 + 1e-3, KNOWN) < 2 * LEVEL)
+
+
+def survey(problem: Problem, split: Split, fit: Fit, by_energy: Array | bool = False) -> Survey:
+    steering, (slots, columns), head = problem.steering, fit.amplitudes.shape, split.head
+    rows, looks = spare(problem, fit.count), _independent_looks(problem, split, fit)
+    rank, weak_left = jnp.minimum(split.rank, head), (split.weak * fit.left).sum() + problem.floor
+    # As much loading as two white dimensions a column: there may be fewer dimensions than columns.
+    root = whitener(loaded(split, fit.scatter, 2 * rank * fit.noise + problem.floor))
+    log_det = -2 * jnp.log(jnp.diagonal(root).real).sum()
+    root *= split.strong[None, :]
+    basis = whitener(fit.gram.conj() + jnp.diag(jnp.where(fit.active, 1e-5 * fit.gram.real.max(), 1)))
+    unit = fit.weighted.conj() / jnp.sqrt(energy(fit.weighted, 1) + 1e-30)[:, None]
+    along = matmul(unit, fit.residual)
+
+    parts = fit.residual, matmul(root, fit.residual[:head]), matmul(basis, fit.atoms), along
+    group = np.r_[np.repeat([0, 2, 3], [columns, head, slots]), 4 + np.arange(slots)]
+    sums = jnp.asarray(np.arange(4 + slots)[:, None] == group[None, :], looks.dtype)
+    sums = sums.at[1, :columns].set(split.weak / weak_left)
+    spectra = steering.beams(problem.weighted(jnp.concatenate(parts)), sums)
+    holes = jnp.maximum(1 - spectra[3], LEAST_HOLE)
+    plain, weak, strong = spectra[:3] / holes[None, :]
+
+    promise = rows * (strong + split.trust * split.looks * weak)
+    promise = jnp.where(by_energy, plain, promise)
+    count, grid = min(PEAKS, len(promise)), steering.grid()
+    peaks = highest_peaks(steering, promise.reshape(grid), count, problem.count_known)
+    tops = jnp.stack([plain, weak, strong, promise])[:, peaks.points]
+    tops = tops[:3] * (jnp.maximum(peaks.heights, 0) / (tops[3] + 1e-30))[None, :]
+    odds = tops[1:] / jnp.maximum(1 - tops[1:], 1e-3)
+
+    spectra = spectra.at[3].set(holes)
+    windows = _windows(problem, joined(fit.places, peaks.places), looks.dtype)
+    means = matmul(windows, spectra.T) / (spectra.sum(1) + 1e-30)[None, None, :]
+    free = means[..., 3] + 1e-9
+    # A bell's cells are worth the root of 2 times their sum.
+    cells = jnp.minimum(math.sqrt(2) * free, 1) * rows
+    own = jnp.concatenate([jnp.diagonal(means[:, :slots, 4:], 0, 1, 2), means[:, slots:, 2]], 1)
+    learned = problem.learn_noise & (split.looks > 0)
+    noise, own = Level(jnp.where(learned, means[..., 1] / free, 1), cells), Level(own / free, cells)
+
+    # An F test of the window against the rest of the beams.
+    over = own.ratio / noise.raised(looks)[0][None, :]
+    over *= (1 - jnp.minimum(free, 0.9)) / jnp.maximum(1 - over * free, 1e-3)
+    distortion = ratio_chance(over, cells, jnp.maximum(rows - cells, 0.5)).min(0)
+
+    whitened = energy(matmul(fit.amplitudes[:, :head], root.T), 1) / fit.leak
+    return Survey(
+        peaks=peaks.places,
+        strong=jnp.append(whitened, odds[1]),
+        weak=jnp.append((fit.losses * split.weak[None, :]).sum(1) / weak_left, odds[0]),
+        held=(fit.losses[:, :head] * ((split.strong > 0) / split.values[:head])[None, :]).sum(1),
+        energies=jnp.append(fit.losses.sum(1), tops[0]),
+        noise=noise,
+        own=own,
+        distortion=jnp.where(fit.cost > problem.floor, distortion, 0),
+        looks=looks,
+        log_det=log_det,
+        along=along,
+        rough=learned & _is_rough(*(x.reshape(grid) for x in (spectra[1], holes)), looks, rows),
+    )
+
+
+def is_loud(problem: Problem, split: Split, fit: Fit) -> Bool[Array, ""]:
+    """Whether the strong columns leave twice the weak ones' noise, and significantly more.
+    If not, the array is as good as the data can show."""
+    values = jnp.minimum(split.rank, split.head) * spare(problem, fit.count) + 1e-3
+    ratio = (split.strong**2 * fit.left[: split.head]).sum() / (values * fit.noise)
+    known = jnp.maximum(freedom(problem, fit.count, split.looks), 1)
+    return (ratio > 2) & ((ratio_chance(ratio, values, known) < LEVEL) | (split.looks < 1))
