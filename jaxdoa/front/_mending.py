@@ -18,7 +18,7 @@ from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, qua
 from jaxdoa.numerics._control import loop
 from jaxdoa.numerics._lapack import eigh
 from jaxdoa.numerics._tails import LEVEL
-from jaxdoa.refine._split import WIDE_GAP, signal_rank
+from jaxdoa.refine._split import GAP, WIDE_GAP, signal_rank
 
 # Times the mean power. Gaussian samples reach the first once in 10^11, and the second in 10^5.
 SPIKE, FAR_OFF = 25.0, 12.0
@@ -56,12 +56,12 @@ def _mean(values: Array, among: Array, axis: int | None) -> Array:
     return jnp.where(among, values, 0).sum(axis) / jnp.maximum(among.sum(axis), 1)
 
 
-def _beyond(rows: Rows, known: Bool[Array, "snapshots sensors"], factor: float) -> Array:
-    """Samples that pass the level of their snapshot, of their sensor and of all by this factor."""
+def _beyond(rows: Rows, usual: Bool[Array, "snapshots sensors"], own: float, whole: float) -> Array:
+    """Samples that pass the `usual` ones of their snapshot and sensor, and of all, by these factors."""
     logs = _log_power(rows)
-    levels = jnp.maximum(_mean(logs, known, 0)[None, :], _mean(logs, known, 1)[:, None])
-    levels = jnp.maximum(levels, _mean(logs, known, None))
-    return logs - float(np.euler_gamma) > levels + math.log(factor)
+    levels = jnp.maximum(_mean(logs, usual, 0)[None, :], _mean(logs, usual, 1)[:, None])
+    levels = jnp.maximum(levels + math.log(own), _mean(logs, usual, None) + math.log(whole))
+    return logs - float(np.euler_gamma) > levels
 
 
 def _strong_part(rows: Rows, sides: Float[Array, " 2"], most: Array) -> Rows:
@@ -70,7 +70,7 @@ def _strong_part(rows: Rows, sides: Float[Array, " 2"], most: Array) -> Rows:
         return _strong_part(rows.T, sides, most).T
     values, vectors = (each[..., ::-1] for each in eigh(matmul(rows, adjoint(rows))))
     floor = 8 * epsilon(values) * values[0] + 1e-30
-    rank = jnp.minimum(signal_rank(values, sides.min(), sides.max(), floor, LEVEL), most)
+    rank = jnp.minimum(signal_rank(values, sides.min(), sides.max(), floor, LEVEL)[0], most)
     vectors = jnp.where(jnp.arange(len(values))[None, :] < rank, vectors, 0)
     return matmul(vectors, matmul(adjoint(vectors), rows))
 
@@ -111,9 +111,9 @@ def mended(
         smooth = _strong_part(jnp.where(bad, smooth * inside, given), sides, 1 + turn // 2)
         # What the waveforms fit to rounding error is not far off.
         missed = abs2(given - smooth) > 1e-6 * (1 + abs2(smooth))
-        return turn + 1, ~known | (missed & _beyond(given - smooth, known, FAR_OFF)), smooth
+        return turn + 1, ~known | (missed & _beyond(given - smooth, ~bad, FAR_OFF, FAR_OFF)), smooth
 
-    first = jnp.int32(0), ~known | _beyond(given, known, SPIKE), 0 * scaled
+    first = jnp.int32(0), ~known | _beyond(given, known, GAP, SPIKE), 0 * scaled
     _, bad, smooth = loop(lambda carry: wanted & (carry[0] < TURNS), one_turn, first, given)
     snapshots = jnp.where(wanted & bad.T, (smooth * inside * unit).T, snapshots)
     return snapshots, array, jnp.where(wanted, sides[0], len(given))

@@ -15,8 +15,9 @@ from jaxdoa.front._proposals import proposed
 from jaxdoa.front._trial import Setup, Task, Units, converted, prepared
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._result import Directions, Estimate
-from jaxdoa.numerics._batching import map_where, until_done
+from jaxdoa.numerics._batching import map_where, row_of, until_done
 from jaxdoa.numerics._control import choose
+from jaxdoa.numerics._packing import Packed
 from jaxdoa.refine._crowds import can_crowd, is_crowded, uncorrelated_start
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._report import Report, describe
@@ -92,30 +93,39 @@ def searched(
 ) -> Progress:
     """`so_far` with the `wanted` trials searched; with `keep`, also what derivatives need."""
     size = Size.of(task.slots, task.count_known, thorough)
-    fixed, searches = map_where(lambda n: _begun(*trial(n), task, size), wanted, None, chunk)
 
-    def of_trial(n: Array, tree: Any) -> Any:
-        return jax.tree.map(lambda x: x.at[n].get(mode="promise_in_bounds"), tree)
+    def begun(n: Array) -> tuple[Array, Packed, Packed, Array]:
+        fixed, search = _begun(*trial(n), task, size)
+        rest = fixed._replace(problem=dataclasses.replace(fixed.problem, data=None, timing=None))
+        waiting = ~fixed.beyond & ~fixed.units.silent
+        return fixed.problem.data, Packed.of(rest), Packed.of(search), waiting
 
-    def problem_of(n: Array) -> Problem:
-        return dataclasses.replace(of_trial(n, fixed.problem), steering=trial(n)[1].steering)
+    rows, fixed, searches, waiting = map_where(begun, wanted, None, chunk)
 
-    def next_round(n: Array, search: Search) -> tuple[Search, Array]:
-        return one_round(problem_of(n), of_trial(n, fixed.split), size, search)
+    def fixed_of(n: Array) -> _Begun:
+        own = row_of(fixed, n).opened()
+        whole = {"data": row_of(rows, n), "steering": trial(n)[1].steering}
+        return own._replace(problem=dataclasses.replace(own.problem, **whole))
 
-    searches = until_done(next_round, searches, wanted & ~fixed.beyond & ~fixed.units.silent, chunk)
+    def next_round(n: Array, search: Packed) -> tuple[Packed, Array]:
+        after, again = one_round(*fixed_of(n)[:2], size, search.opened())
+        return Packed.of(after), again
 
-    def ended(n: Array) -> Progress:
-        (units, iterations, beyond), setup = of_trial(n, fixed[2:]), trial(n)[1]
-        report, cramped = outcome(problem_of(n), of_trial(n, searches))
+    searches = until_done(next_round, searches, waiting, chunk)
+
+    def ended(n: Array) -> Packed:
+        (problem, _, units, iterations, beyond), setup = fixed_of(n), trial(n)[1]
+        report, cramped = outcome(problem, row_of(searches, n).opened())
         report = report._replace(solution=report.solution._replace(iterations=iterations))
         unfinished = (beyond | cramped) & ~units.silent & (not thorough)
         found = converted(report.solution, setup, units, task)
         # An answer that will be replaced may lack a source, whose NaN would trip `jax.debug_nans`.
         found = choose(unfinished, jax.tree.map(jnp.zeros_like, found), found)
-        return Progress(found, unfinished, _in_all_slots(report, setup, task) if keep else None)
+        held = _in_all_slots(report, setup, task) if keep else None
+        return Packed.of(Progress(found, unfinished, held))
 
-    return map_where(ended, wanted, so_far, 8 * chunk)
+    earlier = so_far and jax.vmap(Packed.of)(so_far)
+    return jax.vmap(Packed.opened)(map_where(ended, wanted, earlier, chunk))
 
 
 def at_solution(

@@ -4,8 +4,9 @@ Gain errors, offsets, bursts and oversampling each make some columns louder than
 each one's periodogram about flat.
 """
 
+import math
+
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
@@ -15,18 +16,21 @@ from jaxdoa.refine._moves import PATIENCE
 from jaxdoa.refine._split import Split
 
 
-def in_own_noise(spectrum: Complex[Array, "rows *bins"], split: Split) -> Array:
-    """Each column over its periodogram's geometric mean, and all of unit mean power."""
+def in_own_noise(spectrum: Complex[Array, "rows *bins"], split: Split) -> tuple[Array, Array]:
+    """Each column over its periodogram's floor, all of unit mean power; and the noise
+    that is then in one bin of all the columns."""
     power, columns = abs2(spectrum).reshape(len(spectrum), -1), len(spectrum)
-    floors = jnp.exp(jnp.log(power + 1e-12).mean(1) + float(np.euler_gamma))
+    # A mean of fourth roots is as deaf to a few peaks as a median, and needs no sorting.
+    floors = (jnp.where(power > 0, jnp.sqrt(jnp.sqrt(power)), 0).mean(1) / math.gamma(1.25)) ** 4
     # Echoes can fill all the bins of a short array. Each must still stand out of all the columns'
     # noise, by about the height of its highest peak.
     most = split.values / (PATIENCE * (10 + 2 * columns))
     floors = jnp.where((split.weak < 1) & (split.looks > 0), jnp.minimum(floors, most), floors)
     # What lies far under the strongest column is less than the taps leave of that one.
     floors = jnp.maximum(floors, 1e-10 * split.values[0])
-    scales = lax.rsqrt(floors * (split.values / floors).sum() / power.size)
-    return spectrum * scales.reshape(-1, *[1] * (spectrum.ndim - 1))
+    mean = (split.values / floors).sum() / power.size
+    scales = lax.rsqrt(floors * mean).reshape(-1, *[1] * (spectrum.ndim - 1))
+    return spectrum * scales, columns / mean
 
 
 def colour_at(graph: Graph, split: Split) -> Float[Array, " blocks"]:

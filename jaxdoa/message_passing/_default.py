@@ -52,10 +52,11 @@ class MessagePassing(Variant):
     variance_start: float = hyperparameter(0.413)
 
     def _init(self, problem: Problem) -> tuple[lean.Graph, lean.State]:
-        return self._init_on(problem, lean.centred_spectrum(problem))
+        return self._init_on(problem, lean.centred_spectrum(problem), jnp.inf)
 
-    def _init_on(self, problem: Problem, spectrum: Array) -> tuple[lean.Graph, lean.State]:
+    def _init_on(self, problem: Problem, spectrum: Array, most_noise: Any) -> tuple[lean.Graph, lean.State]:
         graph, alpha, variances, noise = lean.warm_start(problem, spectrum, self.taps)
+        noise = jnp.minimum(noise, most_noise)
         variances = self.variance_start * variances
         columns = graph.spectrum[graph.tap_bins]
         return graph, lean.State(
@@ -113,11 +114,12 @@ class MessagePassing(Variant):
             return Start(problem.steering.blank(0), jnp.zeros(0, bool), jnp.int32(0))
         columns = len(problem.data)
         problem = dataclasses.replace(problem, num_snapshots=columns, looks=0 * split.rank + columns)
-        spectrum = in_own_noise(lean.centred_spectrum(problem), split)
-        graph, state = self._init_on(problem, spectrum)
+        spectrum, noise = in_own_noise(lean.centred_spectrum(problem), split)
+        graph, state = self._init_on(problem, spectrum, noise / (2 * columns))
         progress = iterate(self, graph, state)
         blocks = self._blocks(graph, progress.state)
-        noise = blocks.noise_energy * jnp.where(problem.learn_noise, colour_at(graph, split), 1)
+        noise = jnp.minimum(noise, blocks.noise_energy)
+        noise *= jnp.where(problem.learn_noise, colour_at(graph, split), 1)
         # One source more than the slots shows that they are too few.
         wider = dataclasses.replace(problem, slots=problem.slots + 1)
         sources = read_sources(wider, blocks._replace(noise_energy=noise), problem.count_known)

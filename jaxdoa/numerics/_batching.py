@@ -48,6 +48,10 @@ def map_in_chunks(function: Callable[[Any], Any], inputs: Any, chunk: int) -> An
     return jax.tree.map(lambda x: x.reshape(chunks * chunk, *x.shape[2:])[:count], outputs)
 
 
+def row_of(tree: Any, trial: Int[Array, "*chunk"]) -> Any:
+    return jax.tree.map(lambda x: x.at[trial].get(**_INSIDE), tree)
+
+
 def until_done(
     step: Callable[[Int[Array, ""], Any], tuple[Any, Bool[Array, ""]]],
     states: Any,
@@ -60,23 +64,27 @@ def until_done(
     """
     count, chunk = len(waiting), min(chunk, len(waiting))
 
-    def next_chunk(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        # The last chunk is filled up with copies of its last trial, which keep no loop going.
-        ranks = jnp.cumsum(carry[1], dtype=jnp.int32)
-        places = jnp.minimum(jnp.arange(chunk, dtype=jnp.int32), ranks[-1] - 1)
-        trials = jnp.searchsorted(ranks, places, "right", method=_SEARCH[chunk > 64])
-        trials = trials.astype(jnp.int32)
-        rows = trials, jax.tree.map(lambda x: x.at[trials].get(**_INSIDE), carry[0])
-        after = map_in_chunks(lambda row: step(*row), rows, chunk)
-        return jax.tree.map(lambda old, new: old.at[trials].set(new, **_INSIDE), carry, after)
+    def advanced(trials: Int[Array, " chunk"], rows: Any) -> tuple[Any, Array]:
+        return map_in_chunks(lambda row: step(*row), (trials, rows), chunk)
 
     if count == 1:
+        only, first = jnp.zeros(1, jnp.int32), (states, waiting)
+        return loop(lambda carry: carry[1][0], lambda c: advanced(only, c[0]), first, waiting)[0]
 
-        def next_round(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            return map_in_chunks(lambda row: step(jnp.int32(0), row), carry[0], 1)
+    def with_next_chunk(states: Any, waiting: Array) -> tuple[Any, Array, Array, Any]:
+        # The last chunk is filled up with copies of its last trial, which keep no loop going.
+        ranks = jnp.cumsum(waiting, dtype=jnp.int32)
+        places = jnp.minimum(jnp.arange(chunk, dtype=jnp.int32), ranks[-1] - 1)
+        trials = jnp.searchsorted(ranks, places, "right", method=_SEARCH[chunk > 64])
+        return states, waiting, trials.astype(jnp.int32), row_of(states, trials)
 
-        return loop(lambda carry: carry[1][0], next_round, (states, waiting), waiting)[0]
-    return loop(lambda carry: carry[1].any(), next_chunk, (states, waiting), waiting)[0]
+    def one_chunk(carry: tuple[Any, Array, Array, Any]) -> tuple[Any, Array, Array, Any]:
+        # The rows are read a turn ahead, or XLA would copy all the states to write these few.
+        after, trials = advanced(*carry[2:]), carry[2]
+        written = jax.tree.map(lambda old, new: old.at[trials].set(new, **_INSIDE), carry[:2], after)
+        return with_next_chunk(*written)
+
+    return loop(lambda carry: carry[1].any(), one_chunk, with_next_chunk(states, waiting), waiting)[0]
 
 
 def map_where(

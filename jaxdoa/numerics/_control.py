@@ -22,6 +22,12 @@ def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def once(*conditions: Bool[Array, ""]) -> tuple[Bool[Array, ""], ...]:
+    """The same conditions. XLA would repeat the cheap steps that lead to them in every kernel that
+    reads one, and compile each copy; it does not repeat a root."""
+    return tuple(jnp.sqrt(jnp.stack(conditions).astype(jnp.float32)) > 0)
+
+
 def _varying_as(like: Array, tree: Tree) -> Tree:
     """Under `shard_map`, carries and branches must agree in how they vary over devices."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

@@ -66,7 +66,7 @@ def share_limit(problem: Problem, top: Values, bottom: Values) -> Values:
         return jnp.clip(gain + excess / jnp.maximum(spare - top / share, 1e-3), least, MOST_GAIN)
 
     above = (top + jnp.sqrt(2 * top * price) + price) / spare  # Laurent and Massart's bound
-    return jnp.expm1(lax.fori_loop(0, 3, newton, jnp.minimum(above, MOST_GAIN)))
+    return jnp.expm1(lax.fori_loop(0, 2, newton, jnp.minimum(above, MOST_GAIN)))
 
 
 def significant(problem: Problem, gain: Values, cost: Array, count: Array) -> Array:

@@ -205,7 +205,8 @@ def _advance(problem: Problem, split: Split, last: Descent) -> Descent:
     # Nor may one leave an open grid, past whose edge no scan looks.
     if problem.count_known or not all(problem.steering.periodic):
         step = problem.steering.confined(hold.places, step)
-    promise = abs((hold.descent * step.T.ravel()).sum())
+    rounding = (4 * epsilon(step)) ** 2 * (jnp.diagonal(hold.curvature) * fit.moves).sum()
+    promise = jnp.maximum(abs((hold.descent * step.T.ravel()).sum()) - rounding, 0)
     # The steps of distinct sources shrink by a steady factor. In a cluster they need not.
     shrinking = jnp.minimum(promise / (last.promise + 1e-30) * fit.crowding.max() ** 4, 1)
     remainder = promise * jnp.where(kept, shrinking, 1)

@@ -14,9 +14,9 @@ from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, energy, largest, matmul
 from jaxdoa.refine._chance import plain_price
 from jaxdoa.refine._fit import Fit, Sources, spare
-from jaxdoa.refine._score import SLIGHT, Verdict
+from jaxdoa.refine._score import Verdict
 from jaxdoa.refine._split import GAP, Split
-from jaxdoa.refine._survey import Survey
+from jaxdoa.refine._survey import SLIGHT, Survey
 
 PATIENCE = 8  # so many sources may hide each other, each holding that share of the residual
 TRIES = 3  # peaks that are tried, as the highest may lead to a false optimum
@@ -69,16 +69,17 @@ def best_peaks(
         hopeful = (RIVAL * gains > prices) | (gains > RIVAL * weakest)
     strong, weak = (x[slots:] / (1 + x[slots:]) for x in (seen.strong, seen.weak))
     # Under a hump of noise, only a peak that stands clear of the hump.
-    level = seen.noise.raised(seen.looks)[0][slots:]
+    level = seen.noise.raised(seen.looks)[slots:]
     above = rows * weak > jnp.where(level > 1, GAP * level, 1 + 4 / jnp.sqrt(split.looks + 1e-9))
     strong = jnp.where(verdict.loud, strong - (split.rank - 1) / rows, 0)
     masked = jnp.maximum(strong, jnp.where(above, weak, 0))
 
     real = energies > problem.floor
-    merit = jnp.where(by_energy, energies, gains - prices)
+    merit = jnp.where(masked * PATIENCE > 1, 1e6 * masked + abs(gains), gains - prices)
+    merit = jnp.where(by_energy, energies, merit)
     best = largest(jnp.where(real, merit, -jnp.inf), min(TRIES, len(real)))
     left = (fit.left / split.values)[: split.head] * (split.strong > 0)
-    sizeable = (left.max() > 2 * SLIGHT) | above[best[0]]
+    sizeable = (left.max() > SLIGHT) | above[best[0]]
     hopeful = real & (hopeful | by_energy)
     return Peaks(*take((seen.peaks, real, hopeful, masked * real), best), sizeable)
 
@@ -186,8 +187,10 @@ def agenda(
     adds = added, adding & roomy, np.where(tries == 0, PATIENCE, 0)
     if isinstance(fit.places, BentPlaces):
         bent, each = fit.places.free[:, 0] & fit.active, jnp.eye(slots, dtype=bool)
-        moves += [(*_bends(problem, split, fit, seen, suspects & ~bent, stray), 0), adds]
-        moves += [(jax.vmap(lambda n: _straightened(problem, fit, n, False))(each), bent, 0)]
+        moves += [(*_bends(problem, split, fit, seen, suspects & ~bent, stray), 0)]
+        # A bend that leaves its wave distorted may stand in the way of a cluster of plane ones.
+        planes = jax.vmap(lambda n: _straightened(problem, fit, n, False))(each)
+        moves += [(planes, bent, PATIENCE * distorted[:slots]), adds]
         splitting |= bent
     else:
         moves += [adds]

@@ -14,7 +14,7 @@ from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, positive_inv
 from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import Descent, Fit, evaluate, spare
-from jaxdoa.refine._split import MOST, WIDE_GAP, Split, white
+from jaxdoa.refine._split import GAP, MOST, WIDE_GAP, Split, white
 from jaxdoa.refine._survey import Survey
 
 OWN_LEVEL = math.log(0.05)  # a source's own scatter sets its bar where a test at this level says so
@@ -161,18 +161,17 @@ def is_unexplained(problem: Problem, split: Split, fit: Fit) -> Bool[Array, ""]:
 
 
 def _leaves_no_noise(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Bool[Array, ""]:
-    """With more sources than sensors, what is taken for noise is a good part of the data, and more
-    uneven than its mean; and no likeness of one snapshot to the next explains that."""
+    """More sources than sensors leave no gap. What is then taken for noise is far more uneven than
+    the sensors' powers, or the likeness of one snapshot to the next, can explain."""
     left, rows = (split.weak * fit.left).sum(), spare(problem, fit.count)
     memory = jnp.minimum(split.lasting / (left + problem.floor), 0.999) ** 2
-    independent = split.looks * (1 - memory) / (1 + memory)
-    uneven = (seen.looks < 4 * rows) & (2 * seen.looks < independent)
+    unequal = energy(energy(fit.residual, 0) / (fit.cost + problem.floor)) - 1 / problem.live
+    explained = unequal + (1 + memory) / ((1 - memory) * problem.looks)
+    uneven = (split.rank == 0) & (GAP * seen.looks * explained < 1)
     # One source fewer than sensors fits nearly any data, so only a wide gap vouches for them.
     weakest = jnp.where(fit.active, seen.energies[: len(fit.active)], jnp.inf).min()
     overfitted = (rows == 1) & (problem.live > 3) & (weakest < WIDE_GAP * left)
-    return (uneven & (WIDE_GAP * left > split.values.sum()) | overfitted) & (
-        (problem.looks > WIDE_GAP * problem.live) & (problem.live <= 16)
-    )
+    return (uneven | overfitted) & (problem.looks > WIDE_GAP * problem.live)
 
 
 def report(
@@ -182,14 +181,17 @@ def report(
     noise, values = seen.noise.ratio, seen.noise.cells * seen.looks
     deviance = values * (noise - 1 - jnp.log(noise + 1e-9))
     near = (deviance.max(0) > -LEVEL) | (seen.distortion < NEAR_LEVEL)
-    ratio, cells = seen.own.loudest(near[None, :] & problem.learn_noise & (values > 0))
+    near, cells = near[:slots] & problem.learn_noise, seen.own.cells[1, :slots]
+    # Errors of phase mirror the two sides, and the source's own parameters took in some beams.
+    free = jnp.maximum(cells - fit.moves.reshape(-1, slots).sum(0), cells / 2)
+    ratio = seen.own.ratio[:, :slots].max(0) * cells / free
     flawed = near | loud | (seen.looks < split.looks)
-    blur = Blur(flawed[:slots], ratio[:slots], jnp.minimum(2 * cells[:slots], KNOWN))
+    blur = Blur(flawed, jnp.where(near, ratio, 1), jnp.where(near, free, KNOWN))
 
     beam = fit.cost / spare(problem, fit.count)
     lost |= seen.rough | _leaves_no_noise(problem, split, fit, seen)
     if problem.count_known:
-        lost |= (seen.weak[slots:] > WIDE_GAP * seen.noise.raised(seen.looks)[0][slots:] * beam / fit.cost).any() & (split.looks > 1)
+        lost |= (seen.weak[slots:] > WIDE_GAP * seen.noise.raised(seen.looks)[slots:] * beam / fit.cost).any() & (split.looks > 1)
     status = jnp.where(descent.settled, Status.CONVERGED, Status.ITERATION_LIMIT)
     status = jnp.where(lost, Status.UNEXPLAINED, status)
     bent = fit.places if isinstance(fit.places, BentPlaces) else straight(fit.places, fit.left)

@@ -13,14 +13,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import ranks
+from jaxdoa.numerics._tails import KNOWN
 from jaxdoa.refine._chance import allowed, freedom, plain_price, share_limit
 from jaxdoa.refine._fit import Fit, spare
 from jaxdoa.refine._split import Split
-from jaxdoa.refine._survey import Survey, is_loud
+from jaxdoa.refine._survey import SLIGHT, Survey, is_loud
 
 BENDS_TRIED = 3.0  # the log of how many bends can be told apart
-# Of a strong signature. Errors of 2 dB and 12 degrees at each sensor make no echo that holds more.
-SLIGHT = 0.05
 # A wave that holds this much of a strong signature carries it: the first share for the strongest
 # source, and up to the second for the others, where a random signature would reach less.
 CARRIED = 0.5, 0.8
@@ -30,6 +29,7 @@ class Verdict(NamedTuple):
     """Arrays over `places` hold each source, and then each peak as one source more."""
 
     score: Float[Array, ""]
+    hope: Float[Array, ""]  # the most that it may score without the sources that do not pay
     squares: Float[Array, ""]  # the score of plain least squares, with no price for a source
     gains: Float[Array, " places"]  # in log likelihood, above what noise gains on average
     prices: Float[Array, " places"]
@@ -52,9 +52,9 @@ def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
 
     # Smooth errors of the array gather beside a source, along its waveform. An echo must stand out
     # of them, but no source is tested against its own distortion.
-    noise, noise_cells = seen.noise.raised(seen.looks)
-    own, own_cells = seen.own.raised(1.0)
+    noise, own, cells = seen.noise.raised(seen.looks), seen.own.raised(1.0), seen.own.cells[1]
     echo = (order > rank) & (own > noise)
+    own = own.at[:slots].add(seen.siblings)
     levels = jnp.stack([jnp.where(echo, own, noise), noise])
     columns = jnp.maximum(rank, 1)
     tops = jnp.stack([columns, seen.looks])[:, None] + 0 * levels
@@ -65,34 +65,42 @@ def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
         ]
     )
     bottoms = jnp.maximum(bottoms, placing)
-    near = noise_cells * seen.looks
-    near = jnp.minimum(jnp.stack([jnp.where(echo, own_cells + placing, near), near]), bottoms)
-    usual = weights[:, None] * jnp.log1p(levels * tops / bottoms)
-    limits = levels * share_limit(problem, tops, near) * near / bottoms
-    margins = jnp.maximum(weights[:, None] * jnp.log1p(limits) - usual, 0)
+    near = jnp.where(noise > 1, cells * seen.looks, KNOWN)
+    near = jnp.minimum(jnp.stack([jnp.where(echo, cells + placing, near), near]), bottoms)
+    # Along the first axis, at the levels near each place, and then in white noise.
+    near, levels = jnp.stack([near, bottoms]), jnp.stack([levels, 0 * levels + 1])
+    limits = share_limit(problem, tops[None], near) * near
+    usual, limits = (weights[:, None] * jnp.log1p(levels * x / bottoms) for x in (tops, limits))
+    strong, weak = jnp.maximum(limits - usual, 0).swapaxes(0, 1)
 
     # A fit that leaves only noise shows that the array is good, so few sensors cost no more.
     plain, loud = plain_price(problem), is_loud(problem, split, fit)
-    vouched = ~loud & (held > SLIGHT) & (freedom(problem, fit.count, rank) >= 1)
-    strong = jnp.where(vouched, jnp.minimum(margins[0], plain + rank), margins[0])
-    # The margin of a sum of two gamma variables is about the cubic mean of theirs.
-    prices = usual.sum(0) + jnp.cbrt(strong**3 + margins[1] ** 3)
+    vouched = ~loud & (held > SLIGHT / 2) & (freedom(problem, fit.count, rank) >= 1)
+    strong = jnp.where(vouched, jnp.minimum(strong, plain + rank), strong)
+    # The margin of two independent gamma variables is about the cubic norm of theirs. Noise that is
+    # uneven over the snapshots is shared by both kinds of column, and then the margins add.
+    even = seen.looks / jnp.maximum(split.looks, 1)
+    prices = usual.sum(1) + even * jnp.cbrt(strong**3 + weak**3) + (1 - even) * (strong + weak)
 
     # A wave that carries a strong waveform is a source, however the array distorts it.
     enough = jnp.clip(-jnp.expm1(-plain / (live - rank)), *CARRIED)
     carries = (order <= rank) & (held > jnp.where(order > 1, enough, CARRIED[0])) & (split.looks > 0)
     least = weights[1] * jnp.log1p(1 / spare(problem, order)) + weights[0] * math.log(2) / 2
-    prices = jnp.where(carries, jnp.minimum(prices, least), prices)
+    prices, flat = jnp.where(carries, jnp.minimum(prices, least), prices)
 
     bends = fit.moves.reshape(-1, slots)[len(problem.steering.periodic) :].any(0)
     bending = jnp.where(bends, (BENDS_TRIED - allowed(problem)) * noise[:slots], 0).sum()
     whole = jnp.log(split.values[: split.head] * split.strong**2 + (split.strong == 0)).sum()
-    weak = [(split.weak * each).sum() + problem.floor for each in (split.values, fit.left)]
-    likelihood = weights[0] * (whole - seen.log_det) + weights[1] * jnp.log(weak[0] / weak[1])
+    rest = [(split.weak * each).sum() + problem.floor for each in (split.values, fit.left)]
+    likelihood = weights[0] * (whole - seen.log_det) + weights[1] * jnp.log(rest[0] / rest[1])
+    # The levels move with the fit, so they only decide whether a source pays. One that does is
+    # charged as in white noise, and one that does not, all that it gains.
+    charges = jnp.where(gains.sum(0) > prices, flat, jnp.maximum(flat, gains.sum(0)))
     return Verdict(
-        score=likelihood - jnp.where(fit.active, prices[:slots], 0).sum() - bending,
+        score=likelihood - jnp.where(fit.active, charges[:slots], 0).sum() - bending,
+        hope=likelihood - jnp.where(fit.active, jnp.minimum(flat, gains.sum(0))[:slots], 0).sum() - bending,
         squares=-problem.looks * live * jnp.log(fit.cost + problem.floor) - bending,
-        gains=(gains - usual).sum(0),
-        prices=prices - usual.sum(0),
+        gains=(gains - usual[0]).sum(0),
+        prices=prices - usual[0].sum(0),
         loud=loud,
     )

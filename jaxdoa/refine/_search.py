@@ -17,7 +17,7 @@ from jaxdoa.arrays._steering import joined, take
 from jaxdoa.model._problem import Problem, Start
 from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import epsilon
-from jaxdoa.numerics._control import choose, zeros_as
+from jaxdoa.numerics._control import choose, once, zeros_as
 from jaxdoa.refine import _moves as moves
 from jaxdoa.refine._fit import MAX_STEP, Sources, descend
 from jaxdoa.refine._moves import PATIENCE, Agenda
@@ -82,7 +82,7 @@ def _judged(problem: Problem, split: Split, size: Size, search: Search) -> tuple
         jnp.stack([verdict.score, verdict.squares]) + descent.promise,
         moves.agenda(problem, split, fit, seen, verdict, peaks, lost, size.thorough),
     )
-    return now, descent, fit, seen.energies[: size.slots], verdict.worths[: size.slots], peaks
+    return now, descent, fit, seen.energies[: size.slots], verdict, peaks
 
 
 def _afresh(sources: Sources, patience: Array | int, like: Array) -> Trial:
@@ -105,7 +105,8 @@ def begin(problem: Problem, split: Split, size: Size, start: Start) -> Search:
 def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tuple[Search, Array]:
     """Also says whether another is needed."""
     problem, (trial, best, overfull, rounds) = size.model(problem), search
-    now, descent, fit, energies, worths, peaks = _judged(problem, split, size, search)
+    now, descent, fit, energies, verdict, peaks = _judged(problem, split, size, search)
+    worths = verdict.worths[: size.slots]
     here, count, first = Sources(fit.places, fit.active), fit.count, jnp.isinf(best.scores[0])
 
     # A set stands if each source pays its price. With the count given, it stands if it has that.
@@ -122,8 +123,8 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
     # Only a set that may be reported needs to settle all the way.
     patient = trial.age < MOST_AGE * (1 if epsilon(gain) > 1e-10 else 3)
     stay = patient & jnp.where(better, ~descent.settled, descent.promise > 5 * MARGIN)
-    better &= ~stay
     overfull |= surplus & ~unpaid.any() & ~stay
+    better, stay, overfull, short, stands = once(better & ~stay, stay, overfull, short, stands)
     kept = choose(better | (first & ~surplus), now, best)
     scores, agenda = choose(better, now[1:], best[1:])
 
@@ -131,8 +132,8 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
     hiding = (peaks.masked[0] * trial.patience > 1) & (first | (gain < 0))
     wants = ~better & (short | (hiding & (not problem.count_known)))
     add = wants & ~fit.active.all()
-    promising = gain - jnp.where(unpaid, worths, 0).sum() > 10 * MARGIN
-    drop = ~add & ~stands & (promising | surplus | void.any())
+    promising = verdict.hope > best.scores[0] + 10 * MARGIN
+    wants, add, drop = once(wants, add, ~add & ~stands & (promising | surplus | void.any()))
     worst = moves.first(-jnp.where(void | (overfull & surplus), energies - fit.left.size, worths), fit.active)
     alone = (fit.crowding < moves.ALONE) & (4 * count < problem.live)
     narrower = Sources(fit.places, fit.active & ~worst & ~(failing & alone))

@@ -17,8 +17,8 @@ from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, quantile
 from jaxdoa.numerics._lapack import eigh
 from jaxdoa.refine._chance import allowed
 
-# Between two eigenvalues. Coloured noise spreads them, so a gap must also exceed the spread that
-# lies under it. A first-order autoregression leaves WIDE_GAP only past a correlation of 0.95.
+# Between two eigenvalues. Coloured noise spreads them, so a gap counts for more the less they spread
+# under it. A first-order autoregression leaves WIDE_GAP only past a correlation of 0.95.
 GAP, WIDE_GAP = 3.0, 10.0
 MOST = 2 / 3  # of a waveform or a signature, that counts as all of it
 
@@ -49,8 +49,9 @@ def white(problem: Problem) -> Split:
 
 def signal_rank(
     values: Float[Array, " n"], room: Array, samples: Array, floor: Array, chance: Array
-) -> Float[Array, ""]:
-    """How many descending eigenvalues lie above the last gap that is wide and significant.
+) -> Float[Array, " 3"]:
+    """How many descending eigenvalues lie above the last significant gap; the last that is wider
+    than the spread under it; and the last that is wider than the square of that.
 
     The data have `room` dimensions, and `samples` along their longer side.
     """
@@ -71,7 +72,8 @@ def signal_rank(
     under = room - 1 - index
     real = (under > 0) & (under * (samples - room + under) * likeness < chance)
     spread = following / values[(index + 1 + under // 2).astype(jnp.int32) % len(values)]
-    return jnp.where(real & (gaps > jnp.clip(spread, GAP, WIDE_GAP)), index + 1, 0).max()
+    least = jnp.clip(jnp.stack([0 * spread, spread, spread**2]), GAP, WIDE_GAP)
+    return jnp.where(real[None, :] & (gaps[None, :] > least), index[None, :] + 1, 0).max(1)
 
 
 def _working_sensors(problem: Problem) -> Float[Array, ""]:
@@ -116,7 +118,10 @@ def split(problem: Problem, head: int, differentiable: bool = False) -> tuple[Pr
     room = jnp.minimum(jnp.minimum(_working_sensors(problem), problem.looks), len(rows))
     samples = jnp.maximum(problem.live, problem.looks)
     descending = lax.cummax(values, reverse=True)
-    rank = signal_rank(descending, room, samples, problem.floor, allowed(problem))
+    ranks = signal_rank(descending, room, samples, problem.floor, allowed(problem))
+    # With few snapshots the columns are waveforms, and loud noise may as well be among the strong.
+    # With many they are signatures, and a hump of noise would pass for a wave.
+    rank, clear = jnp.where(problem.looks < problem.live, ranks[0], ranks[1]), ranks[2]
     rank = jnp.where(problem.learn_noise, jnp.where(problem.looks > 1, rank, 1), 0)
     if differentiable:
         rows = _turned(rows, values, head)
@@ -131,6 +136,6 @@ def split(problem: Problem, head: int, differentiable: bool = False) -> tuple[Pr
     # The weak likelihood scatters by the root of the snapshots, and the strong one of the sensors.
     trust = jnp.sqrt(jnp.minimum(problem.live / problem.looks, 1))
     problem = dataclasses.replace(problem, data=rows)
-    signals = _signals(lax.stop_gradient(problem), lax.stop_gradient(values), is_strong[:head])
+    signals = _signals(*lax.stop_gradient((problem, values)), (strong > 0) & (jnp.arange(head) < clear))
     lasting = abs2(problem.timing.lasting).sum()
     return problem, Split(values, strong, weak, rank, problem.looks - used, trust, signals, lasting)

@@ -7,6 +7,7 @@ sensors, as plane waves on a long array are nearly eigenvectors of any stationar
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
@@ -19,9 +20,12 @@ from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import Fit, loaded, spare
 from jaxdoa.refine._split import Split
 
-PEAKS = 6  # that compete to be the next source; a hump of noise has about five above a real one
+PEAKS = 5  # that compete to be the next source; a hump of noise has about four above a real one
+ECHOES = 2  # further ones, of the strong columns alone
 WINDOWS = 1.5, 4.0  # RMS beamwidths on a line, over which a level is taken
 RIDGE = 0.4, 8.0  # across and along an axis: an error that follows rows stays in one row of beams
+# Of its parent. Errors of 2 dB and 12 degrees at each sensor leave this much in all.
+SLIGHT = 0.1
 LEAST_HOLE = 0.02  # of a beam, that the sources are taken to leave; closer in, it is rounding
 
 
@@ -31,16 +35,10 @@ class Level(NamedTuple):
     ratio: Float[Array, "windows places"]  # over its mean everywhere
     cells: Float[Array, "windows places"]  # how many independent beams that rests on
 
-    def loudest(self, among: Bool[Array, "windows places"]) -> tuple[Array, Array]:
-        """The greatest of these windows and its cells; 1 and infinity where there is none."""
-        ratio = jnp.where(among, self.ratio, 0).max(0)
-        cells = jnp.where(among & (self.ratio == ratio[None, :]), self.cells, KNOWN).min(0)
-        return jnp.where(among.any(0), ratio, 1), cells
-
-    def raised(self, looks: Array | float) -> tuple[Array, Array]:
-        """The `loudest` window that lies two standard deviations above the mean."""
+    def raised(self, looks: Array | float) -> Float[Array, " places"]:
+        """The greatest ratio that lies two standard deviations above 1; else 1."""
         values = self.cells * looks
-        return self.loudest(self.ratio > 1 + 2 / jnp.sqrt(values) + 1 / values)
+        return jnp.where(self.ratio > 1 + 2 / jnp.sqrt(values) + 1 / values, self.ratio, 1).max(0)
 
 
 class Survey(NamedTuple):
@@ -56,7 +54,7 @@ class Survey(NamedTuple):
     distortion: Float[Array, " places"]  # the log chance that `own` would so exceed `noise`
     looks: Float[Array, ""]  # how many independent snapshots the weak columns are worth
     log_det: Float[Array, ""]  # of the strong columns' residual
-    along: Complex[Array, "slots sensors"]  # the residual along each source's waveform
+    siblings: Float[Array, " slots"]  # what the other slight echoes near a source add to `own`
     rough: Bool[Array, ""]  # whether the weak columns' beams differ more than noise lets them
 
 
@@ -65,9 +63,11 @@ def _independent_looks(problem: Problem, split: Split, fit: Fit) -> Float[Array,
     rows, nominal = spare(problem, fit.count), jnp.maximum(split.looks, 1)
     shares = split.weak / ((split.weak * fit.left).sum() + problem.floor)
     inner = matmul(fit.residual, adjoint(fit.residual))
-    squares = (abs2(inner * shares[:, None]) * (split.weak[None, :] / (split.weak[:, None] + 1e-30))).sum()
+    squares = abs2(inner * jnp.sqrt(shares[:, None] * shares[None, :])).sum()
     looks = jnp.maximum((rows - squares) / jnp.maximum(rows * squares - 1, 1e-9), 1)
     uneven = (nominal / looks - 1) * rows > 3 * math.sqrt(2)  # three standard deviations
+    # The loudest waveforms set the tail. In an autoregression it is that of a third fewer looks.
+    looks = jnp.maximum(looks / (1.5 - 0.5 * looks / nominal), 1)
     return jnp.where(uneven & problem.learn_noise & (rows > 1), looks, nominal)
 
 
@@ -80,7 +80,15 @@ def _windows(problem: Problem, places: Places, real: np.dtype) -> Float[Array, "
     widths += [np.where(np.arange(axes) == n, *RIDGE[::-1]) for n in range(axes * (axes == 2))]
     scales = (1 / (8 * np.array(widths) ** 2)).astype(real)
     spans = sum(scales[:, n, None, None] * squares[n][None] for n in range(axes))
-    return jnp.maximum(1 - spans, 0) ** 4 * jnp.minimum(sum(squares), 1)[None] ** 2
+    return jnp.where(spans < 1, (1 - spans) ** 4 * jnp.minimum(sum(squares), 1)[None] ** 2, 0)
+
+
+def _siblings(problem: Problem, fit: Fit, unit: Complex[Array, "slots rows"]) -> Array:
+    """The energy of the other slight echoes near each source, along its waveform."""
+    sizes = abs2(matmul(unit, fit.amplitudes.T)) / fit.leak[None, :]
+    squares = (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0)
+    near = (squares > 0) & (squares < 4 * WINDOWS[1] ** (2 / len(problem.steering.periodic)))
+    return jnp.where(near & (sizes < SLIGHT * sizes.max(1, keepdims=True)), sizes, 0).sum(1)
 
 
 def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[Array, ""]:
@@ -113,26 +121,32 @@ def survey(problem: Problem, split: Split, fit: Fit, by_energy: Array | bool = F
     holes = jnp.maximum(1 - spectra[3], LEAST_HOLE)
     plain, weak, strong = spectra[:3] / holes[None, :]
 
-    promise = rows * (strong + split.trust * split.looks * weak)
-    promise = jnp.where(by_energy, plain, promise)
-    count, grid = min(PEAKS, len(promise)), steering.grid()
-    peaks = highest_peaks(steering, promise.reshape(grid), count, problem.count_known)
-    tops = jnp.stack([plain, weak, strong, promise])[:, peaks.points]
-    tops = tops[:3] * (jnp.maximum(peaks.heights, 0) / (tops[3] + 1e-30))[None, :]
+    # With many snapshots the weak columns' noise hides the waves that share a strong waveform.
+    promises = jnp.stack([jnp.where(by_energy, plain, strong + split.trust * split.looks * weak), strong])
+    count, grid = min(PEAKS, len(plain)), steering.grid()
+    peaks = jax.vmap(lambda x: highest_peaks(steering, x.reshape(grid), count, problem.count_known))(promises)
+    fuller = jnp.maximum(peaks.heights, 0) / (jnp.take_along_axis(promises, peaks.points, 1) + 1e-30)
+    peaks, fuller = jax.tree.map(lambda x: jnp.concatenate([x[0], x[1, :ECHOES]]), (peaks, fuller))
+    tops, count = jnp.stack([plain, weak, strong])[:, peaks.points] * fuller[None, :], len(fuller)
     odds = tops[1:] / jnp.maximum(1 - tops[1:], 1e-3)
 
-    spectra = spectra.at[3].set(holes)
     windows = _windows(problem, joined(fit.places, peaks.places), looks.dtype)
-    means = matmul(windows, spectra.T) / (spectra.sum(1) + 1e-30)[None, None, :]
-    free = means[..., 3] + 1e-9
+
+    def share_in_windows(spectra: Float[Array, "#places points"]) -> Float[Array, "windows places"]:
+        return (windows * spectra[None]).sum(2) / (spectra.sum(1)[None, :] + 1e-30)
+
+    free = share_in_windows(holes[None]) + 1e-9
     # A bell's cells are worth the root of 2 times their sum.
     cells = jnp.minimum(math.sqrt(2) * free, 1) * rows
-    own = jnp.concatenate([jnp.diagonal(means[:, :slots, 4:], 0, 1, 2), means[:, slots:, 2]], 1)
-    learned = problem.learn_noise & (split.looks > 0)
-    noise, own = Level(jnp.where(learned, means[..., 1] / free, 1), cells), Level(own / free, cells)
+    own = share_in_windows(spectra[np.r_[4 : 4 + slots, [2] * count]])
+    learned = problem.learn_noise & (split.looks > 0) & (weak_left > 2 * problem.floor)
+    noise = jnp.where(learned, share_in_windows(spectra[1:2]) / free, 1)
+    # A hump goes on rising under the notch, as it does from the wide window to the narrow one.
+    noise = noise.at[0].multiply(jnp.maximum(noise[0] / (noise[1] + 1e-30), 1))
+    noise, own = Level(noise, cells), Level(own / free, cells)
 
     # An F test of the window against the rest of the beams.
-    over = own.ratio / noise.raised(looks)[0][None, :]
+    over = own.ratio / noise.raised(looks)[None, :]
     over *= (1 - jnp.minimum(free, 0.9)) / jnp.maximum(1 - over * free, 1e-3)
     distortion = ratio_chance(over, cells, jnp.maximum(rows - cells, 0.5)).min(0)
 
@@ -148,7 +162,7 @@ def survey(problem: Problem, split: Split, fit: Fit, by_energy: Array | bool = F
         distortion=jnp.where(fit.cost > problem.floor, distortion, 0),
         looks=looks,
         log_det=log_det,
-        along=along,
+        siblings=_siblings(problem, fit, unit) * rows / (cells[1, :slots] * energy(along, 1) + 1e-30),
         rough=learned & _is_rough(*(x.reshape(grid) for x in (spectra[1], holes)), looks, rows),
     )
 
