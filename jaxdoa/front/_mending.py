@@ -70,7 +70,7 @@ def _strong_part(rows: Rows, sides: Float[Array, " 2"], most: Array) -> Rows:
         return _strong_part(rows.T, sides, most).T
     values, vectors = (each[..., ::-1] for each in eigh(matmul(rows, adjoint(rows))))
     floor = 8 * epsilon(values) * values[0] + 1e-30
-    rank = jnp.minimum(signal_rank(values, sides.min(), sides.max(), floor, LEVEL)[0], most)
+    rank = jnp.minimum(signal_rank(values, sides.min(), sides.max(), floor, LEVEL)[1], most)
     vectors = jnp.where(jnp.arange(len(values))[None, :] < rank, vectors, 0)
     return matmul(vectors, matmul(adjoint(vectors), rows))
 

@@ -17,6 +17,7 @@ from jaxdoa.numerics._control import loop
 from jaxdoa.refine._split import Split
 
 SWEEPS = 24
+FEW_SENSORS = 8
 # Points in a beam, over all axes. This likelihood's peaks are far narrower than a beam, and an
 # ordinary scan steps over the true one.
 POINTS = 16
@@ -33,7 +34,10 @@ def is_crowded(problem: Problem, split: Split) -> Bool[Array, ""]:
 def uncorrelated_start(problem: Problem, split: Split) -> Start:
     """In a crowd, a source for each strong waveform; else none."""
     steering, eye = problem.steering, jnp.eye(problem.size, dtype=problem.data.dtype)
-    count = jnp.minimum(split.rank, problem.slots).astype(jnp.int32) * is_crowded(problem, split)
+    count = jnp.where(is_crowded(problem, split), jnp.minimum(split.seen, 1.5 * split.rank), 0)
+    # On so few sensors one wave takes in much of its echo, and the peaks that it leaves mislead.
+    count = jnp.maximum(count, 2 * ((split.rank > 0) & (problem.live < FEW_SENSORS)))
+    count = jnp.minimum(count, problem.slots).astype(jnp.int32)
     fine, slots = math.ceil(POINTS ** (1 / len(steering.periodic))), jnp.arange(problem.slots)
 
     def move_one(carry: tuple[Int[Array, ""], Places, Array]) -> tuple:

@@ -92,10 +92,15 @@ def spare(problem: Problem, count: Array) -> Float[Array, ""]:
     return jnp.maximum(problem.live - count, 1)
 
 
-def loaded(split: Split, scatter: Complex[Array, "head head"], loading: Array) -> Array:
-    """The strong columns' scatter with a diagonal loading; the identity in the other rows."""
-    diagonal = jnp.where(split.strong > 0, loading, 1)
-    return scatter * (split.strong[:, None] * split.strong[None, :]) + jnp.diag(diagonal)
+def loaded(split: Split, scatter: Complex[Array, "head head"], loading: Array, rows: Array) -> Array:
+    """The strong columns' scatter with a diagonal loading; the identity in the other rows.
+
+    In under twice as many `rows` as columns, moving the sources could make it singular. There its
+    correlations count for less.
+    """
+    scatter *= split.strong[:, None] * split.strong[None, :]
+    doubt = jnp.clip(2 * split.rank / rows - 1, 0, 1) * jnp.diagonal(scatter).real
+    return scatter + jnp.diag(jnp.where(split.strong > 0, loading + doubt, 1))
 
 
 def _weights(problem: Problem, split: Split, scatter: Array, noise: Array, count: Array) -> Weights:
@@ -104,7 +109,7 @@ def _weights(problem: Problem, split: Split, scatter: Array, noise: Array, count
     if not split.head:
         return Weights(scatter, split.weak / noise)
     rows = spare(problem, count)
-    precision = positive_inverse(loaded(split, scatter, rows * noise))
+    precision = positive_inverse(loaded(split, scatter, rows * noise, rows))
     strong = precision * (2 * rows * split.strong[:, None] * split.strong[None, :])
     return Weights(strong, split.weak * (split.trust / noise))
 

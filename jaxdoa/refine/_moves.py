@@ -16,13 +16,13 @@ from jaxdoa.refine._chance import plain_price
 from jaxdoa.refine._fit import Fit, Sources, spare
 from jaxdoa.refine._score import Verdict
 from jaxdoa.refine._split import GAP, Split
-from jaxdoa.refine._survey import SLIGHT, Survey
+from jaxdoa.refine._survey import ALONE, SLIGHT, Survey
 
 PATIENCE = 8  # so many sources may hide each other, each holding that share of the residual
 TRIES = 3  # peaks that are tried, as the highest may lead to a false optimum
 HOPEFUL = 1.1  # a peak understates what a joint fit gains, by up to the scan's scalloping
 RIVAL = 0.5  # of the weakest source's gain, above which a peak may come to replace it
-ALONE, CROWDED = 1.1, 3.0  # the crowding of sources a beamwidth, and a third of one, apart
+CROWDED = 3.0  # the crowding of sources a third of a beamwidth apart
 MAIN_LOBE = 2.0  # beamwidths, of a wave with the strongest taper
 # Beamwidths of curvature to each side, which on a line reaches 1/130 of the Rayleigh distance.
 # Midway between two of the points, a wave loses 30%.
@@ -59,7 +59,7 @@ def widened(sources: Sources, place: Places) -> Sources:
 
 
 def best_peaks(
-    problem: Problem, split: Split, fit: Fit, seen: Survey, verdict: Verdict, by_energy: Array
+    problem: Problem, split: Split, fit: Fit, seen: Survey, verdict: Verdict, left: Array, by_energy: Array
 ) -> Peaks:
     slots, rows = len(fit.active), spare(problem, fit.count)
     gains, prices, energies = (x[slots:] for x in (verdict.gains, verdict.prices, seen.energies))
@@ -75,11 +75,10 @@ def best_peaks(
     masked = jnp.maximum(strong, jnp.where(above, weak, 0))
 
     real = energies > problem.floor
-    merit = jnp.where(masked * PATIENCE > 1, 1e6 * masked + abs(gains), gains - prices)
+    merit = jnp.where(hopeful | (masked * PATIENCE > 1), 1e4 + gains, jnp.minimum(gains - prices, 0))
     merit = jnp.where(by_energy, energies, merit)
     best = largest(jnp.where(real, merit, -jnp.inf), min(TRIES, len(real)))
-    left = (fit.left / split.values)[: split.head] * (split.strong > 0)
-    sizeable = (left.max() > SLIGHT) | above[best[0]]
+    sizeable = (left > SLIGHT) | above[best[0]]
     hopeful = real & (hopeful | by_energy)
     return Peaks(*take((seen.peaks, real, hopeful, masked * real), best), sizeable)
 

@@ -15,13 +15,12 @@ from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import Descent, Fit, evaluate, spare
 from jaxdoa.refine._split import GAP, MOST, WIDE_GAP, Split, white
-from jaxdoa.refine._survey import Survey
+from jaxdoa.refine._survey import NEAR_LEVEL, Survey
 
 OWN_LEVEL = math.log(0.05)  # a source's own scatter sets its bar where a test at this level says so
 # On a few sensors that test has little power, so it also does where it is this many times the mean
 # level: bars that ignored it would cover under 92%.
 TELLING = 1.25
-NEAR_LEVEL = math.log(0.01)  # of the test that the beams beside a source are louder than the rest
 MAX_SHARE = 0.9  # of the curvature that is taken for noise; a source has at least the rest
 
 
@@ -149,15 +148,14 @@ def describe(
     return summarise(problem, fit, iterations, status)
 
 
-def is_unexplained(problem: Problem, split: Split, fit: Fit) -> Bool[Array, ""]:
-    """Whether most of a strong signature is left in the residual, and is no known nuisance."""
+def left_out(problem: Problem, split: Split, fit: Fit) -> Float[Array, ""]:
+    """The largest share of a strong signature that is in the residual, and is no known nuisance."""
     left = matmul(split.signals, matmul(fit.scatter, adjoint(split.signals)))
-    # The fourth norm of the eigenvalues stands in for the largest.
-    most = MOST * spare(problem, fit.count) / problem.live
-    outside = energy(matmul(left, left)) > most**4
     # Noise that was windowed or filtered leaves a gap too, but under most of its waveforms.
     shaped = (2 * jnp.trace(left).real > MOST * problem.looks) & (2 * fit.cost < split.values.sum())
-    return outside & ~shaped & (split.looks > 0)
+    # The fourth norm of the eigenvalues stands in for the largest.
+    largest = energy(matmul(left, left)) ** 0.25 * problem.live / spare(problem, fit.count)
+    return jnp.where(shaped & (split.looks > 0), 0, largest)
 
 
 def _leaves_no_noise(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Bool[Array, ""]:
@@ -181,12 +179,13 @@ def report(
     noise, values = seen.noise.ratio, seen.noise.cells * seen.looks
     deviance = values * (noise - 1 - jnp.log(noise + 1e-9))
     near = (deviance.max(0) > -LEVEL) | (seen.distortion < NEAR_LEVEL)
-    near, cells = near[:slots] & problem.learn_noise, seen.own.cells[1, :slots]
-    # Errors of phase mirror the two sides, and the source's own parameters took in some beams.
-    free = jnp.maximum(cells - fit.moves.reshape(-1, slots).sum(0), cells / 2)
-    ratio = seen.own.ratio[:, :slots].max(0) * cells / free
+    near, cells = near[:slots] & problem.learn_noise, seen.own.cells[:, :slots]
+    # Each of a source's own parameters takes in over half a beam. Errors of phase mirror the two
+    # sides, so a beam is one real degree of freedom.
+    free = jnp.maximum(cells - 0.6 * fit.moves.reshape(-1, slots).sum(0)[None, :], cells / 3)
+    ratio = (seen.own.ratio[:, :slots] * cells / free).max(0)
     flawed = near | loud | (seen.looks < split.looks)
-    blur = Blur(flawed, jnp.where(near, ratio, 1), jnp.where(near, free, KNOWN))
+    blur = Blur(flawed, jnp.where(near, ratio, 1), jnp.where(near, free[:2].mean(0), KNOWN))
 
     beam = fit.cost / spare(problem, fit.count)
     lost |= seen.rough | _leaves_no_noise(problem, split, fit, seen)

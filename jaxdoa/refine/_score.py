@@ -8,6 +8,7 @@ noise alone would gain at its place in `false_alarm` of trials, given the levels
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -46,22 +47,23 @@ def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
     weights = jnp.stack([(live - rank + 1) * (rank > 0), split.trust * split.looks * (live - rank)])
     gains = weights[:, None] * jnp.log1p(jnp.stack([seen.strong, seen.weak]))
     # Each source is tested with the freedom that it and the stronger ones leave.
-    order = ranks(jnp.where(fit.active, gains.sum(0)[:slots], -1)) + 1
-    order = jnp.append(order, jnp.zeros_like(seen.strong[slots:]) + fit.count + 1)
-    held = jnp.append(seen.held, 0 * seen.strong[slots:])
+    orders = jax.vmap(ranks)(jnp.where(fit.active[None, :], gains[:, :slots], -1))
+    order, weak_order = 1 + jnp.append(orders, 0 * gains[:, slots:] + fit.count, 1)
+    held, loud = jnp.append(seen.held, 0 * seen.strong[slots:]), is_loud(problem, split, fit)
 
     # Smooth errors of the array gather beside a source, along its waveform. An echo must stand out
-    # of them, but no source is tested against its own distortion.
+    # of them, but no source is tested against its own distortion. Enough waves can fit any such
+    # error, so unless the array is shown to be good, slight ones count against each other.
     noise, own, cells = seen.noise.raised(seen.looks), seen.own.raised(1.0), seen.own.cells[1]
-    echo = (order > rank) & (own > noise)
-    own = own.at[:slots].add(seen.siblings)
+    own = own.at[:slots].add(jnp.where(loud, seen.siblings, 0))
+    echo = (order > rank) & (own > 2 * noise)
     levels = jnp.stack([jnp.where(echo, own, noise), noise])
     columns = jnp.maximum(rank, 1)
     tops = jnp.stack([columns, seen.looks])[:, None] + 0 * levels
     bottoms = jnp.stack(
         [
             live - order - columns + 1 - (order - 1) * placing / columns,  # as in Kelly's test
-            freedom(problem, order, seen.looks) + placing,
+            freedom(problem, weak_order, seen.looks) + placing,
         ]
     )
     bottoms = jnp.maximum(bottoms, placing)
@@ -74,19 +76,26 @@ def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
     strong, weak = jnp.maximum(limits - usual, 0).swapaxes(0, 1)
 
     # A fit that leaves only noise shows that the array is good, so few sensors cost no more.
-    plain, loud = plain_price(problem), is_loud(problem, split, fit)
+    plain = plain_price(problem)
     vouched = ~loud & (held > SLIGHT / 2) & (freedom(problem, fit.count, rank) >= 1)
     strong = jnp.where(vouched, jnp.minimum(strong, plain + rank), strong)
     # The margin of two independent gamma variables is about the cubic norm of theirs. Noise that is
     # uneven over the snapshots is shared by both kinds of column, and then the margins add.
     even = seen.looks / jnp.maximum(split.looks, 1)
     prices = usual.sum(1) + even * jnp.cbrt(strong**3 + weak**3) + (1 - even) * (strong + weak)
+    # Where few sensors leave the strong columns no power, the weak ones may decide alone.
+    alone = gains[0][None, :] + usual[:, 1] + weak * (1 + math.log(2) / plain)
+    prices = jnp.where(split.looks > 0, jnp.minimum(prices, alone), prices)
 
     # A wave that carries a strong waveform is a source, however the array distorts it.
     enough = jnp.clip(-jnp.expm1(-plain / (live - rank)), *CARRIED)
     carries = (order <= rank) & (held > jnp.where(order > 1, enough, CARRIED[0])) & (split.looks > 0)
-    least = weights[1] * jnp.log1p(1 / spare(problem, order)) + weights[0] * math.log(2) / 2
+    least = weights[1] * jnp.log1p(1 / spare(problem, weak_order)) + weights[0] * math.log(2) / 2
     prices, flat = jnp.where(carries, jnp.minimum(prices, least), prices)
+
+    # Two waves under one beam are how least squares fits a slope in the gains.
+    doubted = jnp.append(seen.unresolved & loud, held[slots:] > 0) & (order > rank)
+    prices = jnp.where(doubted, jnp.maximum(prices, gains.sum(0) + plain), prices)
 
     bends = fit.moves.reshape(-1, slots)[len(problem.steering.periodic) :].any(0)
     bending = jnp.where(bends, (BENDS_TRIED - allowed(problem)) * noise[:slots], 0).sum()

@@ -21,9 +21,9 @@ from jaxdoa.numerics._control import choose, once, zeros_as
 from jaxdoa.refine import _moves as moves
 from jaxdoa.refine._fit import MAX_STEP, Sources, descend
 from jaxdoa.refine._moves import PATIENCE, Agenda
-from jaxdoa.refine._report import Report, is_unexplained, report
+from jaxdoa.refine._report import Report, left_out, report
 from jaxdoa.refine._score import score
-from jaxdoa.refine._split import Split
+from jaxdoa.refine._split import MOST, Split
 from jaxdoa.refine._survey import survey
 
 FEW_SLOTS = 5  # empty slots cost as much as full ones, and most scenes get by with this many
@@ -74,9 +74,10 @@ def _judged(problem: Problem, split: Split, size: Size, search: Search) -> tuple
     """The trial set after its steps: as a would-be best one, and all that the choice needs."""
     descent = descend(problem, split, search.trial.sources, search.trial.radius, size.steps)
     fit = descent.fit._replace(places=descent.ahead(problem))
-    seen = survey(problem, split, fit, search.overfull)
-    verdict, lost = score(problem, split, fit, seen), is_unexplained(problem, split, fit)
-    peaks = moves.best_peaks(problem, split, fit, seen, verdict, search.overfull)
+    seen = survey(problem, split, fit, descent.spread, search.overfull)
+    verdict, left = score(problem, split, fit, seen), left_out(problem, split, fit)
+    lost = (left > MOST) & (split.looks > 0)
+    peaks = moves.best_peaks(problem, split, fit, seen, verdict, left, search.overfull)
     now = Best(
         report(problem, split, descent._replace(fit=fit), seen, verdict.loud, lost),
         jnp.stack([verdict.score, verdict.squares]) + descent.promise,
@@ -129,7 +130,7 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
     scores, agenda = choose(better, now[1:], best[1:])
 
     # A set that does not stand gets a further source if one may be masked, else loses its worst.
-    hiding = (peaks.masked[0] * trial.patience > 1) & (first | (gain < 0))
+    hiding = (jnp.maximum(peaks.masked[0], peaks.hopeful[0] / 2) * trial.patience > 1) & (first | (gain < 0))
     wants = ~better & (short | (hiding & (not problem.count_known)))
     add = wants & ~fit.active.all()
     promising = verdict.hope > best.scores[0] + 10 * MARGIN

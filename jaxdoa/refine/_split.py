@@ -30,6 +30,7 @@ class Split(NamedTuple):
     strong: Float[Array, " head"]  # the share of the first ones' amplitudes that is signal, or 0
     weak: Float[Array, " rows"]  # the share of their energies that is like noise
     rank: Float[Array, ""]  # how many are strong; may exceed the head
+    seen: Float[Array, ""]  # how many would be, if the noise were known to be white
     looks: Float[Array, ""]  # the snapshots that are left to the weak
     trust: Float[Array, ""]  # the weight of the weak columns' likelihood
     signals: Complex[Array, "head head"]  # gives the unit signatures that are no known nuisance
@@ -43,15 +44,15 @@ class Split(NamedTuple):
 def white(problem: Problem) -> Split:
     """No strong column, which makes the fit plain least squares."""
     values, zero = energy(problem.data, 1), 0 * problem.looks
-    none = values[:0], jnp.ones_like(values), zero
+    none = values[:0], jnp.ones_like(values), zero, zero
     return Split(values, *none, problem.looks, zero + 1, problem.data[:0, :0], zero)
 
 
 def signal_rank(
     values: Float[Array, " n"], room: Array, samples: Array, floor: Array, chance: Array
-) -> Float[Array, " 3"]:
-    """How many descending eigenvalues lie above the last significant gap; the last that is wider
-    than the spread under it; and the last that is wider than the square of that.
+) -> Float[Array, " 4"]:
+    """How many descending eigenvalues lie above the last significant gap; the last of those that is
+    wide; the last that is also wider than the spread under it; and than the square of that.
 
     The data have `room` dimensions, and `samples` along their longer side.
     """
@@ -73,6 +74,7 @@ def signal_rank(
     real = (under > 0) & (under * (samples - room + under) * likeness < chance)
     spread = following / values[(index + 1 + under // 2).astype(jnp.int32) % len(values)]
     least = jnp.clip(jnp.stack([0 * spread, spread, spread**2]), GAP, WIDE_GAP)
+    least = jnp.pad(least, ((1, 0), (0, 0)))
     return jnp.where(real[None, :] & (gaps[None, :] > least), index[None, :] + 1, 0).max(1)
 
 
@@ -118,10 +120,10 @@ def split(problem: Problem, head: int, differentiable: bool = False) -> tuple[Pr
     room = jnp.minimum(jnp.minimum(_working_sensors(problem), problem.looks), len(rows))
     samples = jnp.maximum(problem.live, problem.looks)
     descending = lax.cummax(values, reverse=True)
-    ranks = signal_rank(descending, room, samples, problem.floor, allowed(problem))
+    seen, wide, spatial, clear = signal_rank(descending, room, samples, problem.floor, allowed(problem))
     # With few snapshots the columns are waveforms, and loud noise may as well be among the strong.
     # With many they are signatures, and a hump of noise would pass for a wave.
-    rank, clear = jnp.where(problem.looks < problem.live, ranks[0], ranks[1]), ranks[2]
+    rank = jnp.where(problem.looks < problem.live, wide, spatial)
     rank = jnp.where(problem.learn_noise, jnp.where(problem.looks > 1, rank, 1), 0)
     if differentiable:
         rows = _turned(rows, values, head)
@@ -138,4 +140,4 @@ def split(problem: Problem, head: int, differentiable: bool = False) -> tuple[Pr
     problem = dataclasses.replace(problem, data=rows)
     signals = _signals(*lax.stop_gradient((problem, values)), (strong > 0) & (jnp.arange(head) < clear))
     lasting = abs2(problem.timing.lasting).sum()
-    return problem, Split(values, strong, weak, rank, problem.looks - used, trust, signals, lasting)
+    return problem, Split(values, strong, weak, rank, seen, problem.looks - used, trust, signals, lasting)

@@ -26,6 +26,8 @@ WINDOWS = 1.5, 4.0  # RMS beamwidths on a line, over which a level is taken
 RIDGE = 0.4, 8.0  # across and along an axis: an error that follows rows stays in one row of beams
 # Of its parent. Errors of 2 dB and 12 degrees at each sensor leave this much in all.
 SLIGHT = 0.1
+NEAR_LEVEL = math.log(0.01)  # of the test that the beams beside a source are louder than the rest
+ALONE = 1.1  # the crowding of sources that are nearly a beamwidth apart
 LEAST_HOLE = 0.02  # of a beam, that the sources are taken to leave; closer in, it is rounding
 
 
@@ -54,7 +56,8 @@ class Survey(NamedTuple):
     distortion: Float[Array, " places"]  # the log chance that `own` would so exceed `noise`
     looks: Float[Array, ""]  # how many independent snapshots the weak columns are worth
     log_det: Float[Array, ""]  # of the strong columns' residual
-    siblings: Float[Array, " slots"]  # what the other slight echoes near a source add to `own`
+    siblings: Float[Array, " slots"]  # the level that other slight echoes would make near it
+    unresolved: Bool[Array, " slots"]  # it cancels a neighbour, or leans on one in a distorted beam
     rough: Bool[Array, ""]  # whether the weak columns' beams differ more than noise lets them
 
 
@@ -83,12 +86,24 @@ def _windows(problem: Problem, places: Places, real: np.dtype) -> Float[Array, "
     return jnp.where(spans < 1, (1 - spans) ** 4 * jnp.minimum(sum(squares), 1)[None] ** 2, 0)
 
 
-def _siblings(problem: Problem, fit: Fit, unit: Complex[Array, "slots rows"]) -> Array:
-    """The energy of the other slight echoes near each source, along its waveform."""
-    sizes = abs2(matmul(unit, fit.amplitudes.T)) / fit.leak[None, :]
+def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array, Array]:
+    """For each source, the energy along its waveform of the other slight echoes beside its parent;
+    and whether it cancels a neighbour that is under four error bars away."""
+    slots, axes = len(fit.active), len(problem.steering.periodic)
     squares = (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0)
-    near = (squares > 0) & (squares < 4 * WINDOWS[1] ** (2 / len(problem.steering.periodic)))
-    return jnp.where(near & (sizes < SLIGHT * sizes.max(1, keepdims=True)), sizes, 0).sum(1)
+    others = ~jnp.eye(slots, dtype=bool) & fit.active[None, :]
+    along = matmul(unit, fit.amplitudes.T)
+    sizes, energies = abs2(along) / fit.leak[None, :], abs2(along) * jnp.diagonal(fit.gram).real
+    # Row k holds what k's waveform has of each source. The parent is the strongest within reach.
+    near = squares < 4 * WINDOWS[1] ** (2 / axes)
+    parent = jnp.where(near, energies, 0).max(1, keepdims=True)
+    slight = near & others & (sizes < SLIGHT * parent) & (energies < parent)
+    slight &= jnp.diagonal(sizes)[:, None] < SLIGHT * parent
+
+    share = (jnp.diagonal(along).conj()[:, None] * fit.gram * along).real.sum(1)
+    variance = jnp.diagonal(spread).reshape(-1, slots)[:axes].sum(0) / 2
+    apart = jnp.where(others, squares, jnp.inf).min(1) > 4 * variance * 4**2
+    return jnp.where(slight, sizes, 0).sum(1), (2 * share < jnp.diagonal(energies)) & ~apart
 
 
 def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[Array, ""]:
@@ -101,12 +116,12 @@ def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[
     return (ratio > 2) & (ratio_chance(ratio, count / 2 + 1e-3, KNOWN) < 2 * LEVEL)
 
 
-def survey(problem: Problem, split: Split, fit: Fit, by_energy: Array | bool = False) -> Survey:
+def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: Array) -> Survey:
     steering, (slots, columns), head = problem.steering, fit.amplitudes.shape, split.head
     rows, looks = spare(problem, fit.count), _independent_looks(problem, split, fit)
     rank, weak_left = jnp.minimum(split.rank, head), (split.weak * fit.left).sum() + problem.floor
     # As much loading as two white dimensions a column: there may be fewer dimensions than columns.
-    root = whitener(loaded(split, fit.scatter, 2 * rank * fit.noise + problem.floor))
+    root = whitener(loaded(split, fit.scatter, 2 * rank * fit.noise + problem.floor, rows))
     log_det = -2 * jnp.log(jnp.diagonal(root).real).sum()
     root *= split.strong[None, :]
     basis = whitener(fit.gram.conj() + jnp.diag(jnp.where(fit.active, 1e-5 * fit.gram.real.max(), 1)))
@@ -150,6 +165,7 @@ def survey(problem: Problem, split: Split, fit: Fit, by_energy: Array | bool = F
     over *= (1 - jnp.minimum(free, 0.9)) / jnp.maximum(1 - over * free, 1e-3)
     distortion = ratio_chance(over, cells, jnp.maximum(rows - cells, 0.5)).min(0)
 
+    siblings, cancelling = _kin(problem, fit, unit, spread)
     whitened = energy(matmul(fit.amplitudes[:, :head], root.T), 1) / fit.leak
     return Survey(
         peaks=peaks.places,
@@ -162,7 +178,8 @@ def survey(problem: Problem, split: Split, fit: Fit, by_energy: Array | bool = F
         distortion=jnp.where(fit.cost > problem.floor, distortion, 0),
         looks=looks,
         log_det=log_det,
-        siblings=_siblings(problem, fit, unit) * rows / (cells[1, :slots] * energy(along, 1) + 1e-30),
+        siblings=siblings * rows / (cells[1, :slots] * energy(along, 1) + 1e-30),
+        unresolved=cancelling | ((fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)),
         rough=learned & _is_rough(*(x.reshape(grid) for x in (spectra[1], holes)), looks, rows),
     )
 
