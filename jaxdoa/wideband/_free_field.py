@@ -12,8 +12,7 @@ from jaxdoa.numerics._algebra import abs2, energy
 from jaxdoa.numerics._control import choose, loop, only_if
 from jaxdoa.numerics._stacks import diagonal, identity, over_bins, product
 from jaxdoa.numerics._tails import LEVEL, sum_chance
-from jaxdoa.refine._signatures import DISTORTION
-from jaxdoa.wideband._residual import Candidate, bin_totals, examine, next_wave
+from jaxdoa.wideband._residual import DISTORTION, Candidate, bin_totals, examine, next_wave
 from jaxdoa.wideband._sky import Sky, onset_stride
 from jaxdoa.wideband._sources import LOG_FALSE_ALARM, Sources, evidence, least_evidence, padded
 from jaxdoa.wideband._spectra import Spectra

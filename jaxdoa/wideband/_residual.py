@@ -19,7 +19,6 @@ from jaxdoa.numerics._stacks import (
     trace,
 )
 from jaxdoa.numerics._tails import LEVEL, sum_chance, sum_limit, unevenness
-from jaxdoa.refine._signatures import DISTORTION
 from jaxdoa.wideband._scan import Matrices, peaks
 from jaxdoa.wideband._sky import Sky
 from jaxdoa.wideband._sources import LOG_FALSE_ALARM, UNEVEN, evidence, least_evidence
@@ -27,6 +26,9 @@ from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
 from jaxdoa.wideband._waves import RIDGE, Fit
 
 CANDIDATES = 3
+# The most of a wave's power that the array's own errors repeat from elsewhere. Errors of 2 dB and
+# 12 degrees at each sensor leave this much, so an echo that is any weaker may be no source.
+DISTORTION = 0.1
 MOST_GAIN = 100  # where atoms are so alike, a float32 residual is mostly rounding error
 UNEVEN_NOISE = 0.2  # RMS share by which the noise may differ between sensors and pass for white
 # One of n equal waves in d dimensions explains 1/n - 1/d of the misfit. An echo in a room explains
