@@ -8,16 +8,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxdoa.arrays._sensor_array import checked_positions
 from jaxdoa.front import _inputs
-from jaxdoa.numerics._batching import chunk_size, map_in_chunks
+from jaxdoa.numerics._batching import chunk_size, in_parts, map_in_chunks, over_trials
 from jaxdoa.numerics._checks import is_traced, one_of, real_number
 from jaxdoa.numerics._compiling import promoting
-from jaxdoa.numerics._placement import on_host
+from jaxdoa.numerics._placement import is_plain
+from jaxdoa.numerics._threads import cores
 from jaxdoa.wideband._channels import check_shape, working_channels
 from jaxdoa.wideband._layout import Grid, checked_band, diameter, lay_out
 from jaxdoa.wideband._result import WidebandDirections
@@ -105,10 +105,9 @@ def estimate_wideband(
         real(speed),
         (1 / responses).astype(np.result_type(real, np.complex64)),
     )
-    with promoting():
-        skies = _skies(travel.astype(real).tobytes(), real, grids, data.dtype.kind == "c")
-        by_turns = on_host(data) and jax.default_backend() == "cpu" and data.size
-        found = (_by_turns if by_turns else _at_once)(data, skies, Request(*request))
+    skies = _skies(travel.astype(real).tobytes(), real, grids, data.dtype.kind == "c")
+    run = _plain_batch if is_plain(data) and data.size else _traced_batch
+    found = run(data, skies, Request(*request))
     return found if slots == capacity else _first_slots(found, slots)
 
 
@@ -150,27 +149,29 @@ def _skies(travel: bytes, real: Any, grids: tuple[Grid, Grid | None], is_complex
         return tuple(Sky.of(positions, grid, 1 + is_complex) for grid in grids if grid)
 
 
-def _by_turns(data: Any, skies: Skies, request: Request) -> WidebandDirections:
-    """A CPU gains nothing from a batch, so batches of all sizes share one trial's programs."""
+def _plain_batch(data: Any, skies: Skies, request: Request) -> WidebandDirections:
+    """A CPU gains nothing from `vmap`, so batches of all sizes share one trial's programs."""
     if data.ndim == 2:
         return estimate_trial(data, skies, request)
-    batch = data.shape[:-2]
-    values: Any = np.asarray(data)
-    trials = [estimate_trial(values[index], skies, request) for index in np.ndindex(batch)]
-    xp = jnp if is_traced(trials) else np  # inside a caller's jit, even constants are traced
-    stacked = jax.tree.map(lambda *each: xp.stack(each).reshape(batch + each[0].shape), *trials)
-    return jax.device_put(stacked)
+
+    def one(part: np.ndarray, _: Any) -> WidebandDirections:
+        return jax.tree.map(lambda x: np.asarray(x)[None], estimate_trial(part[0], skies, request))
+
+    found = in_parts(one, np.asarray(data).reshape(-1, *data.shape[-2:]), 1, cores())
+    return jax.device_put(jax.tree.map(lambda x: x.reshape(data.shape[:-2] + x.shape[1:]), found))
 
 
 @jax.jit
-def _at_once(data: Array, skies: Skies, request: Request) -> WidebandDirections:
-    *batch, sensors, samples = data.shape
-    found = map_in_chunks(
-        lambda trial: estimate_trial(trial, skies, request),
-        jax.lax.stop_gradient(data).reshape(math.prod(batch), sensors, samples),
-        chunk_size(sensors * samples),
-    )
-    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), found)
+def _traced_batch(data: Array, skies: Skies, request: Request) -> WidebandDirections:
+    leaves, structure = jax.tree.flatten((jax.lax.stop_gradient(data), skies, request))
+    chunk = chunk_size(math.prod(data.shape[-2:]))
+
+    @promoting()
+    def run(leaves: Sequence[Array], _: Any) -> WidebandDirections:
+        trials, *shared = jax.tree.unflatten(structure, leaves)
+        return map_in_chunks(lambda trial: estimate_trial(trial, *shared), trials, chunk)
+
+    return over_trials(run, leaves, [True] + [False] * (len(leaves) - 1), data.ndim - 2)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -109,6 +109,15 @@ def test_silence_noise_and_faults_give_no_source_and_spoil_no_other_trial(rng, c
     assert not compilations
 
 
+def test_a_batch_of_any_shape_compiles_nothing_and_keeps_its_order(rng, compilations):
+    signals = np.stack([white_scene(rng, RING, [(50 * n, 20)], RATE) for n in range(6)])
+    alone = [estimate(each).azimuth for each in signals]
+    compilations.clear()
+    found = estimate(signals.reshape(2, 3, *signals.shape[1:]))
+    assert not compilations and found.status.shape == (2, 3)
+    np.testing.assert_array_equal(found.azimuth.reshape(6, -1), alone)
+
+
 def test_talkers_in_reverberation_with_bars_that_hold(rng):
     gaps, bars, counts = [], [], []
     for _ in range(20):
@@ -156,7 +165,8 @@ def test_a_short_event_is_found_beside_a_steady_source_in_another_band(rng):
 def test_a_wrong_set_up_is_unexplained_and_gains_mend_it(rng):
     signals = white_scene(rng, RING, [(40, 10)], RATE, 30)
     assert estimate(signals[np.arange(8) ^ 1]).status == Status.UNEXPLAINED
-    assert estimate(signals, wave_speed=375).status == Status.UNEXPLAINED
+    slower = white_scene(rng, RING * 375 / SPEED, [(40, 10)], RATE, 30)  # than the speed given
+    assert estimate(slower).status == Status.UNEXPLAINED
     gains = np.array([1, -1, 2j, 0.5, 1, 1, 1j, 3])
     skewed = np.fft.irfft(np.fft.rfft(signals) * gains[:, None])
     assert estimate(skewed).status == Status.UNEXPLAINED
