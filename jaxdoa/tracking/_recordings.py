@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdoa.model._result import Directions, Estimate
+from jaxdoa.numerics._batching import in_parts
 from jaxdoa.numerics._checks import is_traced
-from jaxdoa.numerics._threads import cores, in_threads
+from jaxdoa.numerics._threads import cores
 from jaxdoa.tracking._smoothing import Future, Pass, backwards, ends, forwards
-from jaxdoa.tracking._tracker import SPARE_SLOTS, Tracker, over_batch
+from jaxdoa.tracking._tracker import SPARE_SLOTS, Tracker, in_step
 from jaxdoa.tracking._tracks import Tracks, columns_of
 
 BLOCK = 64  # frames in one call of a compiled program; over three times the longest default pause
@@ -87,7 +88,7 @@ def _at_once(tracker: Tracker, columns: Any, intervals: Array) -> Tracks:
         return backwards(end, forwards(tracker, blank, columns, intervals)[1])[1]
 
     shape = columns[2].shape[:-1]
-    return over_batch(one, len(shape) - 1)(columns, jnp.broadcast_to(intervals, shape))
+    return in_step(one, shape[:-1], columns, jnp.broadcast_to(intervals, shape))
 
 
 def _part(tree: Any, index: Any) -> Any:
@@ -103,42 +104,37 @@ def _resized(values: np.ndarray, size: int, axis: int) -> np.ndarray:
     return resized
 
 
-def _filled(frames: tuple[Any, np.ndarray], size: int, axis: int) -> tuple[Any, np.ndarray]:
-    """With frames that have no direction and take no time, which change no track."""
-    columns, intervals = jax.tree.map(lambda x: _resized(x, size, axis), frames)
-    return columns, np.nan_to_num(intervals)
+def _blocks(frames: tuple[Any, np.ndarray]) -> Iterator[tuple[Any, np.ndarray]]:
+    """The last is filled up with frames that have no direction and take no time."""
+    for start in range(0, frames[1].shape[1], BLOCK):
+        block = _part(frames, np.s_[:, start : start + BLOCK])
+        columns, intervals = jax.tree.map(lambda x: _resized(x, BLOCK, 1), block)
+        yield columns, np.nan_to_num(intervals)
 
 
-@functools.cache
-def _in_lanes(function: Any, *fixed: Any) -> Any:
-    return jax.jit(jax.vmap(functools.partial(function, *fixed)))
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _in_lanes(function: Callable[..., Any], fixed: tuple[Any, ...], *rows: Any) -> Any:
+    lanes = jax.tree.leaves(rows)[0].shape[:1]
+    return in_step(functools.partial(function, *fixed), lanes, *rows)
 
 
-def _in_turn(tracker: Tracker, frames: tuple[Any, np.ndarray]) -> tuple[Tracks, np.ndarray]:
-    """The tracks of (trials, frames), and the slots in use; one call a block and pass."""
-    trials, count = frames[1].shape
-    lanes = LANES if 3 * trials > LANES else 1
-    frames = _filled(_filled(frames, -(-count // BLOCK) * BLOCK, 1), -(-trials // lanes) * lanes, 0)
-    begin, forth = (_in_lanes(each, tracker) for each in (ends, forwards))
-    back = _in_lanes(backwards)
-
-    def from_trial(first: int) -> tuple[Tracks, np.ndarray]:
-        blocks = [
-            _part(frames, np.s_[first : first + lanes, start : start + BLOCK])
-            for start in range(0, count, BLOCK)
-        ]
-        state, future = begin(blocks[0][0])
-        passes, row = [], []
-        for block in blocks:
-            state, passed = forth(state, *block)
-            passes.append(passed)
-        while passes:
-            future, tracks = back(future, passed := passes.pop())
-            row.append((tracks, passed.alive))
-        return jax.tree.map(lambda *parts: np.concatenate(parts[::-1], 1), *row)
-
-    rows = in_threads(from_trial, range(0, trials, lanes), cores())
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:trials, :count], *rows)
+def _both_passes(
+    tracker: Tracker, slots: int, frames: tuple[Any, np.ndarray], wanted: np.ndarray
+) -> tuple[Tracks, np.ndarray]:
+    """The tracks of (lanes, frames), and the slots in use; one call a block and pass."""
+    (angles, *rest), intervals = frames
+    # Zeros would be directions, and take time to pair.
+    angles = tuple(np.where(wanted[:, None, None], each, np.nan) for each in angles)
+    blocks = list(_blocks(((angles, *rest), intervals)))
+    state, future = _in_lanes(ends, (dataclasses.replace(tracker, max_tracks=slots),), blocks[0][0])
+    passes, row = [], []
+    for block in blocks:
+        state, passed = _in_lanes(forwards, (tracker,), state, *block)
+        passes.append(passed)
+    while passes:
+        future, tracks = _in_lanes(backwards, (), future, passed := passes.pop())
+        row.append((tracks, passed.alive))
+    return jax.tree.map(lambda *x: np.concatenate(x[::-1], 1)[:, : intervals.shape[1]], *row)
 
 
 def _in_fewest_slots(
@@ -157,8 +153,9 @@ def _in_fewest_slots(
             continue
         shown = directions if width == slots else width
         narrow = jax.tree.map(lambda x, n=shown: _resized(x, n, 2), _part(columns, trials))
-        settings = dataclasses.replace(tracker, max_tracks=width)
-        tracks, alive = _in_turn(settings, (narrow, intervals[trials]))
+        lanes = LANES if 3 * len(trials) > LANES else 1
+        work = functools.partial(_both_passes, tracker, width)
+        tracks, alive = in_parts(work, (narrow, intervals[trials]), lanes, cores())
         tracks = jax.tree.map(lambda x: _resized(x, slots, 2), tracks)
         left[trials] = alive.max(1) == width
         result = result or jax.tree.map(lambda x: _resized(x, len(intervals), 0), tracks)
@@ -175,17 +172,17 @@ def track_in_blocks(frames: Iterable[tuple[Estimate | Directions, float]]) -> It
     tracker, rest = Tracker(), ((columns_of(found), seconds) for found, seconds in frames)
 
     def each_frame(future: Future, block: Pass, count: int) -> Iterator[Tracks]:
-        tracks = jax.device_get(backwards(future, block)[1])
-        return (_part(tracks, n) for n in range(count))
+        tracks = jax.device_get(_in_lanes(backwards, (), future, block)[1])
+        return (_part(tracks, (0, n)) for n in range(count))
 
     waiting: Any = None
     while batch := list(itertools.islice(rest, BLOCK)):
-        columns, intervals = _filled(jax.tree.map(lambda *x: np.stack(x), *batch), BLOCK, 0)
+        columns, intervals = next(_blocks(jax.tree.map(lambda *x: np.stack(x)[None], *batch)))
         if not waiting:
-            state, end = ends(tracker, columns)
-        state, block = forwards(tracker, state, columns, intervals)
+            state, end = _in_lanes(ends, (tracker,), columns)
+        state, block = _in_lanes(forwards, (tracker,), state, columns, intervals)
         if waiting:
-            yield from each_frame(backwards(end, block)[0], *waiting)
+            yield from each_frame(_in_lanes(backwards, (), end, block)[0], *waiting)
         waiting = block, len(batch)
     if waiting:
         yield from each_frame(end, *waiting)

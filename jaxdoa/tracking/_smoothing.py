@@ -1,6 +1,5 @@
 """The two passes over a run of frames: the causal one, and a second from its end to its start."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -31,14 +30,12 @@ class Future(NamedTuple):
     interval: Float[Array, ""]
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def ends(tracker: Tracker, columns: Any) -> tuple[State, Future]:
     """What the two passes start from."""
     blank = empty(tracker, jax.tree.map(lambda x: x.sum(0), columns))
     return blank, Future(blank.belief, blank.id, blank.pace.shortest, blank.pace.interval)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 @promoting()
 def forwards(tracker: Tracker, state: State, columns: Any, intervals: Array) -> tuple[State, Pass]:
     def one(state: State, frame: Any) -> tuple[State, Pass]:
@@ -49,7 +46,6 @@ def forwards(tracker: Tracker, state: State, columns: Any, intervals: Array) -> 
     return lax.scan(one, state, (seen, intervals.astype(seen.power.dtype)))
 
 
-@jax.jit
 @promoting()
 def backwards(future: Future, frames: Pass) -> tuple[Future, Tracks]:
     """The same filter runs backwards over each track's directions, and the two are fused."""

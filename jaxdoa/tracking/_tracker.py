@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.numerics._algebra import ranks
+from jaxdoa.numerics._batching import map_in_chunks
 from jaxdoa.numerics._checks import is_traced, real_number, whole_number
 from jaxdoa.numerics._compiling import promoting
 from jaxdoa.numerics._control import choose
@@ -85,8 +87,7 @@ class Tracker:
 
     def init(self, found: Estimate | Directions) -> State:
         """The state before any frame, a pytree. `found` is one frame's result, for its shapes."""
-        columns = columns_of(found)
-        return over_batch(functools.partial(empty, self), np.ndim(found.powers) - 1)(columns)
+        return _init(self, columns_of(found))
 
     def step(
         self, state: State, found: Estimate | Directions, seconds_since_last: Any
@@ -111,8 +112,17 @@ class Tracker:
         return _step(self, state, columns, seconds_since_last)
 
 
-def over_batch(function: Any, axes: int) -> Any:
-    return functools.reduce(lambda inner, _: jax.vmap(inner), range(axes), function)
+def in_step(function: Callable[..., Any], batch: tuple[int, ...], *inputs: Any) -> Any:
+    """`function` of each trial. A frame's kernels are tiny, so all trials share them."""
+    trials = math.prod(batch)
+    rows = jax.tree.map(lambda x: x.reshape(trials, *x.shape[len(batch) :]), inputs)
+    results = map_in_chunks(lambda row: function(*row), rows, trials)
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), results)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _init(tracker: Tracker, columns: Any) -> State:
+    return in_step(functools.partial(empty, tracker), columns[2].shape[:-1], columns)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -125,10 +135,9 @@ def _step(tracker: Tracker, state: State, columns: Any, seconds: Array) -> tuple
     with promoting():
         columns = jax.tree.map(lambda x: x.astype(real), columns)
         seconds = jnp.broadcast_to(seconds, batch).astype(real)
-        return over_batch(one, len(batch))(state, columns, seconds)
+        return in_step(one, batch, state, columns, seconds)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def empty(tracker: Tracker, columns: Any) -> State:
     with promoting():
         like = sightings(*columns)
