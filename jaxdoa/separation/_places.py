@@ -1,5 +1,6 @@
 """What both front doors take in: the data, and where a result of any kind has its sources."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -48,10 +49,10 @@ def places_of(found: Any, batch: tuple[int, ...]) -> Places:
     return places
 
 
-def flat(by_slot: Any, batch: tuple[int, ...]) -> Any:
+def flat(by_slot: Any, batch: tuple[int, ...], xp: Any = jnp) -> Any:
     """A pytree of (..., slots) as (trials, slots)."""
     return jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1]), by_slot
+        lambda x: xp.broadcast_to(x, (*batch, x.shape[-1])).reshape(math.prod(batch), -1), by_slot
     )
 
 

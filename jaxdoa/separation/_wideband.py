@@ -15,10 +15,11 @@ from jaxdoa.arrays._sensor_array import checked_positions
 from jaxdoa.arrays._sensors import combined_gains
 from jaxdoa.front import _inputs
 from jaxdoa.numerics._algebra import energy, matmul
-from jaxdoa.numerics._batching import chunk_size, map_in_chunks
+from jaxdoa.numerics._batching import chunk_size, in_parts, map_in_chunks
 from jaxdoa.numerics._checks import is_traced, real_number
 from jaxdoa.numerics._compiling import promoting
-from jaxdoa.numerics._placement import on_host
+from jaxdoa.numerics._placement import on_host, outside_traces
+from jaxdoa.numerics._threads import cores
 from jaxdoa.separation._cells import sources_in, to_cells, to_signals
 from jaxdoa.separation._places import Places, flat, in_working_precision, places_of
 from jaxdoa.wideband._channels import check_shape
@@ -77,17 +78,8 @@ def separate_wideband(
     frame = _frame_length(data.shape[-1], rate, crossing * rate)
     data = in_working_precision(data)
     dry = getattr(found, "free_field", False)
-    with promoting():
-        if is_traced((data, places, slowness, dry)) or not on_host(data):
-            return _separate(data, places, slowness, dry, sensors, frame)
-        # The work grows with the slots, and most are empty.
-        places = jax.device_get(places)
-        used = np.isfinite(places.azimuth).any(tuple(range(places.azimuth.ndim - 1)))
-        slowness = np.broadcast_to(slowness, places.azimuth.shape)[..., used]
-        places = jax.tree.map(lambda x: x[..., used], places)
-        outputs = np.zeros((*batch, len(used), data.shape[-1]), data.dtype)
-        outputs[..., used, :] = _separate(data, places, slowness, dry, sensors, frame)
-    return jax.device_put(outputs)
+    run = _plain_batch if outside_traces() and on_host(data) and data.size else _separate
+    return run(data, places, slowness, dry, sensors, frame)
 
 
 def _slowness(found: Any, wave_speed: float | None) -> Any:
@@ -136,7 +128,29 @@ def _trial(
     return peak * frame**0.5 * to_signals(sources_in(cells, atoms, diffuse, dry), frame, samples)
 
 
+def _plain_batch(
+    data: Any, places: Places, slowness: Any, dry: Any, sensors: _Sensors, frame: int
+) -> Array:
+    """The work grows with the slots, so those that are empty in all trials are left out."""
+    batch, trial, slots = data.shape[:-2], data.shape[-2:], np.shape(places.azimuth)[-1]
+    trials = math.prod(batch)
+    by_slot = flat((places, np.broadcast_to(slowness, places.azimuth.shape)), batch, np)
+    used = np.isfinite(by_slot[0].azimuth).any(0)
+    rows = (
+        np.asarray(data).reshape(trials, *trial),
+        *jax.tree.map(lambda x: x[:, used], by_slot),
+        np.broadcast_to(dry, batch).ravel(),
+    )
+    capacity = min(trials, chunk_size(math.prod(trial)))
+    outputs = np.zeros((trials, slots, trial[1]), data.dtype)
+    outputs[:, used] = in_parts(
+        lambda part, _: _separate(*part, sensors, frame), rows, capacity, cores()
+    )
+    return jax.device_put(outputs.reshape(*batch, slots, trial[1]))
+
+
 @functools.partial(jax.jit, static_argnums=5)
+@promoting()
 def _separate(
     data: Array, places: Places, slowness: Array, dry: Array, sensors: _Sensors, frame: int
 ) -> Array:

@@ -119,6 +119,24 @@ def test_two_sounds_in_a_free_field_come_out_as_they_are_at_the_centre(rng, dist
     assert not outputs[1].any() and np.mean((outputs[::2] - waves) ** 2, 1).max() < 0.01
 
 
+def test_a_batch_of_sounds_compiles_nothing_and_each_trial_has_its_own_places(rng, compilations):
+    where = (40, 10), (-100, 20)
+    signals = np.stack([sounds.white_scene(rng, RING, where, sounds.RATE, 25) for _ in range(3)])
+    orders = where, where[::-1], where
+    alone = [separate_sound(each, *order) for each, order in zip(signals, orders, strict=True)]
+    azimuth, elevation = np.float32(np.radians(orders)).transpose(2, 0, 1)
+    found = types.SimpleNamespace(azimuth=azimuth, elevation=elevation, distance=azimuth + np.inf)
+
+    def together():
+        options = {"sample_rate": sounds.RATE, "wave_speed": sounds.SPEED}
+        return jaxdoa.separate_wideband(signals, found, RING, **options)
+
+    compilations.clear()
+    np.testing.assert_array_equal(together(), alone)
+    assert not compilations
+    assert jax.eval_shape(together).shape == (3, 2, sounds.RATE)  # as constants of a trace
+
+
 def test_inverted_silent_and_dead_microphones(rng):
     where, waves = ((40, 10), (-100, 20)), rng.normal(size=(2, sounds.RATE))
     gains = np.array([1, -1, 2, 1, 1, -0.5, 1, 1])
