@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdoa.numerics._algebra import abs2, positive_root
+from jaxdoa.numerics._algebra import abs2, whitener
 from jaxdoa.numerics._stacks import (
     dagger,
     diagonal,
@@ -88,6 +88,7 @@ def onset_cells(sky: Sky, spectra: Spectra) -> Cells:
 def diffuse_cells(sky: Sky, spectra: Spectra, cells: Cells) -> Cells:
     """A fixed draw of cells with no source in them, to compare with."""
     coherence = spectra.diffuse[..., :: sky.stride]
-    root = dagger(jax.vmap(positive_root, 2, 2)(coherence + 1e-3 * identity(coherence)))
+    coherence += 1e-3 * identity(coherence)
+    root = product(coherence, dagger(jax.vmap(whitener, 2, 2)(coherence)))  # Cholesky's factor
     draws = np.random.default_rng(0).normal(size=(len(coherence), SPANS // 2, len(sky.bins), 2))
     return cells.holding(product(root, jnp.asarray(draws @ [1, 1j], root.dtype)))

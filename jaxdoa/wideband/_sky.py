@@ -118,8 +118,8 @@ def _with_directions(positions: Array, top: Array, bins: Array, static: _Static)
     assert isinstance(layout.plan, Plan)
     steering = Scatter.of(positions, layout.plan, layout.near_field)
     # Aliases lie elsewhere at each frequency.
-    steering = dataclasses.replace(steering, beams=None, spacing=0 * steering.spacing)
-    shape = steering._grid(None)
+    steering = dataclasses.replace(steering, stored=None, spacing=0 * steering.spacing)
+    shape = steering.grid()
     places = steering.whole_grid(shape, positions.dtype)
     visible = steering.reach(places) <= 1 + 2 / shape[0]
     sky = Sky(steering, top, bins, layout, visible=visible.reshape(shape))
