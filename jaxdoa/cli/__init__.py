@@ -8,8 +8,10 @@ from typing import Annotated
 import typer
 
 import jaxdoa
-from jaxdoa.cli import _cache, _calibrate, _demo, _estimate, _simulate, _study, _tune
+from jaxdoa.cli import _cache, _calibrate, _demo, _estimate, _simulate, _stopping, _study, _tune
 from jaxdoa.cli._terminal import one_line
+
+_INTERRUPTED = 130  # as a shell reports Ctrl-C: 128 and the signal's number
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for command in (
@@ -39,15 +41,17 @@ def run(arguments: list[str]) -> int:
         if not _cache.handle_warning(str(message)):
             caught.append(str(message))
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _stopping.as_interrupts() as signals:
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = collect
         try:
             code = app(arguments or ["--help"], "jaxdoa", standalone_mode=False, obj=caught)
         except (KeyboardInterrupt, typer.Abort):
-            return 130
+            code = _INTERRUPTED
         except (ValueError, TypeError, OSError) as error:
             return _refuse(str(error), 1)
+        except OverflowError:
+            return _refuse("A number is too large to work with; check the options' units.", 1)
         except Exception as error:
             if hasattr(error, "format_message"):  # the parser's; typer does not export their base
                 return _refuse(f"{error.format_message()} See --help.", 2)
@@ -56,7 +60,7 @@ def run(arguments: list[str]) -> int:
             raise
     for message in dict.fromkeys(caught):
         print(f"warning: {one_line(message)}", file=sys.stderr)
-    return code or 0
+    return 128 + signals[-1] if signals and code == _INTERRUPTED else code or 0
 
 
 def _refuse(message: str, code: int) -> int:

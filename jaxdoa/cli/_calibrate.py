@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxdoa.cli import _shared
+from jaxdoa.cli import _outputs, _shared
 from jaxdoa.cli._groups import ArrayOptions, FileOptions, with_groups
 from jaxdoa.cli._results import geometry_words
 from jaxdoa.cli._terminal import one_line, print_json, print_table
@@ -16,8 +16,7 @@ def calibrate(
     context: typer.Context,
     files: Annotated[list[Path], typer.Argument(help="Recordings of one source each.")],
     angles: Annotated[
-        list[str],
-        typer.Option("--angles", "--angle", help="Degrees, as -20,0,30: one a file, or a frame."),
+        list[str], typer.Option(help="Degrees, as -20,0,30: one a file, or a frame.")
     ],
     out: Annotated[Path, typer.Option(help="The gains file: .csv, .txt, .npy, .npz or .mat.")],
     geometry: ArrayOptions,
@@ -29,27 +28,28 @@ def calibrate(
         int, typer.Option(min=1, help="How many files, one a channel, make each recording.")
     ] = 1,
     json: _shared.Json = False,
+    force: _shared.Force = False,
 ) -> None:
     """Learn each sensor's gain from recordings of a source at known angles, for --gains."""
-    from jaxdoa.cli._reading import read_files
+    from jaxdoa.cli._reading import files_read, read_files
     from jaxdoa.io._writers import check_gains_file, write_gains
 
     degrees = _shared.number_list("--angles", ",".join(angles), float)
-    if not (geometry.shape or geometry.positions or all(abs(angle) <= 90 for angle in degrees)):
-        raise ValueError(f"--angles must lie within +-90 degrees of broadside, unlike {degrees}.")
     if len(files) % channel_files:
         raise ValueError(f"{len(files)} files do not make recordings of {channel_files} each.")
-    _shared.check_outputs(out, inputs=(*files, geometry.gains, geometry.positions))
     check_gains_file(out)
+    inputs = files_read(files, geometry)
+    _outputs.claim(context, _outputs.Output("--out", out), force=force, inputs=inputs)
     groups = [files[at : at + channel_files] for at in range(0, len(files), channel_files)]
     recordings, gains = zip(*(read_files(each, reading, geometry) for each in groups), strict=True)
 
-    from jaxdoa.cli import _gain_fit, _recording
+    from jaxdoa.cli import _gain_fit
+    from jaxdoa.cli._array import array_of
 
     _shared.use_compilation_cache()
     names = [str(group[0]) for group in groups]
     takes = _gain_fit.label_takes(names, recordings, degrees)
-    nominal = _recording.array_from_flags(recordings[0], gains[0], geometry)
+    nominal, of_array = array_of(recordings[0], gains[0], geometry)
     learned, fits = _gain_fit.fit_gains(
         takes, nominal, _shared.number_list("--elevations", elevations, float)
     )
@@ -58,7 +58,7 @@ def calibrate(
     before, after = (
         sum(fit[when] for fit in fits) / len(fits) for when in ("fit_before", "fit_after")
     )
-    notes = {name: list(each.notes) for name, each in zip(names, recordings, strict=True)}
+    notes = {name: [*each.notes, *of_array] for name, each in zip(names, recordings, strict=True)}
     if json:
         summary = {"fit_before": before, "fit_after": after, "recordings": fits, "out": str(out)}
         cautions = _shared.warnings_so_far(context)

@@ -1,15 +1,19 @@
 """`jaxdoa demo`."""
 
-from jaxdoa.cli import _results, _shared
+import typer
+
+from jaxdoa.cli import _outputs, _results, _shared
 from jaxdoa.cli._terminal import print_table
 
 
 def demo(
+    context: typer.Context,
     sensors: _shared.Sensors = 128,
     snapshots: _shared.Snapshots = 10,
     snr: _shared.Snr = 0.0,
     seed: _shared.Seed = 0,
     plot: _shared.Plot = None,
+    force: _shared.Force = False,
 ) -> None:
     """Simulate three sources, estimate them without their number, and print both."""
     import jax
@@ -18,7 +22,7 @@ def demo(
     import jaxdoa
     from jaxdoa.numerics._checks import random_seed
 
-    _shared.check_outputs(plot=plot)
+    _outputs.claim(context, _outputs.picture(plot), force=force)
     _shared.use_compilation_cache()
     scenario = jaxdoa.study.Scenario(num_sensors=sensors, num_snapshots=snapshots, snr_db=snr)
     draw = jax.jit(lambda scenario, seed: scenario.draw(jax.random.key(seed)))

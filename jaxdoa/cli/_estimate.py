@@ -5,9 +5,10 @@ from typing import Annotated
 
 import typer
 
-from jaxdoa.cli import _shared
+from jaxdoa.cli import _outputs, _shared, _tables
 from jaxdoa.cli._groups import UNKNOWN_SPEED, ArrayOptions, FileOptions, option, with_groups
 
+_LONGEST_FRAME = 1e9  # seconds, or thirty years
 _FILES = (
     "NumPy, MATLAB, Octave, HDF5, SigMF, raw I/Q, WAV, FLAC or text; one file a channel; or - for "
     "standard input."
@@ -50,6 +51,7 @@ def estimate(
     signals: Annotated[
         Path | None, typer.Option(help="Write each source's signal: .wav, .npy, .npz or .mat.")
     ] = None,
+    force: _shared.Force = False,
 ) -> None:
     """Estimate the directions in a recording. A 3-D file gives a result a frame.
 
@@ -57,9 +59,20 @@ def estimate(
     Standard input with --frame gives a JSON line a frame, as the samples come.
     """
     from jaxdoa.cli._opening import Request, naming, opened
+    from jaxdoa.cli._reading import files_read
 
-    inputs = (*files, geometry.gains, geometry.positions, method)
-    _shared.check_outputs(csv, signals, plot=plot, inputs=inputs)
+    _outputs.claim(
+        context,
+        _outputs.Output("--csv", csv, _tables.CSV_HEADER),
+        _outputs.Output("--signals", signals),
+        _outputs.picture(plot),
+        force=force,
+        inputs=(*files_read(files, geometry), method),
+    )
+    if frame is not None and not 0 < frame <= _LONGEST_FRAME:
+        raise ValueError(
+            f"--frame must be above 0 and at most {_LONGEST_FRAME:g} s, not {frame:g}."
+        )
     options = {"num_sources": sources, "max_sources": max_sources, "false_alarm": false_alarm}
     model = {"method": method, "noise": noise, "near_field": near_field}
     if min_wave_speed is not None:

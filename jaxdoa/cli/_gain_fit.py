@@ -67,7 +67,10 @@ def fit_gains(
     for take, samples in zip(takes, data, strict=True):
         if not samples.any():
             raise ValueError(f"{take.name}: every sample is zero; leave it out.")
-    angles = np.radians([take.degrees for take in takes])
+    degrees = [take.degrees for take in takes]
+    if isinstance(nominal, ULA) and not all(abs(angle) <= 90 for angle in degrees):
+        raise ValueError(f"--angles must lie within +-90 degrees of broadside, unlike {degrees}.")
+    angles = np.radians(degrees)
     if len(elevations) not in (1, len(takes)) or (isinstance(nominal, ULA) and any(elevations)):
         raise ValueError(
             "--elevations needs --shape or --positions, and one value or one an angle."

@@ -46,8 +46,8 @@ class ArrayOptions(NamedTuple):
         int | None,
         option(
             "Array",
-            "For a line -1, as in the paper and doa_py; else +1, as in MATLAB and most radar data. "
-            "The wrong one mirrors the angles.",
+            "Unless the file settles it: for a line -1, as in the paper and doa_py; else +1, as in "
+            "MATLAB and most radar data. The wrong one mirrors the angles.",
             metavar="+1|-1",
         ),
     ] = None

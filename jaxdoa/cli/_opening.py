@@ -6,16 +6,17 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from jaxdoa.cli._groups import ArrayOptions, FileOptions
 from jaxdoa.cli._reading import load_arguments, read_files, with_gains, with_sensors
+from jaxdoa.front._limits import MAX_SAMPLES
 from jaxdoa.io import _stream
 from jaxdoa.io._load import Recording, read_series
 from jaxdoa.io._options import Options
-from jaxdoa.io._refusal import MAX_SAMPLES, Refusal
+from jaxdoa.io._refusal import Refusal
 from jaxdoa.io.formats._raw import parse_sample_format
 from jaxdoa.io.shaping._narrowband import band_snapshots, narrow_band
 from jaxdoa.io.shaping._series import Series
@@ -112,14 +113,15 @@ def _of_files(files: Sequence[Path], request: Request) -> Any:
         reading = reading._replace(sample_rate=None, band=None)  # they apply to each frame
 
     def read() -> tuple[Recording, Any]:
-        return read_files(files, reading, geometry, in_blocks=covariance is None)
+        return read_files(
+            files, reading, geometry, in_blocks=covariance is None, keeps_time=rate is not None
+        )
 
     recording, gains = read()
 
     from jaxdoa.cli._snapshots import Snapshots, blocks_of
-    from jaxdoa.numerics._checks import real_number
 
-    seconds = None if request.frame is None else real_number("--frame", request.frame, 0)
+    seconds = request.frame
     if seconds is None or (recording.data.ndim == 3 and rate is None):
         arguments = request.names, geometry, request.options, covariance, seconds
         return Snapshots(recording, gains, *arguments, lambda: read()[0])
@@ -136,31 +138,30 @@ def _of_files(files: Sequence[Path], request: Request) -> Any:
 class _Replayed:
     """A stream that keeps its samples in a file, and gives them again from there."""
 
-    def __init__(self, stream: _stream.Stream, path: Path) -> None:
-        self._stream, self._path, self._count = stream, path, 0
+    def __init__(self, stream: _stream.Stream, file: IO[bytes]) -> None:
+        self._stream, self._file, self._count = stream, file, 0
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
 
     def blocks(self, count: int) -> Iterator[np.ndarray]:
-        if self._path.exists():
-            with self._path.open("rb") as file:
-                yield from (np.load(file) for _ in range(self._count))
+        if self._count:
+            self._file.seek(0)
+            yield from (np.load(self._file) for _ in range(self._count))
             return
-        with self._path.open("wb", buffering=0) as file:
-            for block in self._stream.blocks(count):
-                np.save(file, block)
-                self._count += 1
-                yield block
+        for block in self._stream.blocks(count):
+            np.save(self._file, block)
+            self._count += 1
+            yield block
 
 
-def _of_stream(pipe: _stream.Pipe, options: Options, folder: Path, request: Request) -> Any:
+def _of_stream(pipe: _stream.Pipe, options: Options, kept: IO[bytes], request: Request) -> Any:
     with naming(STANDARD_INPUT):
-        stream: Any = _stream.Stream(pipe, options, folder / "block")
+        stream: Any = _stream.Stream(pipe, options)
     if stream.rate is None:
         raise ValueError("--frame is in seconds, so raw samples need --sample-rate.")
     if request.wants_signals:
-        stream = _Replayed(stream, folder / "samples")
+        stream = _Replayed(stream, kept)
     if not stream.is_complex and request.geometry.frequency is None:
         return _listener(stream, stream.notes, request)
     if request.covariance is not None:
@@ -187,10 +188,11 @@ def opened(request: Request) -> Iterator[tuple[Any, bool]]:
         options.check()
         if not pipe.peek(1):
             raise ValueError("Standard input is empty; check what sends the samples.")
+    if request.frame is not None:
+        with tempfile.TemporaryFile() as kept:  # which has no name, so not even a kill leaves it
+            yield _of_stream(pipe, options, kept, request), True
+        return
     with tempfile.TemporaryDirectory(prefix="jaxdoa-") as folder:
-        if request.frame is not None:
-            yield _of_stream(pipe, options, Path(folder), request), True
-            return
         path = Path(folder) / "input"
         with naming(STANDARD_INPUT):
             _stream.save(pipe, options, path)

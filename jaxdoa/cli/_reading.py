@@ -14,8 +14,17 @@ from jaxtyping import Complex
 from jaxdoa.cli._groups import UNKNOWN_SPEED, ArrayOptions, FileOptions
 from jaxdoa.cli._shared import number_list
 from jaxdoa.io._load import Recording, read_recording
+from jaxdoa.io.formats._sigmf import companions
 from jaxdoa.io.sensors._gains import read_gains
 from jaxdoa.io.sensors._positions import read_positions
+
+MAX_ASSUMED_SENSORS = 2**13
+
+
+def files_read(files: Sequence[Path], array: ArrayOptions) -> list[Path]:
+    """Those that were named, and those that they lead to."""
+    named = [*files, *filter(None, (array.gains, array.positions))]
+    return [each for path in named for each in (path, *companions(path))]
 
 
 def with_sensors(reading: FileOptions, array: ArrayOptions) -> FileOptions:
@@ -29,11 +38,13 @@ def with_sensors(reading: FileOptions, array: ArrayOptions) -> FileOptions:
 
 
 def read_files(
-    files: Sequence[Path], reading: FileOptions, array: ArrayOptions, in_blocks: bool = False
+    files: Sequence[Path], reading: FileOptions, array: ArrayOptions, **more: bool
 ) -> tuple[Recording, Complex[np.ndarray, " sensors"] | None]:
     reading = with_sensors(reading, array)
-    given = load_arguments(reading) | {"frequency": array.frequency, "in_blocks": in_blocks}
-    return with_gains(lambda dead: read_recording(files, **given, dead=dead), array)
+    given = load_arguments(reading) | {"frequency": array.frequency} | more
+    recording, gains = with_gains(lambda dead: read_recording(files, **given, dead=dead), array)
+    _check_sensor_axis(recording, str(files[0]))
+    return recording, gains
 
 
 def with_gains(
@@ -57,9 +68,11 @@ def with_gains(
     recording = read(lambda sensors: [*listed, *np.flatnonzero(gains_for(sensors) == 0)])
     for message in recording.cautions:
         warnings.warn(message, stacklevel=1)
+    is_placed = recording.setup.positions is not None or recording.setup.spacing is not None
     if (
         array.frequency is not None
         and (array.spacing, array.pitch, array.wave_speed) == (None,) * 3
+        and not (is_placed and (array.positions, array.shape) == (None, None))
     ):
         warnings.warn(
             "--frequency alone leaves the positions in wavelengths; for metres, add --wave-speed."
@@ -78,6 +91,17 @@ def with_gains(
         in_metres = array.wave_speed is not None
         read_positions(array.positions, recording.data.shape[-2], notes, in_metres)
     return recording._replace(notes=(*recording.notes, *notes)), gains
+
+
+def _check_sensor_axis(recording: Recording, name: str) -> None:
+    """So many rows are more likely snapshots, and taken as sensors they can fill the memory."""
+    rows, columns = recording.data.shape[-2:]
+    if recording.axes_assumed and rows > max(MAX_ASSUMED_SENSORS, columns):
+        other = f"give --sensors {columns}" if columns > 1 else "name a file for each channel"
+        raise ValueError(
+            f"{name}: the data are {rows} x {columns}, which gives {rows:,} sensors. If those are "
+            f"snapshots, {other}; if the array is that large, give --sensors {rows}."
+        )
 
 
 def load_arguments(reading: FileOptions) -> dict[str, Any]:

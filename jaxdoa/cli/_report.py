@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdoa.cli import _following, _results, _tables
+from jaxdoa.cli import _following, _results, _stopping, _tables
 from jaxdoa.cli._results import Result
 from jaxdoa.cli._subject import Spool, Subject
 from jaxdoa.cli._terminal import as_json, one_line, progress_bar
-from jaxdoa.front._atomic import atomic_path
+from jaxdoa.front._atomic import write_csv
 from jaxdoa.io._signals import check_signals_file
 
 MOST_DRAWN = 4000  # frames; a longer recording is drawn from every n-th
@@ -40,35 +40,28 @@ class _Report:
         self.results = spool
         if outputs.track:
             self.results = Spool(_following.followed(spool, subject, self.spans))
+        if outputs.track and outputs.signals:
+            taken = max((span["channel"] + 1 for span in self.spans.values()), default=0)
+            self.results = Spool(_following.with_brief_channels(self.results, taken))
         self.first = next(iter(self.results))
         self.of_frame = ("time_s",) * ("time_s" in self.first)
         self.of_track = _following.track_fields(subject.fields) * outputs.track
 
     def write_files(self) -> None:
+        if self.outputs.csv is not None:
+            rows = _tables.csv_rows(self.results, self.subject.fields, self.of_frame, self.of_track)
+            write_csv(self.outputs.csv, rows)
         if self.outputs.signals is not None:
             self._write_signals(self.outputs.signals)
         if self.outputs.plot is not None:
             self._draw(self.outputs.plot)
-        if self.outputs.csv is not None:
-            lines = _tables.csv_lines(
-                self.results, self.subject.fields, self.of_frame, self.of_track
-            )
-            with (
-                atomic_path(self.outputs.csv) as scratch,
-                scratch.open("w", encoding="utf-8", newline="") as file,
-            ):
-                file.writelines(lines)
 
     def _write_signals(self, path: Path) -> None:
-        channels = max(result["num_sources"] for result in self.results)
-        if self.outputs.track:
-            channels = max((span["channel"] + 1 for span in self.spans.values()), default=0)
-        if channels:
+        if channels := max(map(_following.channels_used, self.results)):
             wanted = _following.channel_places(self.results, self.subject.fields, channels)
             self.subject.write_signals(path, wanted, channels)
         else:
-            what = "track" if self.outputs.track else "source"
-            warnings.warn(f"No {what} was found, so {path} was not written.", stacklevel=1)
+            warnings.warn(f"No source was found, so {path} was not written.", stacklevel=1)
 
     def _draw(self, path: Path) -> None:
         from jaxdoa import plot
@@ -148,11 +141,9 @@ def report(subject: Subject, outputs: Outputs) -> None:
     (whole.print_json if outputs.json else whole.print_table)()
 
 
-def _print_lines(results: Iterable[Result], outputs: Outputs, spool: Spool | None) -> None:
+def _print_lines(results: Iterable[Result], outputs: Outputs) -> None:
     shown = 0
     for index, result in enumerate(results):
-        if spool is not None:
-            spool.add(result)
         cautions = outputs.warnings()
         line = {"frame": index, **result, "warnings": cautions[shown:]}
         print(as_json(line) + "\n", end="", flush=True)
@@ -160,19 +151,20 @@ def _print_lines(results: Iterable[Result], outputs: Outputs, spool: Spool | Non
 
 
 def report_live(subject: Subject, outputs: Outputs) -> None:
-    """A JSON line a frame, until either pipe closes or Ctrl-C. Files get the finished frames."""
-    outputs, interrupt = _checked(subject, outputs), None
+    """A JSON line a frame. However the run ends, the files get the frames that were finished."""
+    outputs = _checked(subject, outputs)
     spool = Spool() if outputs.csv or outputs.plot or outputs.signals else None
     results = subject.results()
+    if spool is not None:
+        results = spool.keeping(results)
     try:
-        lines = _following.followed_live(results, subject) if outputs.track else results
-        _print_lines(lines, outputs, spool)
-    except KeyboardInterrupt as error:
-        interrupt = error
+        _print_lines(
+            _following.followed_live(results, subject) if outputs.track else results, outputs
+        )
     except BrokenPipeError:
         # Python would flush once more as it exits, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    if spool is not None and spool.count:
-        _Report(subject, spool, outputs).write_files()
-    if interrupt is not None:
-        raise interrupt
+    finally:
+        if spool is not None and spool.count:
+            with _stopping.postponed():
+                _Report(subject, spool, outputs).write_files()

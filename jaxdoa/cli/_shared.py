@@ -23,26 +23,11 @@ PhaseSign = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Plot = Annotated[Path | None, Option("--plot", help="Write a picture: .png, .pdf or .svg.")]
+Force = Annotated[bool, Option("--force", help="Replace files that exist, but no input.")]
 
 
 def warnings_so_far(context: Context) -> list[str]:
     return list(dict.fromkeys(context.obj))
-
-
-def check_outputs(*outputs: Path | None, plot: Path | None = None, inputs: Any = ()) -> None:
-    """Refuse a bad destination before any work is done or any other file is written."""
-    from jaxdoa.front._atomic import check_writable
-
-    taken = {Path(each).resolve() for each in inputs if each is not None}
-    for path in filter(None, (*outputs, plot)):
-        check_writable(path)
-        if path.resolve() in taken:
-            raise ValueError(f"{path} is already an input or output; choose another name.")
-        taken.add(path.resolve())
-    if plot is not None:
-        from jaxdoa.plot._canvas import check_destination
-
-        check_destination(plot)
 
 
 def number_list(flag: str, text: str, kind: type) -> list[Any]:

@@ -5,9 +5,10 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from jaxdoa.cli import _shared
+from jaxdoa.cli import _outputs, _shared
 from jaxdoa.cli._groups import option, with_groups
 from jaxdoa.cli._terminal import one_line
+from jaxdoa.front._limits import check_scene_size
 
 
 class FlawOptions(NamedTuple):
@@ -26,6 +27,7 @@ class FlawOptions(NamedTuple):
 
 @with_groups
 def simulate(
+    context: typer.Context,
     out: Annotated[Path, typer.Argument(help="A .npy file; .npz and .mat also keep the truth.")],
     *,
     angles: Annotated[str, typer.Option(help="In degrees, with commas between.")] = "-55,-15,25",
@@ -38,13 +40,15 @@ def simulate(
     correlation: Annotated[float, typer.Option(help="Between sources, from 0 to 1.")] = 0.0,
     frames: Annotated[int | None, typer.Option(min=1, help="Write a batch of this many.")] = None,
     seed: _shared.Seed = 0,
+    force: _shared.Force = False,
     flaws: FlawOptions,
 ) -> None:
     """Write a simulated scene to a file."""
     degrees = _shared.number_list("--angles", angles, float)
     if not all(abs(angle) <= 90 for angle in degrees):
         raise ValueError(f"--angles must lie within +-90 degrees of broadside, unlike {angles}.")
-    _shared.check_outputs(out)
+    check_scene_size(sensors, snapshots, frames or 1)
+    _outputs.claim(context, _outputs.Output("simulate", out), force=force)
 
     import jax
     import numpy as np
@@ -54,7 +58,7 @@ def simulate(
     from jaxdoa.numerics._checks import random_seed
 
     array = jaxdoa.ULA(sensors, spacing, phase_sign)
-    check_scene_file(out, (frames or 1, sensors, snapshots))
+    check_scene_file(out)
     _shared.use_compilation_cache()
     radians = np.radians([degrees] * frames if frames else degrees)
     key = jax.random.key(np.uint32(random_seed(seed)))
@@ -72,3 +76,7 @@ def simulate(
     write_scene(out, np.asarray(scene.snapshots), truth)
     shape = " x ".join(map(str, scene.snapshots.shape))
     print(one_line(f"Wrote {shape} samples to {out}, with sources at {angles} degrees."))
+    if out.suffix.lower() == ".npy" and (spacing, phase_sign) != (0.5, -1):
+        print(
+            f"It holds no set-up, so read it with --spacing {spacing} --phase-sign {phase_sign:+d}."
+        )

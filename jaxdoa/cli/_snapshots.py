@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdoa.arrays._line import ULA
 from jaxdoa.cli import _recording, _results
+from jaxdoa.cli._array import array_of
 from jaxdoa.cli._groups import ArrayOptions
 from jaxdoa.cli._results import Result
 from jaxdoa.cli._subject import Block, Frames, Subject, when
@@ -32,22 +34,21 @@ class Snapshots(Subject):
         seconds: float | None = None,
         reopen: Callable[[], Recording] | None = None,
     ) -> None:
-        self._recording, self._files, self._flags, self._options = recording, files, flags, options
+        self._files, self._flags, self._options = files, flags, options
         self._covariance, self._seconds, self._reopen = covariance, seconds, reopen
-        self._array = array = _recording.array_from_flags(recording, gains, flags)
+        array, notes = array_of(recording, gains, flags)
+        self._array, self._recording = array, recording._replace(notes=(*recording.notes, *notes))
         self.framed = recording.data.ndim == 3
-        on_a_line = (flags.shape, flags.positions, options["near_field"]) == (None, None, False)
+        on_a_line = isinstance(array, ULA) and not options["near_field"]
         self.fields = _results.LINE_FIELDS if on_a_line else _results.SPACE_FIELDS
         self.slots = _inputs.slot_count(array, options["num_sources"], options["max_sources"])
 
     def _estimated(self, recording: Recording) -> list[Result]:
         array, flags = self._array, self._flags
-        self._data, self._averaged = _recording.gathered(
-            recording, self._covariance, self._options["method"]
+        self._given = _recording.gathered(
+            recording, array, self._covariance, self._options["method"]
         )
-        self._found = _recording.estimate_recording(
-            self._data, array, self._averaged, **self._options
-        )
+        self._found = _recording.estimate_recording(self._given, array, **self._options)
         results = _results.frame_results(self._found)
         by_frame = _recording.findings_by_frame(
             recording.data, self._found, array, self._covariance
@@ -74,7 +75,7 @@ class Snapshots(Subject):
             "files": list(map(str, self._files)),
             "key": self._recording.key,
             "sensors": array.num_sensors,
-            "snapshots": self._averaged or self._data.shape[-1],
+            "snapshots": self._given.averaged or self._given.data.shape[-1],
             "covariance": self._covariance is not None,
             "spacing": getattr(array, "spacing", None),
             "shape": getattr(array, "shape", None),
@@ -107,7 +108,7 @@ class Snapshots(Subject):
 
         if self.framed:
             return plot.frames(self._found, title=title)
-        columns = _recording.as_columns(self._data, self._array, self._averaged)
+        columns = _recording.as_columns(self._given, self._array)
         in_space = plot.focus if self._options["near_field"] else plot.sky
         draw: Any = plot.spectrum if self.fields == _results.LINE_FIELDS else in_space
         return draw(columns, self._found, self._array, title=title)

@@ -17,7 +17,7 @@ from jaxdoa.cli._reading import rows_and_columns
 from jaxdoa.cli._shared import number_list
 from jaxdoa.cli._subject import Block, Frames, Subject, rejoined
 from jaxdoa.diagnosis.wideband._diagnose import diagnose_wideband
-from jaxdoa.io._refusal import MAX_SAMPLES
+from jaxdoa.front._limits import MAX_SAMPLES
 from jaxdoa.io._signals import write_signals, write_sound
 from jaxdoa.io.sensors._gains import read_gains
 from jaxdoa.io.sensors._positions import read_positions
@@ -28,6 +28,7 @@ from jaxdoa.wideband._channels import UnusableChannels
 from jaxdoa.wideband._estimate import DEFAULT_SLOTS, estimate_wideband
 
 AIR = 343.0  # m/s, at 20 degrees Celsius
+MOST_SOURCES = 256
 SEPARATED_SAMPLES = 2**18  # of a whole recording, at a time
 LEAST_LEAD_IN = 1024  # samples
 # A set-up stays as it is, and its check takes longer than an estimate. So of the frames in which
@@ -83,6 +84,8 @@ class Listener(Subject):
         self.series, self.notes, self._files = series, list(notes), files
         self.sound_rate, self._full_scale = series.rate, full_scale
         self.slots = options["num_sources"] or options["max_sources"] or DEFAULT_SLOTS
+        if self.slots > MOST_SOURCES:
+            raise ValueError(f"In sound, at most {MOST_SOURCES} sources are found; ask for fewer.")
         self.framed = seconds is not None
         self._frames = Frames(
             series.blocks, series.rate, series.length / series.rate if seconds is None else seconds
@@ -219,7 +222,8 @@ class Listener(Subject):
             separated = separate_wideband(signals, places, self._positions, **self._medium)
             outputs, before = np.asarray(separated), signals[:, -lead:]
             if tail is not None:
-                yield tail + ramp * (outputs[:, :lead] - tail)
+                goes_on = np.isfinite(places.azimuth)[:, None]  # a sound that ends is not faded
+                yield tail + goes_on * ramp * (outputs[:, :lead] - tail)
             yield outputs[:, lead : min(end, length)]
             tail = outputs[:, length:end]
         yield tail  # type: ignore[misc]

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxdoa.cli import _shared
+from jaxdoa.cli import _outputs, _shared
 from jaxdoa.cli._terminal import one_line, print_table, progress_bar
 
 HEADER = (
@@ -21,6 +21,7 @@ HEADER = (
 
 
 def study(
+    context: typer.Context,
     config: Annotated[
         str,
         typer.Argument(
@@ -44,27 +45,40 @@ def study(
     processes: Annotated[int | None, typer.Option(min=1, help="With --coordinator.")] = None,
     process_id: Annotated[int | None, typer.Option(min=0, help="This one's, from 0.")] = None,
     json: _shared.Json = False,
+    force: _shared.Force = False,
 ) -> None:
     """Run a Monte Carlo study of methods against the bound. A killed study resumes."""
     import jax
 
     import jaxdoa
+    from jaxdoa.study._result import CSV_HEADER
 
     _join(coordinator, processes, process_id)
     out = out or Path(f"{Path(config).stem}.json")
     leads = jax.process_index() == 0
+    overrides = {"trials": trials, "seed": seed, "chunk_size": chunk_size}
+    arguments = jaxdoa.study.read_config(config)
+    arguments.update({name: value for name, value in overrides.items() if value is not None})
     if leads:
-        _shared.check_outputs(out, csv, plot=plot, inputs=[config])
+        methods = arguments["methods"]
+        listed = methods.values() if isinstance(methods, dict) else methods
+        _outputs.claim(
+            context,
+            _outputs.Output("--out", out, is_resumed=True),
+            _outputs.Output("--csv", csv, CSV_HEADER),
+            _outputs.picture(plot),
+            force=force,
+            inputs=[config, *(each for each in listed if isinstance(each, str | Path))],
+        )
     if plot is not None:
         from jaxdoa.plot._experiments import check_metric
 
         check_metric(metric)
     _shared.use_compilation_cache()
-    overrides = {"trials": trials, "seed": seed, "chunk_size": chunk_size}
-    arguments = jaxdoa.study.read_config(config)
-    arguments.update({name: value for name, value in overrides.items() if value is not None})
     with progress_bar("trials") as progress:
-        result = jaxdoa.study.run(**arguments, out=out, progress=progress if leads else None)
+        result = jaxdoa.study.run(
+            **arguments, out=out, force=force, progress=progress if leads else None
+        )
     if not leads:
         return
     if csv is not None:
@@ -88,9 +102,10 @@ def _join(coordinator: str | None, processes: int | None, process_id: int | None
     host, _, port = coordinator.rpartition(":")
     if not host or not port.isdigit():
         raise ValueError(f"--coordinator takes HOST:PORT, not {coordinator!r}.")
-    # JAX would listen on every interface, which a run within one machine does not need.
-    local = coordinator if host in ("localhost", "127.0.0.1", "[::1]") else None
-    jax.distributed.initialize(coordinator, processes, process_id, coordinator_bind_address=local)
+    # Left to itself, JAX listens on every interface.
+    jax.distributed.initialize(
+        coordinator, processes, process_id, coordinator_bind_address=coordinator
+    )
 
 
 def _cells(row: Any) -> list[str]:

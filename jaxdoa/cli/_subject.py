@@ -1,6 +1,7 @@
 """What `estimate` reports on: a recording of any kind, whole or in frames."""
 
 import json
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +12,6 @@ import numpy as np
 
 from jaxdoa.cli._results import Fields, Result
 from jaxdoa.cli._terminal import one_line
-from jaxdoa.numerics._checks import real_number
 
 Block = np.ndarray  # (time, channels)
 MOST_WARNINGS = 20  # of frames, whose wording may differ each time
@@ -62,6 +62,11 @@ class Spool:
         self._file.write(json.dumps(result) + "\n")
         self.count += 1
 
+    def keeping(self, results: Iterable[Result]) -> Iterator[Result]:
+        for result in results:
+            self.add(result)
+            yield result
+
     def __iter__(self) -> Iterator[Result]:
         self._file.seek(0)
         return map(json.loads, self._file)
@@ -91,7 +96,7 @@ class Frames:
         self, blocks: Callable[[int], Iterable[Block]], rate: float, seconds: float
     ) -> None:
         self.blocks, self.rate, self.samples, self.notes = blocks, rate, 0, list[str]()
-        self.length = max(round(real_number("--frame", seconds, 0) * rate), 1)
+        self.length = max(round(min(seconds * rate, sys.maxsize)), 1)
 
     def __iter__(self) -> Iterator[tuple[Result, Block]]:
         """When each frame was, and its samples."""

@@ -7,6 +7,8 @@ from jaxdoa.cli import _results
 from jaxdoa.cli._results import Fields, Result
 from jaxdoa.cli._terminal import print_table
 
+CSV_HEADER = r"\Aframe,[\w,]*,power,noise_variance,status(,track_\w+)*\n"
+
 
 def print_single(result: Result, fields: Fields) -> None:
     strongest_first = sorted(result["sources"], key=lambda source: -source["power"])
@@ -57,21 +59,15 @@ def print_frames(
         print("", *map(str.rjust, row, widths), sep="  ")
 
 
-def csv_lines(
+def csv_rows(
     results: Iterable[Result], fields: Fields, of_frame: Fields, of_track: Fields
-) -> Iterator[str]:
+) -> Iterator[Fields]:
     def cells(values: Result, names: Fields) -> Iterator[str]:
         numbers = (values.get(name, math.nan) for name in names)
         return (f"{number:.10g}" if math.isfinite(number) else "" for number in numbers)
 
     own, tracked = (*of_frame, *fields, "noise_variance"), ("id", *of_track) if of_track else ()
-    yield ",".join(("frame", *own, "status", *(f"track_{name}" for name in tracked))) + "\n"
+    yield "frame", *own, "status", *(f"track_{name}" for name in tracked)
     for frame, result in enumerate(results):
         for source, track in _lines(result):
-            line = (
-                str(frame),
-                *cells(result | source, own),
-                result["status"],
-                *cells(track, tracked),
-            )
-            yield ",".join(line) + "\n"
+            yield str(frame), *cells(result | source, own), result["status"], *cells(track, tracked)

@@ -6,11 +6,15 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxdoa.cli import _shared
+from jaxdoa.cli import _outputs, _shared
 from jaxdoa.cli._terminal import one_line, print_json, print_table, progress_bar
+from jaxdoa.front._limits import check_scene_size
+
+_MOST_ITERATIONS = 10_000
 
 
 def tune(
+    context: typer.Context,
     out: Annotated[Path, typer.Option(help="The tuned method, for estimate --method and study.")],
     method: Annotated[str, typer.Option(help="mp, mp_paper, or a file to go on from.")] = "mp",
     sensors: _shared.Sensors = 128,
@@ -19,7 +23,9 @@ def tune(
     sources: Annotated[
         int | None, typer.Option(help="This many within 60 degrees; else the paper's three.")
     ] = None,
-    iterations: Annotated[int | None, typer.Option(help="Of message passing to unroll.")] = None,
+    iterations: Annotated[
+        int | None, typer.Option(max=_MOST_ITERATIONS, help="Of message passing to unroll.")
+    ] = None,
     refine: Annotated[bool | None, typer.Option(help="Whether mp has its finish.")] = None,
     steps: Annotated[int, typer.Option(help="Of the optimiser.")] = 100,
     batch_size: Annotated[int, typer.Option(help="Trials a step.")] = 8,
@@ -28,13 +34,16 @@ def tune(
     seed: _shared.Seed = 0,
     plot: _shared.Plot = None,
     json: _shared.Json = False,
+    force: _shared.Force = False,
 ) -> None:
     """Tune message passing on a simulated scene, by gradients through its iterations."""
     import jaxdoa
     from jaxdoa.model._method import ranges
     from jaxdoa.tuning._tuner import tunable_method
 
-    _shared.check_outputs(out, plot=plot)
+    outputs = _outputs.Output("--out", out), _outputs.picture(plot)
+    _outputs.claim(context, *outputs, force=force, inputs=[method])
+    check_scene_size(sensors, snapshots, max(batch_size, validation_trials))
     _shared.use_compilation_cache()
     start: Any = tunable_method(method)
     if refine is not None and start.name != "mp":

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
-from jaxtyping import Complex, Shaped
+from jaxtyping import Complex, Float, Shaped
 
 from jaxdoa.io._refusal import Refusal, describe_shape, plain, warn
 from jaxdoa.io._samples import join_parts
@@ -39,6 +39,14 @@ class Variable(NamedTuple):
     unit: str = ""  # if the file states one apart from the name
 
 
+class Setup(NamedTuple):
+    """What a file, or its format, says of the array."""
+
+    phase_sign: int | None = None
+    spacing: float | None = None  # in wavelengths
+    positions: Float[np.ndarray, "channels 3"] | None = None  # of antennas, in metres
+
+
 class Contents(NamedTuple):
     format_name: str
     variables: Sequence[Variable]
@@ -49,6 +57,7 @@ class Contents(NamedTuple):
     explain: Callable[[int, int], str] | None = None  # why a matrix entry is not finite
     has_channels: bool = False  # so the user has no rows and columns in mind
     rate: float | None = None  # of the samples, if the file says
+    setup: Setup = Setup()
 
 
 class SearchBudget:

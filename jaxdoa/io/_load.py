@@ -1,31 +1,29 @@
 """Read a recording from files of any supported format."""
 
-import numbers
 import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Inexact
+from jaxtyping import Inexact
 
-from jaxdoa.io._contents import Contents
+from jaxdoa.io._contents import Contents, Setup
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import (
     Refusal,
     check_sample_count,
     describe_shape,
     naming_files,
-    plain,
 )
 from jaxdoa.io.shaping._blocks import in_blocks
+from jaxdoa.io.shaping._gaps import Dead, dead_mask, settled
 from jaxdoa.io.shaping._narrowband import band_snapshots, narrow_band
 from jaxdoa.io.shaping._series import Series, checked_channels
 from jaxdoa.io.shaping._snapshots import Explain, Snapshots, arrange
 from jaxdoa.io.shaping._sources import open_sound, open_source
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-Dead = Sequence[int] | np.ndarray
 
 
 class Recording(NamedTuple):
@@ -45,6 +43,7 @@ class Recording(NamedTuple):
     """Where the snapshots do a time series no justice."""
     rest: Iterator[Inexact[np.ndarray, "sensors snapshots"]] | None = None
     """With `in_blocks`, the blocks of a long recording that follow `data`."""
+    setup: Setup = Setup()
 
 
 def load(
@@ -107,17 +106,19 @@ def read_recording(
     with naming_files(*paths):
         options.check()
         recording, explain = _read(paths, options)
-    data = recording.data
-    marked = dead(data.shape[-2]) if callable(dead) else dead
+    sensors, stored = recording.data.shape[-2:]
+    marked = dead(sensors) if callable(dead) else dead
     with naming_files(*paths):
-        mask = _dead_mask(marked, data.shape[-2])
-        _settle_non_finite(data, mask, explain)
+        mask = dead_mask(marked, sensors)
+        data = settled(recording.data, mask, not options.keeps_time, explain)
+    if left_out := stored - data.shape[-1]:
+        note = f"{left_out:,} snapshots that are NaN at every sensor were left out."
+        recording = recording._replace(data=data, notes=(*recording.notes, note))
 
     def rest(parts: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         with naming_files(*paths):
             for number, block in enumerate(parts, 1):
-                _settle_non_finite(block, mask, None, number * data.shape[1])
-                yield block
+                yield settled(block, mask, not options.keeps_time, None, number * stored)
 
     return recording._replace(rest=recording.rest and rest(recording.rest))
 
@@ -158,8 +159,18 @@ def _read(paths: Sequence[Path], options: Options) -> tuple[Recording, Explain]:
         0 if options.band is None else sum(options.band) / 2,
         found.cautions,
         blocks.parts if blocks else None,
+        _chosen_setup(contents, options),
     )
     return recording, found.explain
+
+
+def _chosen_setup(contents: Contents, options: Options) -> Setup:
+    setup = contents.setup
+    if contents.variables[0].kind != "c":  # sound, say, whose speed no file states
+        return setup._replace(positions=None)
+    if setup.positions is None or options.channels is None:
+        return setup
+    return setup._replace(positions=setup.positions[list(options.channels)])
 
 
 def _notes(contents: Contents) -> list[str]:
@@ -192,39 +203,3 @@ def _narrowed(found: Snapshots, rate: float | None, options: Options) -> Snapsho
     low, high = options.band
     note = f"Snapshots are the band from {low:g} to {high:g} Hz off the centre frequency."
     return Snapshots(band_snapshots(data, (low, high), rate), [*notes, note])
-
-
-def _dead_mask(dead: Dead | None, sensors: int) -> Bool[np.ndarray, " sensors"]:
-    marks = np.ravel([] if dead is None else dead)
-    if marks.dtype == bool and len(marks) == sensors:
-        return marks
-    if not all(isinstance(at, numbers.Integral) and 0 <= int(at) < sensors for at in marks):
-        raise Refusal(
-            f"dead (--dead) is {plain(marks.tolist())}; list sensors from 0 to {sensors - 1}"
-        )
-    return np.isin(np.arange(sensors), marks)
-
-
-def _settle_non_finite(
-    data: Inexact[np.ndarray, "*frames sensors snapshots"],
-    dead: Bool[np.ndarray, " sensors"],
-    explain: Explain,
-    first_snapshot: int = 0,
-) -> None:
-    """A bad frame passes as long as there is a good one, since it spoils no other."""
-    finite = np.isfinite(data)
-    if dead.any():
-        data[~finite & dead[:, None]] = 0
-        finite[..., dead, :] = True
-    if finite.all(axis=(-2, -1)).any():
-        return
-    index = tuple(map(int, np.unravel_index(finite.argmin(), data.shape)))
-    index = (*index[:-1], first_snapshot + index[-1])
-    if explain is None:
-        axes = ("frame", "sensor", "snapshot")[-data.ndim :]
-        place = ", ".join(f"{axis} {at}" for axis, at in zip(axes, index, strict=True))
-        extent = ", and every frame has such a value" if data.ndim == 3 else ""
-        fault = f"{place} (from 0) is not finite (NaN or infinity){extent}; remove or replace it"
-    else:
-        fault = explain(*index)
-    raise Refusal(f"{fault}, or if sensor {index[-2]} is dead, say so with dead (--dead)")

@@ -7,7 +7,8 @@ from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
-from jaxdoa.io._refusal import MAX_SAMPLES, MAX_SENSORS, MIN_SENSORS, Refusal, plain
+from jaxdoa.front._limits import MAX_SAMPLES, MAX_SENSORS
+from jaxdoa.io._refusal import MIN_SENSORS, Refusal, plain
 
 
 class Options(NamedTuple):
@@ -28,6 +29,7 @@ class Options(NamedTuple):
     # What the file is to hold: the whole array, a channel of it, or values such as gains.
     holds: Literal["recording", "channel", "values"] = "recording"
     in_blocks: bool = False  # whether the caller can take a long recording that way
+    keeps_time: bool = False  # whether it counts the samples as time, so that none may be left out
 
     @property
     def axis_names(self) -> tuple[str, ...] | None:

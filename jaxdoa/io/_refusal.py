@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxdoa.front._limits import MAX_SAMPLES, MAX_SENSORS
+
 MIN_SENSORS = 2
 # A shorter axis may as well be I and Q, x, y and z, or a few snapshots, so it needs stating.
 MIN_ASSUMED_SENSORS = 4
-MAX_SENSORS = 2**20
-MAX_SAMPLES = 2**28
 
 # No deflate stream expands further than this.
 MAX_DEFLATE_RATIO = 1032

@@ -4,7 +4,7 @@ import math
 from typing import IO
 
 import numpy as np
-from jaxtyping import Complex, Inexact, Real, Shaped
+from jaxtyping import Complex, Inexact, Int, Real, Shaped, UInt8
 
 from jaxdoa.io._names import PART_NAMES
 from jaxdoa.io._refusal import check_bytes_present
@@ -61,12 +61,23 @@ def join_fields(values: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*sh
     return values if fields is None else join_parts(values[fields[0]], values[fields[1]])
 
 
-def read_values(stream: IO[bytes], dtype: np.dtype, count: int) -> Shaped[np.ndarray, " count"]:
-    """Read in blocks, so that a decompressing stream never holds a second copy."""
-    buffer = np.empty(count * dtype.itemsize, np.uint8)
+def lacks_sign(words: Int[np.ndarray, "..."], bits: int) -> bool:
+    """Whether signed numbers of so many bits were stored with zeros above them.
+
+    None is then negative, and samples on either side of zero lie at the two ends of the range.
+    """
+    return 0 <= int(words.min()) < 2**bits / 4 and 2**bits * 3 / 4 <= int(words.max()) < 2**bits
+
+
+def read_into(stream: IO[bytes], buffer: UInt8[np.ndarray, " bytes"]) -> None:
+    """In blocks, so that a decompressing stream never holds a second copy."""
     filled = 0
     while block := stream.read(min(_BLOCK_BYTES, buffer.size - filled)):
         buffer[filled : filled + len(block)] = np.frombuffer(block, np.uint8)
         filled += len(block)
     check_bytes_present(buffer.size, filled)
+
+
+def read_values(stream: IO[bytes], dtype: np.dtype, count: int) -> Shaped[np.ndarray, " count"]:
+    read_into(stream, buffer := np.empty(count * dtype.itemsize, np.uint8))
     return buffer.view(dtype)

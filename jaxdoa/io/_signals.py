@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxdoa.front._atomic import atomic_path
+from jaxdoa.front._atomic import atomic_path, is_stream
 from jaxdoa.io._refusal import warn
 from jaxdoa.io._writers import ARRAY_ENDINGS, write_arrays
 
@@ -58,7 +58,7 @@ def write_sound(
 
 def write_signals(path: Path, blocks: Iterable[Inexact[np.ndarray, "..."]], axis: int) -> None:
     """An array named `signals`, of the blocks joined along their first axis (0) or last (-1)."""
-    with tempfile.TemporaryFile(dir=path.parent) as spool:
+    with tempfile.TemporaryFile(dir=None if is_stream(path) else path.parent) as spool:
         length = 0
         for block in blocks:
             rows = block.T if axis else block

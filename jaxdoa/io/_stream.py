@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import struct
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,13 +13,12 @@ import numpy as np
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import DAMAGED, Refusal, check_channels, plain, warn
 from jaxdoa.io.formats._raw import parse_sample_format
-from jaxdoa.io.formats._wav import is_wav, open_plain_wav
+from jaxdoa.io.formats._wav import is_wav, read_header
 from jaxdoa.io.shaping._series import Block, checked_channels
 
 PIECE_BYTES = 2**16
 BACKLOG_BYTES = 2**25  # two minutes of 8 channels at 16 kHz
 _MAX_HEADER_BYTES = 2**24
-_NO_LENGTH = 2**31 - 2**17  # from here on, a stated size is a recorder's way to say "endless"
 
 
 class Pipe:
@@ -70,20 +68,6 @@ class Pipe:
             self._changed.notify_all()
 
 
-def _wav_header(pipe: Pipe) -> tuple[bytes, float]:
-    """A header that states no length, and how many bytes of samples follow."""
-    riff, form = pipe.read(12), b""
-    order = ">" if riff.startswith(b"RIFX") else "<"
-    while len(head := pipe.read(8)) == 8:
-        chunk, size = struct.unpack(order + "4sI", head)
-        if chunk == b"data":
-            header = riff[:4] + bytes(4) + riff[8:] + form + b"data" + bytes(4)
-            return header, size if 0 < size < _NO_LENGTH else np.inf
-        body = pipe.read(min(size + size % 2, _MAX_HEADER_BYTES))
-        form = head + body if chunk == b"fmt " else form
-    raise Refusal(f"the WAV format or its samples are missing: {DAMAGED}")
-
-
 def has_samples(pipe: Pipe, options: Options) -> bool:
     """Whether a `Stream` can read it. Other formats must be saved first."""
     is_raw = parse_sample_format(options.sample_format or "") is not None
@@ -91,40 +75,50 @@ def has_samples(pipe: Pipe, options: Options) -> bool:
 
 
 class Stream:
-    """Like a `Series` of unknown length. `scratch` is a file name that it may use."""
+    """Like a `Series` of unknown length."""
 
     length = None
 
-    def __init__(self, pipe: Pipe, options: Options, scratch: Path) -> None:
-        self._pipe, self._raw = pipe, parse_sample_format(options.sample_format or "")
+    def __init__(self, pipe: Pipe, options: Options) -> None:
+        self._pipe, raw = pipe, parse_sample_format(options.sample_format or "")
         self.header, self._left, self.rate = b"", np.inf, options.sample_rate
+        self._decode: Callable[[np.ndarray], Block]
         if is_wav(pipe.peek(12)):
-            self._open_wav(options, scratch)
-        elif self._raw is None or options.sensors is None:
+            stored = self._open_wav(options)
+        elif raw is None or options.sensors is None:
             raise Refusal(
                 "frames are read from a WAV stream or from raw samples; for those give "
                 "--sample-format, such as ri16 or cf32, and --sensors"
             )
         else:
-            self._stored = options.sensors
-            self._width = self._stored * self._raw.components * self._raw.component.itemsize
+            stored, self._width = options.sensors, options.sensors * raw.itemsize
+            self._decode = lambda data: raw.decode(data.view(raw.component), stored)
             self.notes = [f"Read as raw interleaved {plain(options.sample_format)}."]
-        self.is_complex = self._raw is not None and self._raw.is_complex
-        self.chosen = checked_channels(options.channels, self._stored)
+        self.is_complex = raw is not None and raw.is_complex
+        self.chosen = checked_channels(options.channels, stored)
         self.channels = len(self.chosen)
 
-    def _open_wav(self, options: Options, scratch: Path) -> None:
+    def _open_wav(self, options: Options) -> int:
+        """Gives the number of channels."""
+
+        def read(count: int) -> bytes:
+            self.header += (data := self._pipe.read(count))
+            if len(self.header) > _MAX_HEADER_BYTES:
+                raise Refusal(f"no samples follow the WAV header: {DAMAGED}")
+            return data
+
         if options.sample_format is not None:
             raise Refusal("the stream has a header; leave out --sample-format")
-        self.header, self._left = _wav_header(self._pipe)
-        scratch.write_bytes(self.header + bytes(PIECE_BYTES))
-        if (wav := open_plain_wav(scratch)) is None:
+        wav, size, _ = header = read_header(read)
+        if wav is None:
             raise Refusal("the samples are coded; send them as PCM or float WAV")
         check_channels(wav.channels, options.sensors)
         if options.sample_rate not in (None, wav.rate):
             raise Refusal(f"the stream says {wav.rate} Hz; leave out --sample-rate")
-        self._wav, self.rate, self._stored = wav._replace(start=0), wav.rate, wav.channels
-        self._width, self.notes = wav.width * wav.channels, [f"Read as WAV at {wav.rate} Hz."]
+        self._left, self._decode = np.inf if header.is_open_ended else size, wav.decode
+        self.rate, self._width = wav.rate, wav.width * wav.channels
+        self.notes = [f"Read as WAV at {wav.rate} Hz."]
+        return wav.channels
 
     def pieces(self, count: int) -> Iterator[bytes]:
         """The bytes of `count` instants at a time; the last piece may have fewer."""
@@ -140,19 +134,15 @@ class Stream:
 
     def blocks(self, count: int) -> Iterator[Block]:
         for data in self.pieces(count):
-            if self._raw is None:
-                self._wav.path.write_bytes(data)
-                block = self._wav.read(0, len(data) // self._width)
-            else:
-                block = self._raw.decode(np.frombuffer(data, self._raw.component), self._stored)
-            yield block[:, self.chosen]
+            yield self._decode(np.frombuffer(data, np.uint8))[:, self.chosen]
 
 
 def save(pipe: Pipe, options: Options, path: Path) -> None:
     """Copy it all to a file, but for a last sample that is cut. Ctrl-C ends the recording."""
-    stream = Stream(pipe, options, path) if has_samples(pipe, options) else None
+    stream = Stream(pipe, options) if has_samples(pipe, options) else None
     with path.open("wb") as file:
-        file.write(stream.header if stream else b"")
+        if stream and (header := stream.header):  # with no sizes, as it may end early
+            file.write(header[:4] + bytes(4) + header[8:-4] + bytes(4))
 
         def copy() -> None:
             whole = iter(lambda: pipe.read(PIECE_BYTES), b"")

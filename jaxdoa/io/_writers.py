@@ -1,14 +1,12 @@
 """Write simulated scenes and gains, atomically, in formats that the readers take."""
 
-import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
 
-from jaxdoa.front._atomic import atomic_path, write_text
-from jaxdoa.io._refusal import MAX_SAMPLES, MAX_SENSORS
+from jaxdoa.front._atomic import atomic_path, write_csv
 
 ARRAY_ENDINGS = (".npy", ".npz", ".mat")
 
@@ -26,14 +24,9 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
             scipy.io.savemat(file, arrays)
 
 
-def check_scene_file(path: Path, shape: tuple[int, int, int]) -> None:
+def check_scene_file(path: Path) -> None:
     if path.suffix.lower() not in ARRAY_ENDINGS:
         raise ValueError(f"{path}: the name must end in .npy, .npz or .mat.")
-    if math.prod(shape) > MAX_SAMPLES or shape[1] > MAX_SENSORS:
-        raise ValueError(
-            f"A file holds at most {MAX_SENSORS:,} sensors and {MAX_SAMPLES:,} samples; "
-            "ask for a smaller scene."
-        )
 
 
 def write_scene(
@@ -51,5 +44,5 @@ def write_gains(path: Path, gains: Complex[np.ndarray, " sensors"]) -> None:
     if path.suffix.lower() in ARRAY_ENDINGS:
         write_arrays(path, {"gains": gains})
     else:
-        rows = (f"{at},{gain.real!r},{gain.imag!r}\n" for at, gain in enumerate(gains.tolist()))
-        write_text(path, "sensor,re,im\n" + "".join(rows))
+        rows = ((at, gain.real, gain.imag) for at, gain in enumerate(gains.tolist()))
+        write_csv(path, [("sensor", "re", "im"), *rows])

@@ -2,8 +2,10 @@
 
 import io
 import os
+import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -16,6 +18,13 @@ FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 ANGLE_LABEL, POWER_LABEL = "angle from broadside (degrees)", "power per sensor (dB)"
+MARK = "Drawn by jaxdoa"  # in a file's metadata, by which the command knows its own pictures
+_NOT_IN_XML = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def legible(label: str) -> str:
+    """With control characters spelled out: no font has them, and they make an SVG invalid."""
+    return _NOT_IN_XML.sub(lambda found: ascii(found[0])[1:-1], label)
 
 
 class _Figure(Figure):
@@ -31,10 +40,10 @@ def canvas(
 ) -> tuple[Figure, Axes]:
     figure = _Figure(figsize=(width, 4.0), layout="constrained")
     axes = figure.add_subplot()
-    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.set(xlabel=legible(x_label), ylabel=y_label)
     axes.grid(alpha=0.3)
     if title:
-        axes.set_title(title, parse_math=False, fontsize="medium")
+        axes.set_title(legible(title), parse_math=False, fontsize="medium")
     return figure, axes
 
 
@@ -51,6 +60,10 @@ def check_destination(path: str | os.PathLike[str]) -> None:
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
     """Write a figure atomically, as PNG, PDF, SVG, EPS or JPEG by the path's extension."""
     check_destination(path)
+    kind = Path(path).suffix.lower()[1:]
+    mark: dict[str, Any] = {"metadata": {"Software" if kind == "png" else "Creator": MARK}}
+    if kind in ("jpg", "jpeg"):
+        mark = {"pil_kwargs": {"comment": MARK}}
     with atomic_path(path) as scratch, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a user's script; shown as boxes
-        figure.savefig(scratch, format=Path(path).suffix.lower()[1:], dpi=200)
+        figure.savefig(scratch, format=kind, dpi=200, **mark)

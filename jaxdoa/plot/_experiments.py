@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxdoa.plot._canvas import COLOURS, canvas
+from jaxdoa.plot._canvas import COLOURS, canvas, legible
 
 if TYPE_CHECKING:
     from jaxdoa.study import Result
@@ -71,7 +71,7 @@ def study(result: "Result", metric: str = "mse", *, title: str | None = None) ->
     # Labels are the user's text: matplotlib would hide "_x" and typeset "$x$".
     legend = figure.legend(lines, ["."] * len(lines), loc="outside right upper", frameon=False)
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False)
+        text.set(text=legible(label), parse_math=False)
     return figure
 
 

@@ -1,14 +1,14 @@
 """Studies described in TOML."""
 
-import codecs
 import dataclasses
 import os
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from jaxdoa.front._method_file import method_from_dict
+from jaxdoa.front._method_file import MAX_BYTES, method_from_dict
 from jaxdoa.front._methods import METHODS
+from jaxdoa.front._text import encoding_of
 from jaxdoa.study._scenario import Scenario
 
 PRESETS = Path(__file__).with_name("presets")
@@ -27,12 +27,17 @@ def read_config(source: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(
             f"{source} is no file and no preset; the presets are {', '.join(presets())}."
         )
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"{source} is past the limit of {MAX_BYTES:,} bytes for a study file.")
     content = path.read_bytes()
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return _arguments(tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig")), path)
-    except UnicodeDecodeError as error:
-        raise ValueError(f"{source}: byte {error.start} is not UTF-8; save it as UTF-8.") from None
+        return _arguments(tomllib.loads(content.decode(encoding_of(content) or "utf-8")), path)
+    except UnicodeDecodeError:
+        raise ValueError(f"{source} is not text; save it as UTF-8.") from None
+    except RecursionError:
+        raise ValueError(
+            f"{source}: brackets or tables are nested too deep; flatten them."
+        ) from None
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{source}: not valid TOML: {error}; correct it there.") from None
     except (ValueError, TypeError) as error:
@@ -59,8 +64,10 @@ def _arguments(config: dict[str, Any], path: Path) -> dict[str, Any]:
         if isinstance(entry, dict):
             settings = {key: value for key, value in entry.items() if key != "name"}
             return method_from_dict({"name": entry.get("name"), "settings": settings})
-        beside = path.parent / str(entry)
-        return beside if str(entry) not in METHODS and beside.is_file() else entry
+        if not isinstance(entry, str):
+            raise ValueError("a method is a name or a file in quotes, or a table of its settings.")
+        beside = path.parent / entry
+        return beside if entry not in METHODS and beside.is_file() else entry
 
     methods = config.get("methods", ["mp"])
     if isinstance(methods, dict):

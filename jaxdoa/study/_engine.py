@@ -1,12 +1,10 @@
 """The loop over points, chunks and methods."""
 
-import copy
 import dataclasses
 import functools
 import json
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,21 +13,23 @@ import jax
 import numpy as np
 
 from jaxdoa.arrays._geometry import principal_axes
-from jaxdoa.front._atomic import check_writable
 from jaxdoa.front._estimate import estimate
+from jaxdoa.front._limits import check_scene_size
 from jaxdoa.front._method_file import method_to_dict, resolve_method
 from jaxdoa.front._methods import METHODS
 from jaxdoa.model._flaws import Flaws
 from jaxdoa.model._method import Method
 from jaxdoa.numerics._checks import one_of, random_seed, real_number, whole_number
 from jaxdoa.study import _devices
+from jaxdoa.study._checkpoint import checkpointed
 from jaxdoa.study._metrics import Sums, score
-from jaxdoa.study._result import ESTIMATOR, Result, parse_result
+from jaxdoa.study._result import Result
 from jaxdoa.study._scenario import Scenario
 
 SWEEPS = ("snr_db", "num_snapshots", "num_sensors", "separation", "num_sources", *Flaws._fields)
 CHUNK_SAMPLES = 2**21  # on each device
 CHUNK_TRIALS = 250
+MAX_TRIALS = 10**9  # their indices are 32-bit integers
 
 
 def run(
@@ -45,6 +45,7 @@ def run(
     noise: str = "learned",
     chunk_size: int | None = None,
     out: str | os.PathLike[str] | None = None,
+    force: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Result:
     """Run every method on the same trials at every point of a sweep.
@@ -61,11 +62,14 @@ def run(
         noise: as in `estimate`.
         chunk_size: trials in flight at once, over all devices. It changes no result.
         out: a JSON file, rewritten after every chunk. If it exists, the study resumes from it.
+        force: start anew if `out` holds something that this study cannot resume.
         progress: called with the trials done and their total.
     """
     parameter, points = _points(scenario, sweep)
     labelled = _labelled(methods)
     trials = whole_number("trials", trials, 1)
+    if trials > MAX_TRIALS:
+        raise ValueError(f"trials must be at most {MAX_TRIALS:,}, not {trials:,}.")
     one_of("noise", noise, ("learned", "white"))
     one_of("count_known", count_known, (True, False))
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
@@ -84,26 +88,35 @@ def run(
         "noise": noise,
         "precision": jax.dtypes.canonicalize_dtype(float).name,
     }
-    result = _start(json.loads(json.dumps(settings)), out)
     model = {"noise": noise, "near_field": scenario.distances is not None}
     options = [
         {**model, **({"num_sources": p._count} if count_known else counting)} for p in points
     ]
     _refuse_impossible(points, labelled, options)
+    for point in points:
+        check_scene_size(point.num_sensors, point.num_snapshots, _on_a_device(chunk_size, trials))
 
     def report() -> None:
         if progress is not None:
             progress(sum(_done(sums) for sums in result._sums), trials * len(points))
 
-    report()
-    for point, point_options, sums in zip(points, options, result._sums, strict=True):
-        remaining = range(_done(sums), trials)
-        for chunk in _chunks(point, labelled, point_options, seed, remaining, chunk_size):
-            sums.update({label: sums[label].plus(chunk[label]) for label in labelled})
-            if out is not None and jax.process_index() == 0:
-                result.save(out)
-            report()
+    with checkpointed(json.loads(json.dumps(settings)), out, force) as (result, save):
+        report()
+        for point, point_options, sums in zip(points, options, result._sums, strict=True):
+            while (done := _done(sums)) < trials:
+                # After a change of estimator, some methods catch up with the others first.
+                behind = {label: labelled[label] for label in sums if sums[label].trials == done}
+                stop = min({each.trials for each in sums.values()} - {done} | {trials})
+                stretch = range(done, stop)
+                for chunk in _chunks(point, behind, point_options, seed, stretch, chunk_size):
+                    sums.update({label: sums[label].plus(chunk[label]) for label in behind})
+                    save()
+                    report()
     return result
+
+
+def _on_a_device(chunk_size: int | None, trials: int) -> int:
+    return -(-min(chunk_size or 1, trials) // jax.device_count())
 
 
 def _done(sums: dict[str, Sums]) -> int:
@@ -153,52 +166,6 @@ def _refuse_impossible(points: list[Scenario], methods: dict[str, Method], optio
                     functools.partial(estimate, array=point.array, method=method, **point_options),
                     shape,
                 )
-
-
-def _with_old_defaults(methods: dict[str, Any]) -> dict[str, Any]:
-    """The methods as estimators 1 and 2 stored them, when root_sbl stopped at 500 iterations."""
-    old = copy.deepcopy(methods)
-    for method in old.values():
-        if method["name"] == "root_sbl" and method["settings"]["max_iterations"] == 5000:
-            method["settings"]["max_iterations"] = 500
-    return old
-
-
-def _start(settings: dict[str, Any], out: str | os.PathLike[str] | None) -> Result:
-    content = b""
-    if out is not None and jax.process_index() == 0:
-        check_writable(out)
-        content = Path(out).read_bytes() if Path(out).exists() else b""
-    content = _devices.from_first_process(content)
-    if out is None or not content:
-        empty = dict.fromkeys(settings["methods"], Sums())
-        return Result(settings, [dict(empty) for _ in settings["sweep"]["values"]])
-    stored = parse_result(content, out)
-    # Version 1 had no choice of noise model.
-    known = {"noise": settings["noise"], **stored.settings}
-    if max(stored.estimators) < 3 and known.get("methods") == _with_old_defaults(
-        settings["methods"]
-    ):
-        known["methods"] = settings["methods"]
-    changed = [name for name in settings if known.get(name) != settings[name]]
-    if changed:
-        raise ValueError(
-            f"{out} holds a study with other settings ({', '.join(changed)}), so it cannot be "
-            "resumed. Choose another output file, or delete this one to start anew."
-        )
-    if set(stored.estimators) == {ESTIMATOR}:
-        return stored
-    outcome = (
-        "its figures are that release's" if stored.complete else "resuming mixes the trials of both"
-    )
-    warnings.warn(
-        f"{out} was run on another release, and the estimator has changed since, so {outcome}. "
-        "Choose another output file, or delete this one, for this release's alone.",
-        stacklevel=3,
-    )
-    if stored.complete:
-        return stored
-    return Result(known, stored._sums, tuple(sorted({*stored.estimators, ESTIMATOR})))
 
 
 def _to_bins(scenario: Scenario) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Scoring estimates against the truth, in sums whose size does not grow with the trials."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -35,7 +35,25 @@ class Sums(NamedTuple):
         return Sums(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[arg-type]
 
 
-class _Columns(NamedTuple):
+class Row(NamedTuple):
+    """One method at one point of the sweep. Intervals are 95% confidence intervals.
+
+    Attributes:
+        value: of the swept parameter.
+        mse: radians squared, over all sources; a missed source counts as 90 degrees off.
+        crb: the mean deterministic bound, in radians squared.
+        excess_db: the mean of squared error over the bound; 0 is the limit.
+        outlier_rate: of sources that were missed, or are more than a bin off.
+        miss_rate: of sources that no estimate was left for.
+        spurious_per_trial: estimates that no source was left for.
+        resolution_rate: of trials with each source within half its distance to the next, and
+            within a bin.
+        count_accuracy: of trials with the right number of sources.
+        unconverged_rate: of trials that stopped at the iteration limit.
+        seconds_per_trial: wall time of estimation alone, without compilation.
+        coverage: of the 95% error bars, in trials with the right count; None if there are none.
+    """
+
     method: str
     value: float
     trials: int
@@ -54,32 +72,7 @@ class _Columns(NamedTuple):
     count_accuracy: float
     unconverged_rate: float
     seconds_per_trial: float
-
-
-class Row(_Columns):
-    """One method at one point of the sweep. Intervals are 95% confidence intervals.
-
-    Attributes:
-        value: of the swept parameter.
-        mse: radians squared, over all sources; a missed source counts as 90 degrees off.
-        crb: the mean deterministic bound, in radians squared.
-        excess_db: the mean of squared error over the bound; 0 is the limit.
-        outlier_rate: of sources that were missed, or are more than a bin off.
-        miss_rate: of sources that no estimate was left for.
-        spurious_per_trial: estimates that no source was left for.
-        resolution_rate: of trials with each source within half its distance to the next, and
-            within a bin.
-        count_accuracy: of trials with the right number of sources.
-        unconverged_rate: of trials that stopped at the iteration limit.
-        seconds_per_trial: wall time of estimation alone, without compilation.
-        coverage: of the 95% error bars, in trials with the right count; None if there are none.
-            It is an attribute beside the tuple, whose length stays.
-    """
-
-    coverage: float | None = None
-
-    def _asdict(self) -> dict[str, Any]:
-        return {**super()._asdict(), "coverage": self.coverage}
+    coverage: float | None
 
 
 def _assigned(
@@ -179,7 +172,7 @@ def to_row(method: str, value: float, sums: Sums) -> Row:
     factor = math.exp(Z_95 * relative)
     interval = (mse, mse / factor, mse * factor)
     rmse, rmse_low, rmse_high = (math.degrees(math.sqrt(each)) for each in interval)
-    row = Row(
+    return Row(
         method,
         value,
         trials,
@@ -196,6 +189,5 @@ def to_row(method: str, value: float, sums: Sums) -> Row:
         count_accuracy=sums.right_count / trials,
         unconverged_rate=sums.unconverged / trials,
         seconds_per_trial=sums.seconds / trials,
+        coverage=sums.covered / sums.judged if sums.judged else None,
     )
-    row.coverage = sums.covered / sums.judged if sums.judged else None
-    return row

@@ -1,14 +1,12 @@
 """A study's results, which are also its checkpoint."""
 
-import csv
 import dataclasses
-import io
 import json
 import os
 from pathlib import Path
 from typing import Any
 
-from jaxdoa.front._atomic import write_text
+from jaxdoa.front._atomic import write_csv, write_text
 from jaxdoa.front._method_file import check_header, parse_json
 from jaxdoa.study._metrics import Row, Sums, to_row
 
@@ -16,6 +14,7 @@ FORMAT = "jaxdoa-study"
 VERSION = 2
 # Goes up when a release changes what a method returns for the same data. Version 1 files had 1.
 ESTIMATOR = 6
+CSV_HEADER = r"\Amethod,\w+,trials,mse,[\w,]*,coverage\n"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,12 +71,8 @@ class Result:
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the rows as CSV, atomically. The `value` column takes the parameter's name."""
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        columns = (*Row._fields, "coverage")
-        writer.writerow(self.parameter if column == "value" else column for column in columns)
-        writer.writerows((_as_text(row.method), *row[1:], row.coverage) for row in self.rows)
-        write_text(path, text.getvalue())
+        header = [self.parameter if column == "value" else column for column in Row._fields]
+        write_csv(path, [header, *((_as_text(row.method), *row[1:]) for row in self.rows)])
 
 
 def _as_text(label: str) -> str:
@@ -99,6 +94,9 @@ def parse_result(content: bytes, source: str | os.PathLike[str]) -> Result:
                 tuple(map(int, stored["estimators"])) if stored["version"] > 1 else (1,),
             )
             result._to_json()
+            labels = {label for label, each in result.settings["methods"].items() if each["name"]}
+            if any(point.keys() != labels for point in sums):
+                raise KeyError(labels)
         except (KeyError, TypeError, AttributeError, ValueError, OverflowError):
             raise ValueError("the study result is damaged; run the study anew.") from None
     except ValueError as error:

@@ -14,6 +14,7 @@ from jaxdoa.arrays._line import ULA
 from jaxdoa.arrays._rectangle import URA
 from jaxdoa.arrays._sensor_array import SensorArray, checked_positions
 from jaxdoa.arrays._sensors import MIN_SENSORS
+from jaxdoa.front._limits import check_scene_size
 from jaxdoa.model._flaws import Flaws, checked_flaw
 from jaxdoa.model._random import uniform_pairs
 from jaxdoa.model._simulation import SIGNALS, Scene, simulate
@@ -103,6 +104,7 @@ class Scenario:
         checked.update({name: checked_flaw(name, checked[name]) for name in Flaws._fields})
         checked["num_sensors"] = whole_number("num_sensors", self.num_sensors, MIN_SENSORS)
         checked["num_snapshots"] = whole_number("num_snapshots", self.num_snapshots, 1)
+        check_scene_size(self.num_sensors, self.num_snapshots)
         checked["snr_db"] = real_number("snr_db", self.snr_db, -300, 300)
         checked["spacing"] = real_number("spacing", self.spacing, low=0)
         checked["min_separation"] = real_number("min_separation", self.min_separation, low=0)

@@ -16,6 +16,7 @@ import scipy.io.wavfile
 TRUTH = [-25.0, 40.0]
 DATA = scenes.draw(np.random.default_rng(0), np.radians([TRUTH]), 12, 6, 20).snapshots[0]
 DATA = DATA.astype(complex)
+QUICK = ("--method", "esprit", "--sources", 2)  # where the estimator is not the point
 
 
 @pytest.fixture
@@ -40,7 +41,7 @@ def test_every_form_of_a_recording_gives_the_same_angles(estimate):
         file["a/y"], file["a/other"] = DATA, np.ones((9, 9))
     np.savetxt("text.csv", DATA, delimiter=",")
     DATA.T.tofile("raw.cf64")
-    clean = estimate("clean.npy")
+    clean = estimate("clean.npy", *QUICK)
     assert angles(clean) == pytest.approx(TRUTH, abs=0.2)
     assert clean["status"] == "converged" and not clean["warnings"]
     assert clean["sources"][0]["power"] == pytest.approx(100, rel=0.1)
@@ -52,13 +53,14 @@ def test_every_form_of_a_recording_gives_the_same_angles(estimate):
         "raw.cf64 --sensors 12",
         "clean.npy --pitch 0.05 --frequency 3430 --wave-speed 343",
     ):
-        assert angles(estimate(*line.split())) == pytest.approx(angles(clean), abs=1e-6), line
+        found = estimate(*line.split(), *QUICK)
+        assert angles(found) == pytest.approx(angles(clean), abs=1e-6), line
 
 
 def test_table_and_plot_say_how_the_file_was_read_and_keep_names_as_text(command):
     name = "[red]$\\x{$\x1b"
     np.savez("odd.npz", **{name: DATA})
-    code, out, err = command("estimate", "odd.npz", "--plot", "spectrum.svg")
+    code, out, err = command("estimate", "odd.npz", *QUICK, "--plot", "spectrum.svg")
     assert (code, err) == (0, "")
     assert "M = 12 sensors, T = 6 snapshots, spacing 0.5 wavelengths, phase sign -1" in out
     assert name[:-1] in out and "\x1b" not in out and "2 sources" in out
@@ -81,8 +83,8 @@ def test_frames_give_a_result_each(command, estimate):
 def test_covariance_input_and_its_warning(estimate):
     np.save("y.npy", DATA)
     np.save("r.npy", DATA @ DATA.conj().T / 6)
-    found = estimate("r.npy", "--covariance", 6, "--plot", "r.png")
-    assert angles(found) == pytest.approx(angles(estimate("y.npy")), abs=1e-6)
+    found = estimate("r.npy", "--covariance", 6, "--plot", "r.png", *QUICK)
+    assert angles(found) == pytest.approx(angles(estimate("y.npy", *QUICK)), abs=1e-6)
     assert "--covariance" in estimate("r.npy", "--method", "dft", "--sources", 2)["warnings"][0]
 
 
@@ -148,6 +150,13 @@ def test_demo_prints_truth_beside_estimate(command):
         ("simulate out.npy --angles 100", "90 degrees"),
         ("simulate out.txt", ".npy"),
         ("simulate out.npy --snapshots 100000000", "at most"),
+        ("simulate out.npy --frames 100000000", "at most"),
+        ("demo --sensors 10000000", "at most 1,048,576 sensors"),
+        ("demo --snapshots 1000000000", "at most 268,435,456 samples"),
+        ("tune --out out.json --batch-size 1000000000", "at most"),
+        ("estimate y.npy --frame 1e308", "--frame must be"),
+        ("estimate y.npy --sample-rate 1e308 --frame 1e8", "shorter --frame"),
+        ("estimate tall.npy", "give --sensors 4;"),
         ("study nothing", "paper-snapshots"),
         ("tune --method music --out out.json", "Only"),
     ],
@@ -155,6 +164,7 @@ def test_demo_prints_truth_beside_estimate(command):
 def test_refusals_are_one_line_and_write_nothing(command, line, message):
     np.save("y.npy", DATA)
     np.save("nan.npy", DATA * np.nan)
+    np.save("tall.npy", np.ones((10_000, 4), np.complex64))
     np.save("pickled.npy", np.array([{}]), allow_pickle=True)
     Path("empty.npy").touch()
     Path("cut.npy").write_bytes(Path("y.npy").read_bytes()[:-9])

@@ -115,6 +115,7 @@ def test_a_line_has_the_sign_that_it_has_with_frequency():
         ("a.wav --pitch 0.1 --channels 0,8", "from 0 to 7"),
         ("a.wav --pitch 0.1 --band 300 9000", "above half the sample rate"),
         ("a.wav --positions ring.csv --band 40 100 --frame 0.05", "too short for the band"),
+        ("a.wav --pitch 0.1 --max-sources 100000000", "at most 256 sources"),
         ("a.wav --pitch 0.1 --frame 0", "--frame must be"),
         ("a.wav --pitch 0.1 --min-wave-speed 100", "goes with --wave-speed unknown"),
         ("a.wav --pitch 0.1 --frequency 900 --wave-speed unknown", "for real wideband signals"),

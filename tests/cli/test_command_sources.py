@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import signal
 import sys
 import threading
 import types
@@ -126,20 +127,75 @@ def test_a_line_is_printed_before_the_next_frame_comes(estimate, passing, monkey
         assert estimate(f"- {IQ}", pipe)[0] == 0 and in_time == [True] * 3
 
 
-@pytest.mark.parametrize(("error", "expected"), [(KeyboardInterrupt, 130), (BrokenPipeError, 0)])
-def test_an_interrupt_or_a_closed_pipe_keeps_what_was_finished(
-    estimate, passing, monkeypatch, error, expected
+def raising(error):
+    def stop():
+        raise error
+
+    return stop
+
+
+@pytest.mark.parametrize(
+    ("stop", "expected"),
+    [
+        (raising(KeyboardInterrupt), 130),
+        (raising(BrokenPipeError), 0),
+        (lambda: signal.raise_signal(signal.SIGTERM), 143),
+        (raising(ValueError("a bad frame")), 1),
+    ],
+    ids=["Ctrl-C", "a closed pipe", "SIGTERM", "a failure"],
+)
+def test_however_a_live_run_ends_it_keeps_what_was_finished(
+    estimate, passing, monkeypatch, stop, expected
 ):
     def print_four(line, **_):
         if json.loads(line)["frame"] == 3:
-            raise error
+            assert not list(scratch.iterdir())
+            stop()
 
+    (scratch := Path("scratch").absolute()).mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(scratch))
     monkeypatch.setattr(_report, "print", print_four, raising=False)
     with Path("out").open("w") as out:
         monkeypatch.setattr(sys, "stdout", out)
         code, _, err = estimate(f"- {IQ} --csv a.csv --signals a.npy", interleaved(passing[0]))
-    assert (code, err) == (expected, "") and np.load("a.npy").shape == (4, 2, 6)
+    assert (code, err) == (expected, "error: -: a bad frame\n" * (expected == 1))
+    assert np.load("a.npy").shape == (4, 2, 6) and not list(scratch.iterdir())
     assert Path("a.csv").read_text().splitlines()[-1].startswith("3,")
+
+
+def test_sigterm_waits_for_the_files_of_a_live_run(estimate, passing, monkeypatch):
+    write = _report.write_csv
+    monkeypatch.setattr(
+        _report, "write_csv", lambda *given: (signal.raise_signal(signal.SIGTERM), write(*given))
+    )
+    assert estimate(f"- {IQ} --csv a.csv --signals a.npy", interleaved(passing[0]))[0] == 143
+    assert np.load("a.npy").shape == (12, 2, 6) and Path("a.csv").exists()
+
+
+def test_a_sound_too_brief_for_a_track_gets_a_channel(estimate, rng):
+    waves = rng.normal(size=(2, 5, RATE)) / 8
+    waves[1, [0, 1, 3, 4]] = 0
+    seconds = [
+        sounds.scene(rng, RING, [(20, 0), (-90, 0)], waves[:, n], snr_db=45) for n in range(5)
+    ]
+    soundfile.write("a.wav", np.hstack(seconds).T / 2, RATE)
+    report = json.loads(estimate("a.wav --positions ring.csv --frame 1 --signals s.wav --json")[1])
+    (brief,) = [each for each in report["frames"][2]["sources"] if "channel" in each]
+    assert len(report["tracks"]) == 1 and (brief["channel"], round(brief["azimuth_deg"])) == (
+        1,
+        -90,
+    )
+    assert sinr_db(soundfile.read("s.wav")[0].T, waves.reshape(2, -1)).min() > 15
+
+
+def test_brief_sources_keep_their_channels_and_a_movers_smear_gets_none():
+    def frame(*angles):
+        track = {"angle_deg": 0, "std_deg": 0.1, "rate_deg": 4, "source": 0, "channel": 0}
+        return {"sources": [{"angle_deg": a, "std_deg": 0.1} for a in angles], "tracks": [track]}
+
+    results = _following.with_brief_channels([frame(0, 3, 50), frame(0, -40, 51), frame(0)], 1)
+    channels = [[each.get("channel") for each in result["sources"]] for result in results]
+    assert channels == [[None, None, 1], [None, 2, 1], [None]]
 
 
 def test_sounds_keep_their_channels_while_they_move_from_a_file_or_a_pipe(estimate, rng):

@@ -52,7 +52,7 @@ def test_calibrate_writes_gains_that_read_back(command, takes, out):
 def test_calibrate_frames_with_a_dead_channel(command, takes):
     takes[:, 4] = np.nan
     np.save("all.npy", takes)
-    line = "calibrate all.npy --angle -30 --angle 5 --angle 40 --dead 4 --out g.txt --json"
+    line = "calibrate all.npy --angles -30 --angles 5,40 --dead 4 --out g.txt --json"
     result, live = json.loads(command(*line.split())[1]), np.arange(12) != 4
     unaided = abs(GAINS[live].sum()) ** 2 / (11 * np.linalg.norm(GAINS[live]) ** 2)
     assert result["fit_before"] == pytest.approx(unaided, abs=0.01) and result["fit_after"] > 0.99
@@ -87,7 +87,7 @@ def test_calibrate_from_a_file_a_channel(command, takes):
 def test_a_refused_calibration_keeps_the_old_file(command, takes, flags, cause):
     Path("g.csv").write_text("old")
     before = sorted(Path().iterdir())
-    code, out, err = command(*f"calibrate a.npy b.npy c.npy --out g.csv {flags}".split())
+    code, out, err = command(*f"calibrate a.npy b.npy c.npy --out g.csv --force {flags}".split())
     assert code == 1 and not out and err.count("\n") == 1 and cause in err
     assert sorted(Path().iterdir()) == before and Path("g.csv").read_text() == "old"
 

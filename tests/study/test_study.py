@@ -13,7 +13,9 @@ import scenes
 
 import jaxdoa
 from jaxdoa import study
+from jaxdoa.study import _checkpoint
 from jaxdoa.study._metrics import score, to_row
+from jaxdoa.study._result import ESTIMATOR
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 CONFIG = """
@@ -46,7 +48,7 @@ def result(arguments):
 def assert_agree(one, other):
     for row, expected in zip(one.rows, other.rows, strict=True):
         assert row.method == expected.method
-        assert row[1:-1] == pytest.approx(expected[1:-1], rel=1e-3)  # all but the time
+        assert row[1:-2] == pytest.approx(expected[1:-2], rel=1e-3)  # but for time and coverage
 
 
 def test_figures_match_the_same_trials_scored_by_hand(arguments, result):
@@ -70,7 +72,7 @@ def test_misses_and_ghosts_are_counted_after_matching():
     found = jaxdoa.Estimate(angles, bars, None, np.array([3, 1]), None, None, np.array([0, 1]))
     truth = np.array([[[0.1, 0, np.inf], [0.3, 0, np.inf]]] * 2)
     row = to_row("x", 0, score(found, truth, np.ones((2, 2)), np.diag([0, 8.0, 0]), 1.0))
-    assert row.coverage is None and len(row) == 18
+    assert row.coverage is row[-1] is None
     both = found._replace(angles=angles[:, 1:], std=bars[:, 1:], num_sources=np.array([2, 0]))
     assert to_row("x", 0, score(both, truth, np.ones((2, 2)), np.eye(3), 1.0)).coverage == 0.5
     assert row.mse == pytest.approx((2e-4 + (np.pi / 2) ** 2) / 4)
@@ -151,7 +153,8 @@ def test_the_command_writes_json_csv_and_a_plot_with_labels_as_text(command, res
     assert label in Path("mse.svg").read_text() and "_saved" in Path("mse.svg").read_text()
     rows = list(csv.DictReader(Path("rows.csv").read_text().splitlines()))
     assert (rows[0]["method"], float(rows[0]["mse"])) == ("'" + label, result.rows[0].mse)
-    assert json.loads(command("study", "mine.toml", "--json")[1])["rows"][0]["method"] == label
+    again = command("study", "mine.toml", "--json", "--csv", "rows.csv", "--plot", "mse.svg")
+    assert json.loads(again[1])["rows"][0]["method"] == label
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -164,27 +167,77 @@ def test_the_sample_of_each_version_opens_whole(version):
         assert {name: getattr(row, name) for name in expected} == pytest.approx(expected)
 
 
-def test_a_version_1_study_resumes_with_a_warning_and_remembers_the_mix(
-    arguments, result, tmp_path
-):
+def test_an_unfinished_version_1_study_runs_again(arguments, result, tmp_path):
     stored, out = json.loads((SAMPLES / "study_v1.json").read_text()), tmp_path / "old.json"
-    stored["sums"][1]["dft"] = dict.fromkeys(stored["sums"][1]["dft"], 0)
+    stored["sums"][1]["dft"]["trials"] = 16
     out.write_text(json.dumps(stored))
-    with pytest.warns(UserWarning, match="estimator has changed"):
+    with pytest.warns(UserWarning, match="the trials of dft run again"):
         resumed = study.run(**arguments, out=out)
     assert_agree(resumed, result)
-    assert study.load(out).estimators == (1, 6)
-    assert [row.coverage for row in resumed.rows] == [None, result.rows[1].coverage]
+    assert study.load(out).estimators == (ESTIMATOR,)
+    assert [row.coverage for row in resumed.rows] == [row.coverage for row in result.rows]
 
 
-def test_a_study_stored_with_root_sbls_earlier_limit_still_opens_under_its_name(tmp_path):
-    out, scenario = tmp_path / "old.json", study.Scenario(num_sensors=8, angles_deg=[10])
-    old = study.run(scenario, methods=[jaxdoa.RootSBL(max_iterations=500)], trials=2, out=out)
-    with pytest.raises(ValueError, match="other settings"):
-        study.run(scenario, methods=["root_sbl"], trials=2, out=out)
-    out.write_text(json.dumps(json.loads(out.read_text()) | {"estimators": [2]}))
+def test_only_the_changed_methods_trials_run_again(arguments, result, tmp_path, monkeypatch):
+    def stop(done, _):
+        if done > 70:
+            raise KeyboardInterrupt
+
+    out, given = tmp_path / "old.json", arguments | {"methods": {"kept": "dft", "new": "dft"}}
+    with pytest.raises(KeyboardInterrupt):
+        study.run(**given, out=out, progress=stop)
+    stored = json.loads(out.read_text()) | {"estimators": [ESTIMATOR - 1]}
+    for point in stored["sums"]:
+        point["kept"]["seconds"] = point["new"]["squared_error"] = 1e9
+    out.write_text(json.dumps(stored))
+    changed = iter([False, True])
+    monkeypatch.setattr(_checkpoint, "_has_changed", lambda *_: next(changed))
+    with pytest.warns(UserWarning, match="the trials of new run again"):
+        rows = study.run(**given, out=out).rows
+    assert [row.mse for row in rows] == pytest.approx(np.repeat([r.mse for r in result.rows], 2))
+    assert [row.seconds_per_trial > 1e6 for row in rows] == [True, False, True, False]
+
+
+def test_which_methods_count_as_changed():
+    since = _checkpoint.UNCHANGED_SINCE["dft"]
+    assert not _checkpoint._has_changed("dft", (since, ESTIMATOR))
+    assert not _checkpoint._has_changed("mp", (ESTIMATOR,))
+    for name, estimators in ("dft", (since - 1, since)), ("mp", (ESTIMATOR - 1,)):
+        assert _checkpoint._has_changed(name, estimators)
+    assert _checkpoint._has_changed("dft", (ESTIMATOR + 1,))
+
+
+def test_a_finished_study_opens_though_its_methods_defaults_have_changed(
+    arguments, result, tmp_path
+):
+    stored, out = json.loads(result._to_json()) | {"estimators": [2]}, tmp_path / "old.json"
+    stored["settings"]["methods"]["dft"]["settings"] = {"gone": 500}
+    out.write_text(json.dumps(stored))
     with pytest.warns(UserWarning, match="that release's"):
-        assert study.run(scenario, methods=["root_sbl"], trials=2, out=out).rows == old.rows
+        assert study.run(**arguments, out=out).rows == result.rows
+    out.write_text(json.dumps(stored | {"estimators": [ESTIMATOR]}))
+    with pytest.raises(ValueError, match="other settings"):
+        study.run(**arguments, out=out)
+    study.run(**arguments, out=out, force=True)
+    assert study.load(out).settings == result.settings
+
+
+def test_a_second_study_cannot_take_a_running_ones_file(arguments, result, tmp_path):
+    def second(*_):
+        with pytest.raises(ValueError, match="Another run is writing"):
+            study.run(**arguments | {"seed": 4}, out=tmp_path / "out.json", force=True)
+
+    study.run(**arguments, out=tmp_path / "out.json", progress=second)
+    assert_agree(study.load(tmp_path / "out.json"), result)
+
+
+def test_the_coordinator_listens_on_the_address_that_it_was_given(command, monkeypatch):
+    def refuse(*_, coordinator_bind_address):
+        raise OSError(f"bound to {coordinator_bind_address}")
+
+    monkeypatch.setattr(jax.distributed, "initialize", refuse)
+    line = "study quick --coordinator 127.0.0.2:8476 --processes 2 --process-id 0"
+    assert "bound to 127.0.0.2:8476" in command(*line.split())[2]
 
 
 def test_the_random_stream_is_the_one_that_stored_studies_began_with(result):
@@ -222,6 +275,11 @@ def test_presets_are_valid(name):
         ("[sweep]\nnum_sources = [2, 100]", "do not fit"),
         ("[sweep]\nnum_sensors = [1]", "at least 2"),
         ("[sweep]\ngain_error_deg = [-1]", "RMS value"),
+        ("[sweep]\nnum_snapshots = [10, 1000000000]", "at most"),
+        ("trials = 100000000\nchunk_size = 100000000", "at most"),
+        ("trials = 10000000000", "at most"),
+        pytest.param("methods = " + "[" * 5000 + "]" * 5000, "too deep", id="brackets"),
+        ("methods = [['dft']]", "a name or a file"),
         ("methods = ['dft', 'dft']", "twice"),
         ("methods = ['music']\ncount_known = false", "needs the number of sources"),
     ],

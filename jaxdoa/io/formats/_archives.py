@@ -1,12 +1,8 @@
 """The files in a zip or tar archive, or in a folder, with a bound on what they unpack to."""
 
-import bz2
-import copy
 import gzip
-import io
 import lzma
 import posixpath
-import struct
 import tarfile
 import tempfile
 import weakref
@@ -23,7 +19,7 @@ from jaxdoa.io._refusal import Refusal, plain
 # Recordings hold noise and pack to a half or so. The allowance lets silent ones through.
 _MAX_EXPANSION, _ALLOWANCE_BYTES = 100, 2**27
 _MAX_TAR_MEMBERS = 2**14
-_TAR_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7": lzma, b"BZ": bz2}
+_TAR_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7": lzma}
 
 
 class Member(NamedTuple):
@@ -147,21 +143,14 @@ def _check_expansion(unpacked: int, path: Path) -> None:
         )
 
 
-def open_zipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
-    """zipfile unpacks bzip2 and LZMA without bound, so those go to their own modules."""
-    if member.compress_type not in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
-        return archive.open(member)
-    stored = copy.copy(member)
-    stored.compress_type, stored.file_size = zipfile.ZIP_STORED, member.compress_size
-    del stored.CRC  # which is of the unpacked bytes
-    with archive.open(stored) as stream:
-        packed = stream.read()
-    if member.compress_type == zipfile.ZIP_BZIP2:
-        return bz2.open(io.BytesIO(packed))
-    # APPNOTE 5.8.8: four bytes of version and length, then five of properties. Bit 1 of the
-    # flags says that the stream marks its own end.
-    size = struct.pack("<q", -1 if member.flag_bits & 2 else member.file_size)
-    return lzma.open(io.BytesIO(packed[4:9] + size + packed[9:]), format=lzma.FORMAT_ALONE)
+def open_zipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        # zipfile unpacks bzip2 and LZMA without bound.
+        raise Refusal(
+            f"'{plain(member.filename)}' is packed by another method than deflate, such as bzip2 "
+            "or LZMA; unpack the archive, or zip it again with the default method"
+        )
+    return archive.open(member)
 
 
 @contextmanager

@@ -1,19 +1,20 @@
-"""Captures of TI's DCA1000 board: complex 16-bit samples, laid out as in its report SWRA581."""
+"""Captures of TI's DCA1000 board: complex samples, laid out as in its report SWRA581."""
 
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Complex
 
-from jaxdoa.io._contents import Contents, Variable
+from jaxdoa.io._contents import Contents, Setup, Variable
 from jaxdoa.io._refusal import Refusal, warn
-from jaxdoa.io._samples import join_parts
+from jaxdoa.io._samples import join_parts, lacks_sign
 from jaxdoa.io.formats._raw import SampleFormat
 
 # The LVDS lanes of each format: two on xWR16xx, 18xx and 68xx, four on xWR12xx and 14xx.
 LAYOUTS = {"dca1000": 2, "dca1000_qqii": 2, "dca1000_4lane": 4, "dca1000_4lane_qqii": 4}
 
 _SAMPLES = SampleFormat(np.dtype("<i2"), is_complex=True)
+_NARROW_BITS = (12, 14)  # of the converter, whose words then have zeros above the sign
 _LONGEST_CHIRP = 2**12  # what the radar's ADC buffer of 32 kB holds for each of two receivers
 _SURVEYED_SAMPLES = 2**20
 _FALSE_ALARM = 1e-4
@@ -43,9 +44,13 @@ def open_dca1000(
             f"{ask}, and check sensors (--sensors) and whether the file is cut off"
         )
     shape = (total // length, sensors, length)
+    words = np.memmap(path, _SAMPLES.component, "r")
+    bits = next((bits for bits in _NARROW_BITS if lacks_sign(words, bits)), 16)
 
     def read() -> Complex[np.ndarray, "chirps sensors samples"]:
         groups = np.fromfile(path, _SAMPLES.component).reshape(-1, 2, lanes)
+        groups <<= 16 - bits
+        groups >>= 16 - bits
         values = join_parts(groups[:, int(is_q_first)], groups[:, int(not is_q_first)])
         if lanes == 4:  # a lane for each receiver; two lanes carry one receiver after another
             values = values.reshape(-1, length, lanes).swapaxes(1, 2)
@@ -59,7 +64,9 @@ def open_dca1000(
         return values.reshape(shape)
 
     name = f"a DCA1000 capture on {lanes} lanes, {'Q' if is_q_first else 'I'} first"
-    return Contents(name, [Variable(None, shape, "c", read)], axes=("chirp", "sensor", "sample"))
+    notes = (f"The samples have {bits} bits, and their sign was extended.",) * (bits < 16)
+    variables, axes = [Variable(None, shape, "c", read)], ("chirp", "sensor", "sample")
+    return Contents(name, variables, notes, axes=axes, setup=Setup(phase_sign=+1))
 
 
 def _has_negative_ranges(chirps: Complex[np.ndarray, "chirps samples"]) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from jaxdoa.front._text import encoding_of
 from jaxdoa.io._contents import Contents
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import DAMAGED, Refusal
@@ -16,7 +17,6 @@ from jaxdoa.io.formats._octave import open_octave
 from jaxdoa.io.formats._raw import open_raw, parse_sample_format
 from jaxdoa.io.formats._sigmf import SIGMF_ENDINGS, open_sigmf
 from jaxdoa.io.formats._wav import is_wav
-from jaxdoa.io.text._cells import detect_encoding
 from jaxdoa.io.text._recording import open_text
 
 CHANNEL_FORMATS = ("sigmf", "raw", "sound", "dca1000")
@@ -38,7 +38,7 @@ def detect_format(path: Path, sample_format: str | None = None) -> str:
         return "dca1000"
     if sample_format is not None or parse_sample_format(extension[1:]):
         return "raw"
-    encoding = detect_encoding(head)
+    encoding = encoding_of(head)
     if extension in _libsndfile.EXTENSIONS and encoding is None:
         return "sound"
     if head[:1] == b"\x80" and head[1:2] in (b"\x02", b"\x03", b"\x04", b"\x05"):
@@ -54,8 +54,9 @@ def detect_format(path: Path, sample_format: str | None = None) -> str:
     if extension == ".mat":
         return "mat4"
     raise Refusal(
-        "this is not text, NumPy, MATLAB, HDF5, SigMF or sound; convert it, or for raw I/Q give "
-        "sample_format (--sample-format), such as cf32, ci16 or dca1000, and sensors (--sensors)"
+        "this is not NumPy, MATLAB, HDF5, SigMF, sound or text in a known encoding; convert it, "
+        "save text as UTF-8, or for raw I/Q give sample_format (--sample-format), such as cf32, "
+        "ci16 or dca1000, and sensors (--sensors)"
     )
 
 
@@ -82,7 +83,8 @@ def _format_by_signature(head: bytes) -> str | None:
 
 
 def text_encoding(path: Path) -> str:
-    return detect_encoding(_read_head(path)) or "utf-8"
+    """Of a file that was found to be text."""
+    return str(encoding_of(_read_head(path)))
 
 
 def check_options_suit(file_format: str, options: Options) -> None:

@@ -25,6 +25,7 @@ from jaxdoa.io.formats._hdf5_dataset import open_file, read_dataset, read_datase
 
 _ELSEWHERE = "refers to data in other files, which are never opened; name that file instead"
 _MATLAB_NUMERIC = ("double", "single", "int", "uint", "logical")
+_EMPTY = ("MATLAB_empty", "OCTAVE_EMPTY_MATRIX")
 _MAX_LINK_HOPS = 16  # HDF5's own limit
 # Each about a second's search.
 _CELL_ENTRIES, _LINKED_ENTRIES = 2**13, 2**11
@@ -109,13 +110,15 @@ class _Walker:
             yield not_searched(name)
         elif self._matlab and "MATLAB_sparse" in item.attrs:
             yield not_numeric(name, math.inf)
+        elif isinstance(item, h5py.Group) and "OCTAVE_NEW_FORMAT" in item.attrs:
+            yield from self._octave_variable(item, place)
         elif isinstance(item, h5py.Group):
             yield from self._group(item, place)
         elif not isinstance(item, h5py.Dataset):
             return
         elif item.external or item.is_virtual:
             yield unusable(name, _ELSEWHERE, item.size)
-        elif item.shape is None or (self._matlab and "MATLAB_empty" in item.attrs):
+        elif item.shape is None or (self._matlab and any(mark in item.attrs for mark in _EMPTY)):
             yield unusable(name, "is empty; choose another array with key (--key)")
         elif self._matlab and h5py.check_ref_dtype(item.dtype):
             yield from self._cell(item, place, is_field=not matlab_class)
@@ -123,6 +126,23 @@ class _Walker:
             yield matlab_object(name, matlab_class)
         else:
             yield self._array(item, name, matlab_class)
+
+    def _octave_variable(self, group: Any, place: _Place) -> Iterator[Variable]:
+        """Octave keeps each as a group of its `type` and its `value`."""
+        import h5py
+
+        kind, value = (_follow(group, member) for member in ("type", "value"))
+        is_stated = isinstance(kind, h5py.Dataset) and kind.shape == () and not kind.external
+        kind, inner = str(kind[()]) if is_stated else "", place.child(place.name, group)
+        if isinstance(value, str) or "string" in kind or "function" in kind:
+            yield not_numeric(place.name)
+        elif "cell" in kind and isinstance(value, h5py.Group):
+            for index, member in enumerate((each for each in value if each != "dims"), start=1):
+                if not isinstance(element := _follow(value, member), str):
+                    yield from self._item(element, inner.child(f"{place.name}{{{index}}}", value))
+        elif value.id not in self._seen:
+            found = self._item(value, inner)
+            yield from (each._replace(kind="b") if "bool" in kind else each for each in found)
 
     def _cell(self, dataset: Any, place: _Place, is_field: bool) -> Iterator[Variable]:
         """A cell array, or one field of a struct array."""

@@ -7,6 +7,7 @@ crashes the interpreter, and sizes inside a struct are allocated before they can
 import io
 import math
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,6 +24,7 @@ from jaxdoa.io._contents import (
     Contents,
     SearchBudget,
     Variable,
+    in_memory,
     last_of_each_name,
     matlab_object,
     not_numeric,
@@ -42,8 +44,6 @@ _NUMERIC_CLASSES = {
     6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8",
 }  # fmt: skip
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
-_V4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
-_V4_SPARSE = 2
 
 _BLOCK_BYTES = 2**20
 _MAX_NAME_BYTES = 2**12  # MATLAB's names have at most 2,048 characters
@@ -236,30 +236,18 @@ def _read_numeric(
 
 
 def open_mat4(path: Path) -> Contents:
-    """Each variable is five integers, a name and the values."""
-    file_size = path.stat().st_size
-    variables = []
-    with path.open("rb") as file:
-        while header := file.read(20):
-            order = "<" if int.from_bytes(header[:4], "little") < 1000 else ">"
-            code, rows, columns, imaginary, name_size = struct.unpack(order + "5I", header)
-            precision, matrix_type = divmod(code % 1000, 10)
-            if code >= 2000 or precision >= len(_V4_TYPES) or imaginary > 1:
-                raise Refusal(f"no variable starts at byte {file.tell() - 20}: {DAMAGED}")
-            dtype = np.dtype(order + _V4_TYPES[precision])
-            size = (1 + imaginary) * rows * columns * dtype.itemsize
-            check_bytes_present(name_size + size, file_size - file.tell())
-            name = file.read(name_size).rstrip(b"\0").decode("latin-1")
-            read = partial(_read_v4, path, file.tell(), dtype, (1 + imaginary, columns, rows))
-            numeric = Variable(name, (rows, columns), "c" if imaginary else "f", read)
-            hidden = rows if matrix_type == _V4_SPARSE else 0
-            variables.append(numeric if matrix_type == 0 else not_numeric(name, hidden))
-            file.seek(size, io.SEEK_CUR)
-    return Contents("MATLAB v4", last_of_each_name(variables))
+    """From memory, where a header cannot make SciPy allocate more than the file holds."""
+    import scipy.io
 
-
-def _read_v4(
-    path: Path, start: int, dtype: np.dtype, shape: tuple[int, int, int]
-) -> Shaped[np.ndarray, "rows columns"]:
-    parts = np.fromfile(path, dtype, math.prod(shape), offset=start).reshape(shape)
-    return (join_parts(*parts) if len(parts) == 2 else parts[0]).T
+    with warnings.catch_warnings(action="error"):  # of a byte order that it would misread
+        try:
+            stored = scipy.io.loadmat(io.BytesIO(path.read_bytes()), spmatrix=False)
+        except Warning as doubt:
+            raise Refusal(f"{plain(doubt, 120)}: {DAMAGED}") from None
+    variables = [
+        in_memory(values)._replace(name=name)
+        if isinstance(values, np.ndarray) and values.dtype.kind in "iufc"
+        else not_numeric(name, 0 if isinstance(values, np.ndarray) else math.prod(values.shape))
+        for name, values in stored.items()
+    ]
+    return Contents("MATLAB v4", variables)

@@ -18,6 +18,7 @@ SIGNATURE = re.compile(r"(?:[#%][^\r\n]*+[\r\n]++)??[#%] name: \S++\s++[#%] type
 _KEYWORD = re.compile(r"[#%] (\w+): *(.*)")
 _NUMERIC = re.compile(r"(?:float |u?int\d+ )?(?:complex )?(?:scalar|matrix)|bool(?: matrix)?")
 _RANGES = ("range", "double_range")
+_CAPTURED = "@"  # with which no name of Octave's own starts
 _PUNCTUATION = str.maketrans("(),", "   ")
 
 # From an entry's own name to its full one, and to those of its elements if it is a cell.
@@ -55,6 +56,10 @@ def open_octave(path: Path, encoding: str, is_recording: bool) -> Contents:
             is_array = entry.type == "struct" and math.prod(entry.shape) > 1
             field = partial(_field, name, entry.type != "scalar struct", is_array)
             parents.append(itertools.repeat(field, int(entry.keywords["length"])))
+        elif entry.type == "function handle":  # followed by the variables that it captured
+            variables.append(not_numeric(name))
+            captured = partial(_field, _CAPTURED, False, False)
+            parents.append(itertools.repeat(captured, int(entry.keywords.get("length", 0))))
         elif _NUMERIC.fullmatch(entry.type):
             kind = "c" if "complex" in entry.type else "b" if "bool" in entry.type else "f"
             read = partial(_read, path, encoding, entry, name)
@@ -64,7 +69,8 @@ def open_octave(path: Path, encoding: str, is_recording: bool) -> Contents:
         else:
             holds_numbers = "matrix" in entry.type
             variables.append(not_numeric(name, math.prod(entry.shape) if holds_numbers else 0))
-    return Contents("Octave text", last_of_each_name(variables))
+    own = [variable for variable in variables if not str(variable.name).startswith(_CAPTURED)]
+    return Contents("Octave text", last_of_each_name(own))
 
 
 def _top_level(own: str) -> _Names:

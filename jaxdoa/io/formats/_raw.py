@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact, Real
@@ -25,11 +25,11 @@ class SampleFormat(NamedTuple):
     is_complex: bool
 
     @property
-    def components(self) -> int:
-        return 2 if self.is_complex else 1
+    def itemsize(self) -> int:
+        return (1 + self.is_complex) * self.component.itemsize
 
     def count_snapshots(self, size: int, channels: int, remedy: str) -> int:
-        snapshot_bytes = channels * self.components * self.component.itemsize
+        snapshot_bytes = channels * self.itemsize
         if size <= 0 or size % snapshot_bytes:
             raise Refusal(
                 f"{size:,} bytes are not a whole number of snapshots of {channels:,} channels "
@@ -37,20 +37,14 @@ class SampleFormat(NamedTuple):
             )
         return size // snapshot_bytes
 
-    def read_blocks(
-        self, stream: IO[bytes], shape: tuple[int, int], length: int
-    ) -> Iterator[Real[np.ndarray, " values"]]:
-        snapshots, channels = shape
-        for first in range(0, snapshots, length):
-            count = min(length, snapshots - first) * channels * self.components
-            yield read_values(stream, self.component, count)
-
     def decode(
-        self, components: Real[np.ndarray, " values"], channels: int
+        self, components: Real[np.ndarray, "..."], channels: int
     ) -> Inexact[np.ndarray, "snapshots channels"]:
         values = as_inexact(components)
         if self.component.kind == "u":
-            values -= 2 ** (8 * self.component.itemsize - 1)
+            # An RTL-SDR, from which cu8 comes, has its zero between two codes.
+            is_cu8 = self.is_complex and self.component.itemsize == 1
+            values -= 127.5 if is_cu8 else 2 ** (8 * self.component.itemsize - 1)
         if self.is_complex:
             values = values.view(np.result_type(values, np.complex64))
         return values.reshape(-1, channels)
@@ -82,8 +76,11 @@ def open_raw(path: Path, format_name: str, sensors: int | None) -> Contents:
 
     def blocks(_: int, length: int) -> Iterator[Inexact[np.ndarray, "snapshots channels"]]:
         with path.open("rb") as stream:
-            for stored in sample_format.read_blocks(stream, (snapshots, sensors), length):
-                yield sample_format.decode(stored, sensors)
+            for first in range(0, snapshots, length):
+                count = min(length, snapshots - first) * sensors * (1 + sample_format.is_complex)
+                yield sample_format.decode(
+                    read_values(stream, sample_format.component, count), sensors
+                )
 
     variable = Variable(
         None,

@@ -8,17 +8,18 @@ import hashlib
 import json
 import math
 import posixpath
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Inexact
 
 from jaxdoa.io._contents import Variable
 from jaxdoa.io._refusal import DAMAGED, Refusal, check_bytes_present, plain
-from jaxdoa.io._samples import read_values
+from jaxdoa.io._samples import read_into
 from jaxdoa.io.formats._archives import Archive, Folder, Member
 from jaxdoa.io.formats._raw import SampleFormat, parse_sample_format
+from jaxdoa.io.formats._sigmf_captures import Captures, Run, count_in, runs_of
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 
@@ -36,10 +37,12 @@ class Files:
         if archive_size is not None:
             self._limit = min(self._limit, _PACKED_JSON_BYTES + _JSON_EXPANSION * archive_size)
         self._parsed = self._captures = 0
+        self.found: list[str] = []
 
     def find(self, folder: str, name: str) -> Member:
         if (member := self._place.find(folder, name)) is None:
             raise Refusal(f"its companion '{plain(name)}' is missing; keep the files together")
+        self.found.append(member.name)
         return member
 
     def count_captures(self, count: int) -> None:
@@ -65,19 +68,64 @@ class Files:
 
 class Stream(NamedTuple):
     name: str
-    variable: Variable  # snapshots x channels
+    data: Member
+    checksum: Any
+    sample_format: SampleFormat
     datatype: str
-    scale: str  # the data type, as far as it decides what a value means
+    channels: int
     rate: float | None
-    frequencies: set[float]
     first_channel: int | None
-    is_rotated: bool
+    captures: Captures
+    runs: list[Run]  # that are read
 
+    @property
+    def width(self) -> int:
+        """Of a snapshot, in bytes."""
+        return self.channels * self.sample_format.itemsize
 
-class _Segment(NamedTuple):
-    start: int
-    header_bytes: int
-    phase_deg: float
+    @property
+    def length(self) -> int:
+        return sum(run.length for run in self.runs)
+
+    def variable(self) -> Variable:
+        """Snapshots x channels."""
+        shape, kind = (self.length, self.channels), "c" if self.sample_format.is_complex else "f"
+
+        def read() -> Inexact[np.ndarray, "snapshots channels"]:
+            (whole,) = self._blocks(0, shape[0])
+            return whole
+
+        return Variable(None, shape, kind, read, blocks=self._blocks)
+
+    def _blocks(self, _: int, length: int) -> Iterator[Inexact[np.ndarray, "snapshots channels"]]:
+        if self.checksum:
+            with self.data.open() as file:
+                digest = hashlib.file_digest(cast(Any, file), "sha512").hexdigest()
+            if digest != str(self.checksum).lower():
+                raise Refusal(f"the samples do not match core:sha512: {DAMAGED}")
+        waiting, total = self.runs[::-1], self.length
+        with self.data.open() as file:
+            for first in range(0, total, length):
+                yield self._block(file, waiting, min(length, total - first))
+
+    def _block(
+        self, file: IO[bytes], waiting: list[Run], length: int
+    ) -> Inexact[np.ndarray, "snapshots channels"]:
+        """It takes its samples off the end of `waiting`."""
+        stored, filled, turned = np.empty((length, self.width), np.uint8), 0, []
+        while filled < length:
+            run = waiting.pop()
+            if (count := min(run.length, length - filled)) < run.length:
+                rest = run.position + count * self.width
+                waiting.append(run._replace(length=run.length - count, position=rest))
+            file.seek(run.position)
+            read_into(file, stored[filled : filled + count].ravel())
+            turned += [(slice(filled, filled + count), run.phase_deg)] * bool(run.phase_deg)
+            filled += count
+        values = self.sample_format.decode(stored.view(self.sample_format.component), self.channels)
+        for rows, phase_deg in turned:
+            values[rows] *= np.exp(-1j * np.radians(phase_deg))
+        return values
 
 
 def open_stream(files: Files, meta: Member) -> Stream:
@@ -93,109 +141,36 @@ def open_stream(files: Files, meta: Member) -> Stream:
     sample_format = parse_sample_format(datatype)
     if sample_format is None:
         raise Refusal(f"core:datatype is '{plain(datatype)}'; set it to a type such as cf32_le")
-    channels = _count(fields, "core:num_channels", least=1)
+    channels = count_in(fields, "core:num_channels", least=1)
     folder, meta_name = posixpath.split(meta.name)
     dataset = str(fields.get("core:dataset") or meta_name[: -len(META)] + DATA)
     if ".." in dataset.replace("\\", "/").split("/"):
         raise Refusal(f"its companion '{plain(dataset)}' is missing; keep the files together")
     data = files.find(folder, dataset)
 
-    segments = _segments(captures, fields)
-    spare = sum(each.header_bytes for each in segments) + _count(fields, "core:trailing_bytes")
+    spare = sum(count_in(each, "core:header_bytes") for each in captures)
+    spare += count_in(fields, "core:trailing_bytes")
     check_bytes_present(spare, data.size)
     snapshots = sample_format.count_snapshots(
         data.size - spare, channels, "check core:num_channels and core:datatype"
     )
-    stops = [*(segment.start for segment in segments[1:]), snapshots]
-    if any(segment.start > stop for segment, stop in zip(segments, stops, strict=True)):
-        raise Refusal(
-            f"core:sample_start does not rise from capture to capture within the {snapshots:,} "
-            "samples; correct it, or copy the file again if it is cut off"
-        )
-    is_rotated = any(segment.phase_deg for segment in segments)
-    if is_rotated and not sample_format.is_complex:
+    width = channels * sample_format.itemsize
+    runs = runs_of(captures, count_in(fields, "core:offset"), snapshots, width)
+    if any(run.phase_deg for run in runs) and not sample_format.is_complex:
         raise Refusal("spatial:phase_offset cannot be taken out of real samples; save them as I/Q")
-
-    checksum = fields.get("core:sha512")
-
-    def read() -> Inexact[np.ndarray, "snapshots channels"]:
-        return _read(data, sample_format, channels, segments, stops, checksum)
-
-    def blocks(_: int, length: int) -> Iterator[Inexact[np.ndarray, "snapshots channels"]]:
-        digest = hashlib.sha512()
-        with data.open() as stream:
-            for stored in sample_format.read_blocks(stream, (snapshots, channels), length):
-                digest.update(stored.data if checksum else b"")
-                yield sample_format.decode(stored, channels)
-        _check_digest(digest.hexdigest, checksum)
-
-    kind, is_plain = "c" if sample_format.is_complex else "f", not (spare or is_rotated)
-    domain, component = "c" if sample_format.is_complex else "r", sample_format.component
     return Stream(
         meta.name,
-        Variable(None, (snapshots, channels), kind, read, blocks=blocks if is_plain else None),
+        data,
+        fields.get("core:sha512"),
+        sample_format,
         datatype,
-        domain + component.kind + ("" if component.kind == "f" else str(8 * component.itemsize)),
-        _positive(fields.get("core:sample_rate")),
-        {hertz for each in captures if (hertz := _positive(each.get("core:frequency")))},
-        _count(fields, "spatial:channel_index") if "spatial:channel_index" in fields else None,
-        is_rotated,
+        channels,
+        positive(fields.get("core:sample_rate")),
+        count_in(fields, "spatial:channel_index") if "spatial:channel_index" in fields else None,
+        captures,
+        runs,
     )
 
 
-def _count(fields: dict[str, Any], field: str, least: int = 0) -> int:
-    value = fields.get(field, least)
-    if not isinstance(value, int | float) or not least <= value < 2**63 or value % 1:
-        raise Refusal(f"{field} is '{plain(value)}'; set it to a whole number from {least} up")
-    return int(value)
-
-
-def _positive(value: Any) -> float | None:
+def positive(value: Any) -> float | None:
     return float(value) if isinstance(value, int | float) and 0 < value < math.inf else None
-
-
-def _segments(captures: list[dict[str, Any]], fields: dict[str, Any]) -> list[_Segment]:
-    """The captures at which a header stands or the phase changes."""
-    segments: list[_Segment] = []
-    for capture in captures:
-        phase = capture.get("spatial:phase_offset", 0)
-        if not isinstance(phase, int | float) or not math.isfinite(phase):
-            raise Refusal(f"spatial:phase_offset is '{plain(phase)}'; set it to one angle")
-        header_bytes = _count(capture, "core:header_bytes")
-        if not segments:
-            segments.append(_Segment(0, header_bytes, phase))
-        elif header_bytes or phase != segments[-1].phase_deg:
-            # Indices are absolute, from core:offset on, though some writers start them at 0.
-            offset = min(_count(fields, "core:offset"), _count(captures[0], "core:sample_start"))
-            start = _count(capture, "core:sample_start") - offset
-            segments.append(_Segment(start, header_bytes, phase))
-    return segments
-
-
-def _check_digest(digest: Callable[[], str], checksum: Any) -> None:
-    if checksum and digest() != str(checksum).lower():
-        raise Refusal(f"the samples do not match core:sha512: {DAMAGED}")
-
-
-def _read(
-    data: Member,
-    sample_format: SampleFormat,
-    channels: int,
-    segments: list[_Segment],
-    stops: list[int],
-    checksum: Any,
-) -> Inexact[np.ndarray, "snapshots channels"]:
-    with data.open() as stream:
-        stored = read_values(stream, np.dtype(np.uint8), data.size)
-    _check_digest(lambda: hashlib.sha512(stored.data).hexdigest(), checksum)
-    width = channels * sample_format.components * sample_format.component.itemsize
-    skipped = 0
-    for (start, header_bytes, _), stop in zip(segments, stops, strict=True):
-        if skipped := skipped + header_bytes:  # close the gaps in place
-            stored[start * width : stop * width] = stored[skipped:][start * width : stop * width]
-    components = stored[: stops[-1] * width].view(sample_format.component)
-    values = sample_format.decode(components, channels)
-    for (start, _, phase_deg), stop in zip(segments, stops, strict=True):
-        if phase_deg:
-            values[start:stop] *= np.exp(-1j * np.radians(phase_deg))
-    return values

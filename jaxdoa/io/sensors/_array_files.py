@@ -1,8 +1,9 @@
-"""The files in which Acoular and ODAS describe a microphone array."""
+"""The files in which Acoular, ODAS and seismic networks describe an array."""
 
 import re
 from pathlib import Path
 from typing import NoReturn
+from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 import numpy as np
@@ -17,38 +18,58 @@ _LIST = r"\b{}\s*+[=:]\s*+[(\[]"
 
 
 def read_array_file(path: Path) -> SensorTable | None:
-    """None if the text is neither Acoular's XML nor ODAS's configuration."""
+    """None if the text is neither XML nor ODAS's configuration."""
     if path.stat().st_size > _MAX_BYTES:
         return None
     text = path.read_text(text_encoding(path), "replace").lstrip()
-    if re.match(r"<(?:\?xml|!|MicArray)", text):
-        return _acoular(text)
+    if re.match(r"<(?:\?xml|!|MicArray|FDSNStationXML)", text):
+        return _xml(text)
     settings = _STRINGS_AND_COMMENTS.sub(" ", text)
     if mics := re.search(_LIST.format("mics"), settings):
         return _odas(settings, mics.end())
     return None
 
 
-def _acoular(text: str) -> SensorTable:
-    """Each <pos x= y= z=>, in the file's order, as Acoular takes them."""
-    rows: list[list[str]] = []
-    remarks: list[str] = []
-
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        if tag == "pos":
-            rows.append([attributes.get(axis, "") for axis in "xyz"])
-        remarks.extend(f"units: {attributes[key]}" for key in {"unit", "units"} & set(attributes))
-
+def _xml(text: str) -> SensorTable:
     def refuse_entity(name: str, *_: object) -> NoReturn:
         raise Refusal(f"the XML entity '{plain(name)}' is never expanded; write its value out")
 
-    parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EntityDeclHandler = start, refuse_entity
+    parser, tree = expat.ParserCreate(), TreeBuilder()
+    parser.StartElementHandler = lambda tag, attributes: tree.start(tag.split(":")[-1], attributes)
+    parser.EndElementHandler = lambda tag: tree.end(tag.split(":")[-1])
+    parser.CharacterDataHandler, parser.EntityDeclHandler = tree.data, refuse_entity
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
         raise Refusal(f"this is not well-formed XML ({error}); correct it") from None
-    return _table(rows, '<pos x="0.1" y="0" z="0"/>')._replace(remarks=remarks)
+    root = tree.close()
+    if root.tag == "FDSNStationXML":
+        return _stations(root)
+    if root.tag != "MicArray" and root.find(".//pos") is None:
+        raise Refusal(
+            f"the XML of <{plain(root.tag)}> is neither StationXML nor Acoular's; export the "
+            "positions as a table with the header x,y,z"
+        )
+    return _acoular(root)
+
+
+def _acoular(root: Element) -> SensorTable:
+    """Each <pos x= y= z=>, in the file's order, as Acoular takes them."""
+    rows = [[each.get(axis, "") for axis in "xyz"] for each in root.iter("pos")]
+    units = (each.get(key) for each in root.iter() for key in ("unit", "units"))
+    listed = _table(rows, '<pos x="0.1" y="0" z="0"/>')
+    return listed._replace(remarks=[f"units: {unit}" for unit in units if unit is not None])
+
+
+def _stations(root: Element) -> SensorTable:
+    """Each place once, in the file's order: a sensor may have several channels and epochs."""
+    names = ["Latitude", "Longitude", "Elevation"]
+    sites = (each for s in root.iter("Station") for each in s.findall("Channel") or [s])
+    rows = [[site.findtext(name, "") for name in names] for site in sites]
+    values = _table(rows, "a <Station> with <Latitude>, <Longitude> and <Elevation>", "sensor")
+    firsts = np.sort(np.unique(values.table.values, axis=0, return_index=True)[1])
+    table = bare_table(values.table.values[firsts])._replace(names=[*names[:2], "Elevation (m)"])
+    return SensorTable(table.noting("The sensors are in the StationXML file's order."), [], [])
 
 
 def _odas(settings: str, start: int) -> SensorTable:
@@ -71,16 +92,14 @@ def _odas(settings: str, start: int) -> SensorTable:
     return listed
 
 
-def _table(rows: list[list[str]], form: str) -> SensorTable:
+def _table(rows: list[list[str]], form: str, what: str = "microphone") -> SensorTable:
     if not rows:
-        raise Refusal(f"no microphone is listed; write each as {form}")
+        raise Refusal(f"no {what} is listed; write each as {form}")
     values = np.zeros((len(rows), 3))
     for at, row in enumerate(rows):
         try:
             x, y, z = map(float, row)
         except ValueError:
-            raise Refusal(
-                f"microphone {at} (from 0) lacks three numbers; write it as {form}"
-            ) from None
+            raise Refusal(f"{what} {at} (from 0) lacks three numbers; write it as {form}") from None
         values[at] = x, y, z
     return SensorTable(bare_table(values)._replace(names=list("xyz")), [], [])

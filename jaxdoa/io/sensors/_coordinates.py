@@ -17,6 +17,7 @@ UNIT_REMEDY = "write m, cm, mm, um, km, in, ft or wavelengths"
 _WGS84_RADIUS, _WGS84_FLATTENING = 6_378_137.0, 1 / 298.257223563
 _UNCERTAINTY = _names.listed("err error std sigma sd uncertainty accuracy tolerance")
 _BACKWARDS = {"west", "westing"}, {"south", "southing"}, {"down", "depth"}
+_ON_A_MAP = _names.GEOGRAPHIC | _names.COMPASS
 _FORWARDS = {"east", "north", "up"}  # so that north/south is north
 _INITIALS = {"w": "west", "s": "south"}
 _FRAMES = {
@@ -58,10 +59,11 @@ def find_coordinates(names: Sequence[str]) -> dict[int, Coordinate]:
 
 
 def _is_meant(word: str, everything: frozenset[str]) -> bool:
-    """A letter alone may mean anything, and beside an azimuth, elevation is an angle."""
+    """A letter alone may mean anything. Beside an azimuth and off a map, elevation is an angle."""
     if word in ("e", "n", "u", "d"):
         return {"e", "n"} <= everything or {"east", "north"} <= everything
-    return word not in ("elevation", "elev") or not everything & {"azimuth", "az"}
+    is_polar = everything & {"azimuth", "az"} and not everything & _ON_A_MAP
+    return word not in ("elevation", "elev") or not is_polar
 
 
 def _deciding_word(said: frozenset[str], meanings: list[str]) -> str | None:

@@ -19,6 +19,7 @@ from jaxdoa.io._refusal import (
     warn,
 )
 from jaxdoa.io.formats._detect import CHANNEL_FORMATS, detect_format
+from jaxdoa.io.formats._sigmf import open_sigmf
 from jaxdoa.io.sensors._array_files import read_array_file
 from jaxdoa.io.sensors._coordinates import (
     UNIT_REMEDY,
@@ -54,7 +55,7 @@ _REMEDY = "save a row for each sensor, with the header x,y,z"
 
 
 def load_positions(path: str | os.PathLike[str]) -> Float[np.ndarray, "sensors 3"]:
-    """Read sensor positions from text, NumPy, MATLAB, Octave, HDF5, Acoular's XML or ODAS's .cfg.
+    """Read sensor positions from text, NumPy, MATLAB, Octave, HDF5, SigMF, XML or ODAS's .cfg.
 
     Returns:
         x, y and z, or east, north and up. They are in metres if the file names a unit of length
@@ -78,8 +79,8 @@ def read_positions(
     with naming_files(path):
         file_format = detect_format(path)
         if file_format in CHANNEL_FORMATS:
-            raise Refusal(f"this is a recording, not positions; {_REMEDY}")
-        if file_format == "text":
+            table, texts, remarks = _recorded_table(path, file_format)
+        elif file_format == "text":
             table, texts, remarks = read_array_file(path) or read_sensor_text(path, sensors)
         else:
             table, texts, remarks = _stored_table(stored_variables(path, file_format))
@@ -104,6 +105,13 @@ def _describe(name: str, coordinate: Coordinate, unit: str | None) -> str:
     axis = "xyz"[coordinate.axis]
     origin = "" if axis in words(name) or not name else f" from '{plain(name)}'"
     return "-" * (coordinate.sign < 0) + axis + origin + (f" in {unit}" if unit else "")
+
+
+def _recorded_table(path: Path, file_format: str) -> SensorTable:
+    positions = open_sigmf([path], None).setup.positions if file_format == "sigmf" else None
+    if positions is None:
+        raise Refusal(f"this is a recording, not positions; {_REMEDY}")
+    return SensorTable(bare_table(positions)._replace(names=["x_m", "y_m", "z_m"]), [], [])
 
 
 def _stored_table(variables: list[Variable]) -> SensorTable:
@@ -155,10 +163,25 @@ def _is_transposed(table: Table, sensors: int | None) -> bool:
     by_rows = len(axes) == rows and len(find_coordinates(table.row_names)) == rows
     if by_rows and columns > 3:  # whose names may be those of sensors, such as N1 and E1
         return True
-    if find_coordinates(table.names):
-        return False
-    has_index = columns == 4 and counts_rows(table.values[:, 0]) and sensors != 4
-    return by_rows or (rows > 1 and (columns > 3 or columns == sensors != rows) and not has_index)
+    if find_coordinates(table.names) or by_rows or rows == 1:
+        return by_rows and not find_coordinates(table.names)
+    is_bare = not any(table.names) and not table.row_names
+    if rows == columns and is_bare and (table.values != table.values.T).any():
+        warn(
+            f"The positions are {rows} x {rows}, and each row was taken as a sensor. If the "
+            "columns are the sensors, transpose them. A header such as x,y,z settles it."
+        )
+    # Three sensors after their numbers, or four in columns.
+    first = table.values[:, 0]
+    if columns == 4 and counts_rows(first) and sensors != 4:
+        if sensors == rows or not is_bare:
+            return False
+        if (np.diff(first) == 1).all():
+            raise Refusal(
+                f"the table is {rows} x 4, and its first column could be sensor numbers or the "
+                "first sensor; add the header sensor,x,y,z, or save a row for each sensor"
+            )
+    return columns > 3 or columns == sensors != rows
 
 
 def _find_columns(table: Table, remarks: list[str]) -> tuple[Table, dict[int, Coordinate]]:
@@ -200,6 +223,7 @@ def _check_left_out(
 ) -> None:
     """A column matters if it tells the sensors apart and could be a coordinate, or corrects one."""
     used, left_out = {each.column for each in coordinates.values()}, []
+    is_scalable = not any(each.is_angle for each in coordinates.values())
     for name, cells in texts:
         if find_coordinates([name]).keys() - coordinates.keys():
             if len(set(cells)) > 1:
@@ -214,7 +238,9 @@ def _check_left_out(
         else:
             could_be = len(coordinates) < 3 or "offset" in said or find_coordinates([name])
             varies = len(np.unique(column)) > 1
-            could_matter = said & _SCALING or (varies and could_be and not said & _UNRELATED)
+            could_matter = (said & _SCALING and is_scalable) or (
+                varies and could_be and not said & _UNRELATED
+            )
         if could_matter:
             left_out.append(name or f"column {table.column_sources[at, 0] + 1}")
     warn_of_left_out(left_out, "positions", "keep just the columns sensor, x, y and z")

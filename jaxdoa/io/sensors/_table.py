@@ -38,7 +38,9 @@ def read_sensor_text(path: Path, sensors: int | None) -> SensorTable:
     for name, cells in texts:
         if words(name) & _VALUE_WORDS and not any(cells):
             raise Refusal(f"column '{plain(name)}' has no values; fill it or delete it")
-        if words(name) & {"unit", "units"}:
+        subject = words(name) - {"unit", "units"}
+        is_anothers = subject in map(words, table.names) and not subject & _HEADER_WORDS
+        if subject != words(name) and not (subject and is_anothers):  # as ScaleUnits is Scale's
             remarks += [f"units: {cell}" for cell in sorted(set(cells))]
         elif not name and len(set(cells)) == 1:
             remarks.append(cells[0])
@@ -67,8 +69,8 @@ def stored_variables(path: Path, file_format: str, sensors: int | None = None) -
 
 
 def own_name(variable: Variable) -> str:
-    """Without its struct or group. Octave's HDF5 files keep x as x.value."""
-    return (variable.name or "").replace("/", ".").removesuffix(".value").rpartition(".")[2]
+    """Without its struct or group."""
+    return (variable.name or "").replace("/", ".").rpartition(".")[2]
 
 
 def is_vector(variable: Variable) -> bool:

@@ -2,13 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxdoa.io._refusal import (
-    MAX_SENSORS,
-    MIN_ASSUMED_SENSORS,
-    MIN_SENSORS,
-    Refusal,
-    describe_shape,
-)
+from jaxdoa.front._limits import MAX_SENSORS
+from jaxdoa.io._refusal import MIN_ASSUMED_SENSORS, MIN_SENSORS, Refusal, describe_shape
 
 _FRAME_LAYOUTS = {
     (0, 1, 2): "(frames, sensors, snapshots)",

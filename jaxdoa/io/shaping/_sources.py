@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Complex, Inexact
 
-from jaxdoa.io._contents import Contents, Variable, from_parts, side_by_side
+from jaxdoa.io._contents import Contents, Setup, Variable, from_parts, side_by_side
 from jaxdoa.io._names import numbers_in
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import (
@@ -103,8 +103,18 @@ def _open_chosen(paths: Sequence[Path], file_format: str, options: Options) -> C
     if file_format not in (*CHANNEL_FORMATS, "text") and _holds_pairs(variable, options):
         variable = _join_pairs(variable)
         notes.append("The last axis holds I/Q pairs.")
+    contents = contents._replace(setup=_stored_setup(contents.variables) or contents.setup)
     has_channels = file_format in CHANNEL_FORMATS
     return contents._replace(variables=[variable], notes=tuple(notes), has_channels=has_channels)
+
+
+def _stored_setup(variables: Sequence[Variable]) -> Setup | None:
+    """What `jaxdoa simulate` stores. Another program's `spacing` may be in any unit."""
+    scalars = {v.name: v for v in variables if v.kind in "iuf" and math.prod(v.shape) == 1}
+    if "phase_sign" not in scalars or (sign := scalars["phase_sign"].read().item()) not in (-1, 1):
+        return None
+    is_scene = {"snapshots", "angles_deg"} <= {v.name for v in variables} and "spacing" in scalars
+    return Setup(int(sign), float(scalars["spacing"].read().item()) if is_scene else None)
 
 
 def _open_several(paths: Sequence[Path], formats: Sequence[str], options: Options) -> Contents:

@@ -1,18 +1,10 @@
-"""Decode a text file, split its lines into cells and read the numbers in them."""
+"""Split a text file's lines into cells, and read the numbers in them."""
 
-import codecs
 import csv
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None}
 )
@@ -36,29 +28,6 @@ _DIGIT = re.compile(r"\d")
 _STARTS_AS_NUMBER = re.compile(r"\s*+[(+-]*+[.,]?\d")
 _DATE_OR_TIME = re.compile(r"\s*+\d++(?:([-/.])\w{1,3}\1\d|:\d\d| [A-Za-z]{3})")
 _MISSING = re.compile(r"\s*+(?:#.*|n/?a|<na>|null|none|-|\?)\s*+", re.IGNORECASE)
-
-
-def detect_encoding(head: bytes) -> str | None:
-    """The encoding of a file that starts with `head`, or None if it is not text."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
-            return encoding
-    if b"\0" in head:
-        for encoding, high_bytes in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
-            mostly_ascii = high_bytes.count(0) > 0.8 * len(high_bytes)
-            if mostly_ascii and _is_text(head.decode(encoding, "replace")):
-                return encoding
-        return None
-    try:
-        encoding, text = "utf-8", codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        encoding, text = "cp1252", head.decode("cp1252", "replace")
-    return encoding if _is_text(text) else None
-
-
-def _is_text(text: str) -> bool:
-    controls = len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1f]", text))
-    return controls <= len(text) // 100
 
 
 def clean_line(line: str) -> str:

@@ -1,4 +1,4 @@
-"""Read the rows of a table. A cell that is no number becomes NaN, to be refused if it is used."""
+"""Read the rows of a table. A cell that is no number becomes infinite, to be refused if used."""
 
 import array
 import math
@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from jaxdoa.io._refusal import DAMAGED, MAX_SAMPLES, MAX_SENSORS, Refusal, plain
+from jaxdoa.front._limits import MAX_SAMPLES, MAX_SENSORS
+from jaxdoa.io._refusal import DAMAGED, Refusal, plain
 from jaxdoa.io.text._cells import Dialect, cell_at, is_empty_row, resembles_sample
 from jaxdoa.io.text._layout import Layout
 from jaxdoa.io.text._lines import Line
@@ -51,7 +52,7 @@ def read_rows(lines: Iterable[Line], layout: Layout, dialect: Dialect) -> Rows:
         if (row := dialect.numbers(picked)) is None:
             if len(cells) < width and not dialect.has_room(line.text, width):
                 raise Refusal(_explain_row(line.number, cells, columns, dialect))
-            row = [math.nan if z is None else z for z in map(dialect.number, picked)]
+            row = [math.inf if z is None else z for z in map(dialect.number, picked)]
         if footer is not None:
             raise Refusal(
                 f"line {footer.number}: '{plain(footer.text, 40)}' interrupts the numbers; "

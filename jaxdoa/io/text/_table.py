@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Inexact, Int
 
-from jaxdoa.io._refusal import MAX_SAMPLES, Refusal
+from jaxdoa.front._limits import MAX_SAMPLES
+from jaxdoa.io._refusal import Refusal
 from jaxdoa.io._samples import join_parts
 from jaxdoa.io.text._cells import cell_at, detect_dialect
 from jaxdoa.io.text._layout import find_layout

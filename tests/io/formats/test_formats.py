@@ -270,10 +270,13 @@ def test_key_names_a_pair_or_its_group(tmp_path):
     assert "cannot be I and Q" in refusal(path, key="a,c")
 
 
-@pytest.mark.parametrize("method", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+@pytest.mark.parametrize("method", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
 def test_npz_packed_by_other_programs(tmp_path, method):
     with zipfile.ZipFile(tmp_path / "y.npz", "w", method) as archive:
         np.save(stored := io.BytesIO(), Y)
         archive.writestr("y.npy", stored.getvalue())
         archive.writestr("__MACOSX/._y.npy", b"\0\5\26\7")
-    assert_same(load(tmp_path / "y.npz"), Y)
+    if method == zipfile.ZIP_DEFLATED:
+        assert_same(load(tmp_path / "y.npz"), Y)
+    else:
+        assert "bzip2 or LZMA; unpack" in refusal(tmp_path / "y.npz")

@@ -30,8 +30,8 @@ def frugal_refusal(path, **options):
     return message
 
 
-def write_zip(path, files, method=zipfile.ZIP_DEFLATED):
-    with zipfile.ZipFile(path, "w", method) as archive:
+def write_zip(path, files):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in files.items():
             archive.writestr(name, content)
     return path
@@ -53,12 +53,15 @@ def test_archives_that_unpack_to_far_more(tmp_path, monkeypatch):
         assert "unpacks to more than" in frugal_refusal(tmp_path / name)
 
 
-@pytest.mark.parametrize("method", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2])
-def test_packed_npy_header(tmp_path, method):
+def test_packed_npy_header(tmp_path):
     member = b"\x93NUMPY\2\0" + struct.pack("<I", 12 * MEGABYTE) + b" " * 12 * MEGABYTE
-    assert "NumPy header" in frugal_refusal(
-        write_zip(tmp_path / "y.npz", {"y.npy": member}, method)
-    )
+    assert "NumPy header" in frugal_refusal(write_zip(tmp_path / "y.npz", {"y.npy": member}))
+
+
+@pytest.mark.parametrize("rows", [2**31 - 1, -1])
+def test_a_mat_v4_header_that_claims_an_impossible_size(tmp_path, rows):
+    (tmp_path / "y.mat").write_bytes(struct.pack("<5i", 0, rows, 4, 0, 2) + b"y\0" + bytes(64))
+    assert "damaged" in frugal_refusal(tmp_path / "y.mat")
 
 
 def test_second_wav_data_chunk(tmp_path):

@@ -14,8 +14,8 @@ import scipy.io
 import sigmf
 from reading import assert_same, refusal
 
+from jaxdoa.front._limits import MAX_SAMPLES, MAX_SENSORS
 from jaxdoa.io._load import load, read_recording
-from jaxdoa.io._refusal import MAX_SAMPLES, MAX_SENSORS
 from jaxdoa.io.sensors._gains import read_gains
 
 RNG = np.random.default_rng(0)
@@ -174,13 +174,14 @@ def test_hdf5_never_reads_other_files(tmp_path):
     ("name", "sample_format", "component", "offset"),
     [
         ("y.cf32", None, "<f4", 0), ("y.CI16", None, "<i2", 0), ("y.cfile", None, "<f4", 0),
-        ("y.cu8", None, "u1", 128 + 128j), ("y.bin", "ci16_be", ">i2", 0),
+        ("y.cu8", None, "u1", 127.5 + 127.5j), ("y.bin", "ci16_be", ">i2", 0),
     ],
 )  # fmt: skip
 def test_raw_interleaved(tmp_path, name, sample_format, component, offset):
     path = tmp_path / name
-    path.write_bytes(interleaved(COUNTS + offset, component))
-    assert_same(load(path, sensors=8, sample_format=sample_format), COUNTS.astype("c8"))
+    codes = COUNTS + np.round(offset)
+    path.write_bytes(interleaved(codes, component))
+    assert_same(load(path, sensors=8, sample_format=sample_format), (codes - offset).astype("c8"))
     assert "give sensors (--sensors)" in refusal(path, sample_format=sample_format)
     assert "whole number of snapshots" in refusal(path, sensors=7, sample_format=sample_format)
 

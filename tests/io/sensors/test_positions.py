@@ -89,7 +89,8 @@ def test_the_sensor_count_tells_a_header_from_a_position(tmp_path):
     path = write_rows(tmp_path / "p.csv", [[0, 1], [0.5, 0], [-0.5, 0]])
     assert "header or values" in refusal(path, read=read_positions)
     assert read_positions(path, 3).tolist() == [[0, 1, 0], [0.5, 0, 0], [-0.5, 0, 0]]
-    assert read_positions(path, 2).tolist() == [[0.5, 0, 0], [-0.5, 0, 0]]
+    with pytest.warns(UserWarning, match="2 x 2"):
+        assert read_positions(path, 2).tolist() == [[0.5, 0, 0], [-0.5, 0, 0]]
 
 
 def test_stored_positions(tmp_path):
@@ -225,10 +226,53 @@ def test_acoular_and_odas(tmp_path, encoding):
         (XML.format("", POINTS + '<pos x="1" y="2"/>'), "microphone 12"),
         (XML.format("", POINTS)[:-20], "well-formed"),
         (XML.format("", ""), "no microphone"),
+        ('<?xml version="1.0"?><kml/>', "<kml> is neither"),
         (ODAS[:400], "does not end"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_faulty_array_files(tmp_path, text, cause):
     (tmp_path / "array").write_text(text)
     assert cause in refusal(tmp_path / "array", read=jaxdoa.load_positions)
+
+
+def test_positions_in_columns_whose_first_looks_like_sensor_numbers(tmp_path):
+    room, path = np.array([[2, 2.05, 2.1, 2.15], [3] * 4, [1] * 4]), tmp_path / "p.npy"
+    np.save(path, room)
+    np.testing.assert_array_equal(jaxdoa.load_positions(path), room.T)
+    np.save(path, numbered := np.c_[[1, 2, 3], POSITIONS[:3]])
+    assert "sensor numbers or the first sensor" in refusal(path, read=read_positions)
+    np.testing.assert_array_equal(read_positions(path, 3), POSITIONS[:3])
+    np.testing.assert_array_equal(read_positions(path, 4), numbered.T)
+
+
+def test_a_square_table_is_in_doubt_unless_it_has_names(tmp_path):
+    np.save(tmp_path / "p.npy", POSITIONS[:3])
+    with pytest.warns(UserWarning, match="3 x 3, and each row"):
+        np.testing.assert_array_equal(jaxdoa.load_positions(tmp_path / "p.npy"), POSITIONS[:3])
+    for rows in columns(range(3), x=X, y=Y_, z=Z), columns(range(3), n=NAMES, x=X, y=Y_, z=Z)[1:]:
+        found = jaxdoa.load_positions(write_rows(tmp_path / "p.csv", rows))
+        np.testing.assert_array_equal(found, POSITIONS[:3])
+
+
+SITES = [(48.870, 11.860, 200), (48.880, 11.850, 130), (48.865, 11.840, 260), (48.875, 11.87, 180)]
+
+
+def test_fdsn_channel_tables_and_station_xml_keep_their_heights(tmp_path):
+    expected = read_positions(write_rows(tmp_path / "p.csv", headed("lat|lon|height", SITES)))
+    np.testing.assert_allclose(expected[:, 2], [7.5, -62.5, 67.5, -12.5], atol=0.2)
+    header = "#Network|Station|Location|Channel|Latitude|Longitude|Elevation|Depth|Azimuth|Dip|"
+    header += "SensorDescription|Scale|ScaleFreq|ScaleUnits|SampleRate|StartTime|EndTime"
+    rest = [0.0, 0.0, -90.0, "MB3, 20 mV/Pa", 4e3, 1.0, "Pa", 20.0, "2020-01-01T00:00:00", ""]
+    rows = [["XX", f"S{at}", "", "BDF", *site, *rest] for at, site in enumerate(SITES)]
+    table = write_rows(tmp_path / "p.txt", headed(header, rows), "|")
+
+    place = "<Latitude>{}</Latitude><Longitude>{}</Longitude><Elevation>{}</Elevation>".format
+    channels = "".join(f"<Channel>{place(*site)}</Channel>" * 3 for site in SITES[1:])
+    stations = f"<Station>{place(*SITES[0])}</Station><Station>{place(0, 0, 0)}{channels}</Station>"
+    (tmp_path / "p.xml").write_text(
+        '<?xml version="1.0"?><FDSNStationXML xmlns="http://www.fdsn.org/xml/station/1">'
+        f"<Network>{stations}</Network></FDSNStationXML>"
+    )
+    for path in table, tmp_path / "p.xml":
+        np.testing.assert_allclose(jaxdoa.load_positions(path), expected)

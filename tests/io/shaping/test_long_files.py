@@ -10,7 +10,10 @@ import pytest
 import scenes
 from reading import sigmf_collection, sigmf_files, write_files
 
+import jaxdoa
+from jaxdoa.cli._long import root_of
 from jaxdoa.cli._recording import gathered
+from jaxdoa.front._compression import compressed_on_host
 from jaxdoa.io import _refusal
 from jaxdoa.io._load import load, read_recording
 from jaxdoa.io.shaping import _blocks
@@ -51,6 +54,16 @@ def sigmf(folder, digest):
     return "y.sigmf-meta"
 
 
+def interrupted(folder):
+    data = Y[:, :250].T.tobytes() + bytes(5 * 6 * 16) + b"head" + Y[:, 250:].T.tobytes()
+    captures = [
+        {"core:sample_start": 250, "spatial:calibration": {}},
+        {"core:sample_start": 255, "core:header_bytes": 4},
+    ]
+    write_files(folder, sigmf_files("y", Y, captures, data=data))
+    return "y.sigmf-meta"
+
+
 def collection(folder):
     parts = sigmf_files("a", Y[:2]) | sigmf_files("b", Y[2:])
     write_files(folder, parts | sigmf_collection("y.sigmf-collection", ["a", "b"]))
@@ -66,6 +79,7 @@ FILES = {
     "raw": lambda _: raw(Y),
     "a raw file a channel": lambda _: raw(*Y),
     "SigMF": lambda folder: sigmf(folder, hashlib.sha512(Y.T.tobytes()).hexdigest()),
+    "SigMF with headers and a calibration": interrupted,
     "a SigMF collection": collection,
 }
 
@@ -92,20 +106,49 @@ def test_faults_in_a_late_block_are_named(tmp_path):
     with pytest.raises(ValueError, match=r"y\.npy: sensor 2, snapshot 777 "):
         in_blocks(npy(faulty))
     assert np.hstack(in_blocks(npy(faulty), dead=[2]))[2, 777] == 0
+    faulty[:, 777] = np.nan
+    np.testing.assert_array_equal(np.hstack(in_blocks(npy(faulty))), np.delete(Y, 777, 1))
     with pytest.raises(ValueError, match="sha512"):
         in_blocks(sigmf(tmp_path, "0" * 128))
     with pytest.warns(UserWarning, match="Only 30%"):
         in_blocks(hdf5(np.where(np.arange(1003) < 300, Y, 0)))
 
 
+def summed(path):
+    return gathered(read_recording(path, in_blocks=True, sensors=6), jaxdoa.ULA(6), None, "mp")
+
+
+def flawed(sensors=6):
+    """With a DC offset on each channel, and a burst in a late block."""
+    rng = np.random.default_rng(0)
+    data = scenes.draw(rng, np.radians([[-20.0, 31]]), sensors, 1003, 10).snapshots[0]
+    data = data + 5 * scenes.noise(rng, sensors, 1)
+    data[:, 555] += 100 * scenes.noise(rng, sensors)
+    return data.astype(complex)
+
+
+def test_the_estimator_is_told_of_offsets_and_bursts_as_for_a_recording_in_memory():
+    found, expected = summed(npy(flawed())).data, compressed_on_host(flawed(), jaxdoa.ULA(6))
+    np.testing.assert_allclose(found[:, 6:8], expected[:, 6:8])
+    np.testing.assert_allclose(found[:, 8], expected[:, 8], rtol=0.02)  # but for the blocks' joins
+
+
+@pytest.mark.slow
+def test_offsets_and_bursts_are_no_sources(command):
+    found = json.loads(command("estimate", npy(flawed(16)), "--json")[1])
+    assert [each["angle_deg"] for each in found["sources"]] == pytest.approx([-20, 31], abs=0.3)
+    assert found["status"] == "converged"
+
+
 def test_memory_stays_far_below_the_files_size(monkeypatch):
     monkeypatch.setattr(_blocks, "BLOCK_SAMPLES", 6000)
     paths = raw(np.tile(Y, 100))
     tracemalloc.start()
-    covariance, count = gathered(read_recording(paths, in_blocks=True, sensors=6), None, "mp")
+    columns, count, _ = summed(paths)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    np.testing.assert_allclose(covariance, Y @ Y.conj().T / 1003)
+    root = root_of(columns)
+    np.testing.assert_allclose(root @ root.conj().T / 6, Y @ Y.conj().T / 1003)
     assert count == 100_300 and peak < 10 * Y.nbytes
 
 

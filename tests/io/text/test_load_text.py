@@ -67,9 +67,7 @@ def test_decimal_comma(write, cell, delimiter, columns):
     np.testing.assert_array_equal(load(write(text)), Y[:, :columns])
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_encodings(write, encoding, newline):
     text = ("Mesure à 20 °C\n" + table()).replace("\n", newline)

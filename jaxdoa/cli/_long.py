@@ -1,0 +1,62 @@
+"""A recording too long to hold, summed up as `estimate` sums up one that it holds."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex
+
+from jaxdoa.arrays._sensors import Sensors
+from jaxdoa.front import _inputs
+from jaxdoa.front._compression import sample_covariance, square_root, timing_rows
+from jaxdoa.front._estimate import checked_options, run_task
+from jaxdoa.front._trial import Task
+from jaxdoa.model._problem import Timing
+
+Columns = Complex[np.ndarray, "sensors columns"]
+
+
+def summed_up(blocks: Iterable[np.ndarray], array: Sensors) -> tuple[Columns, int]:
+    """The root of the covariance and then the `Timing`, and the number of snapshots.
+
+    A covariance alone would not tell a DC offset or a burst from a source.
+    """
+    size = array.num_sensors
+    live = 1 if array.gains is None else np.asarray(array.gains) != 0
+    total, loudest, lasting = np.zeros((3, size), complex)
+
+    def timed() -> Iterator[np.ndarray]:
+        nonlocal total, loudest, lasting
+        for block in filter(np.size, blocks):
+            count = block.shape[1]
+            rows = timing_rows(block.T.astype(complex) * live, np) / min(size / count, 1) ** 0.5
+            steady, loud, lagged = rows
+            total, lasting = total + steady * count**0.5, lasting + lagged**2
+            loudest = max(loudest, loud, key=np.linalg.norm)
+            yield block
+
+    covariance, count = sample_covariance(timed())
+    timing = np.stack([total / count**0.5, loudest, np.sqrt(lasting)], 1)
+    root = square_root(covariance, count, array)
+    return np.hstack([root, timing * min(size / count, 1) ** 0.5]), count
+
+
+def root_of(columns: Columns) -> Columns:
+    return columns[:, : -len(Timing._fields)]
+
+
+def estimate_summed(
+    columns: Columns,
+    array: Sensors,
+    *,
+    snapshots: int,
+    num_sources: int | None,
+    max_sources: int | None,
+    method: str,
+    false_alarm: float,
+    noise: str,
+    near_field: bool,
+) -> Any:
+    slots = _inputs.slot_count(array, num_sources, max_sources)
+    task = Task(snapshots, slots, num_sources is not None, near_field=near_field, timed=True)
+    return run_task(columns, array, method, checked_options(false_alarm, noise), task, None)
