@@ -8,7 +8,7 @@ from jaxtyping import Complex
 
 from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front import _inputs
-from jaxdoa.front._compression import sample_covariance, square_root, timing_rows
+from jaxdoa.front._compression import sample_covariance, square_root
 from jaxdoa.front._estimate import checked_options, run_task
 from jaxdoa.front._trial import Task
 from jaxdoa.model._problem import Timing
@@ -23,20 +23,19 @@ def summed_up(blocks: Iterable[np.ndarray], array: Sensors) -> tuple[Columns, in
     """
     size = array.num_sensors
     live = 1 if array.gains is None else np.asarray(array.gains) != 0
-    total, loudest, lasting = np.zeros((3, size), complex)
+    total, loudest, lagged, last = np.zeros((4, size), complex)
 
     def timed() -> Iterator[np.ndarray]:
-        nonlocal total, loudest, lasting
+        nonlocal total, loudest, lagged, last
         for block in filter(np.size, blocks):
-            count = block.shape[1]
-            rows = timing_rows(block.T.astype(complex) * live, np) / min(size / count, 1) ** 0.5
-            steady, loud, lagged = rows
-            total, lasting = total + steady * count**0.5, lasting + lagged**2
-            loudest = max(loudest, loud, key=np.linalg.norm)
+            rows = np.vstack([last, block.T * live])
+            total, last = total + rows[1:].sum(0), rows[-1]
+            lagged = lagged + np.einsum("ts,ts->s", rows[1:], rows[:-1].conj())
+            loudest = max(loudest, rows[np.linalg.norm(rows, axis=1).argmax()], key=np.linalg.norm)
             yield block
 
     covariance, count = sample_covariance(timed())
-    timing = np.stack([total / count**0.5, loudest, np.sqrt(lasting)], 1)
+    timing = np.stack([total / count**0.5, loudest, np.sqrt(abs(lagged))], 1)  # as `timing_rows`
     root = square_root(covariance, count, array)
     return np.hstack([root, timing * min(size / count, 1) ** 0.5]), count
 

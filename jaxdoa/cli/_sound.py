@@ -210,7 +210,8 @@ class Listener(Subject):
         """Each block starts with the end of the one before, and the two fade into each other."""
         lead = min(length, max(length // 4, LEAST_LEAD_IN))
         ramp = np.clip(np.linspace(-0.5, 1.5, lead), 0, 1).astype(np.float32)
-        before, tail, places = None, None, None
+        before, tail = None, None
+        places: Any = None
         for block in rejoined(self.series.blocks(length), length):
             places, signals = next(wanted, places), self._signals(block)
             end = lead + len(block)

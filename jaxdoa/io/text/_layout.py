@@ -57,7 +57,10 @@ def find_layout(
         expected = None if expected_rows is None else expected_rows - len(rows)
         if not rest or len(notes) == HEADER_LINES:
             break
-        if not _has_empty_corner(first, rest, dialect) and not (
+        has_corner = not _are_names(neighbours[0], first) and _has_empty_corner(
+            first, rest, dialect
+        )
+        if not has_corner and not (
             is_recording and _is_header(first, rest, neighbours, dialect, expected, not notes)
         ):
             break
@@ -117,8 +120,7 @@ def _is_header(
     is_in_body = row.numeric == rest[0].numeric
     if counts_up and is_first and len(cells) >= (4 if is_in_body else 2):
         return True
-    above = [cell for cell in neighbours[0] if not resembles_sample(cell)]
-    is_named = len(set(above)) == len(neighbours[0]) == len(row.cells) > 1
+    is_named = _are_names(neighbours[0], row)
     if not is_first or (is_in_body and (is_named or (rows_lacking == 0 and len(cells) < 5))):
         return False
     if counts_up:  # too short to speak for itself
@@ -130,6 +132,12 @@ def _is_header(
         return not all(map(_INTEGER.fullmatch, second))
     below = [dialect.numbers([each.cells[at] for at in each.numeric]) for each in rest[:3]]
     return is_ruler(np.array(dialect.numbers(cells)), np.array(below))
+
+
+def _are_names(above: list[str], row: _Row) -> bool:
+    """Whether the line above a row is a whole header, so that the row is none."""
+    names = [cell for cell in above if not resembles_sample(cell)]
+    return len(set(names)) == len(above) == len(row.cells) > 1
 
 
 def _counts_up(cells: list[str]) -> bool:

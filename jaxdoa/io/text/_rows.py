@@ -136,10 +136,10 @@ def _explain_text(line: int, column: int, cell: str) -> str:
 def explain_cell(line: Line, column: int, layout: Layout, dialect: Dialect) -> str | None:
     """What is wrong with a cell, if it is not a finite number."""
     cells = dialect.split(line.text)
-    if column >= len(cells):
+    if column >= len(cells) and not dialect.has_room(line.text, column + 1):
         return _explain_row(line.number, cells, layout.columns, dialect)
-    if (number := dialect.number(cells[column])) is None:
-        return _explain_text(line.number, column, cells[column])
+    if (number := dialect.number(cell := cell_at(cells, column))) is None:
+        return _explain_text(line.number, column, cell)
     place = f"line {line.number}, column {column + 1}"
     fault = f"{place} is not finite (NaN or infinity); remove or replace it"
     return None if np.isfinite(number) else fault

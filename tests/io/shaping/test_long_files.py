@@ -129,8 +129,7 @@ def flawed(sensors=6):
 
 def test_the_estimator_is_told_of_offsets_and_bursts_as_for_a_recording_in_memory():
     found, expected = summed(npy(flawed())).data, compressed_on_host(flawed(), jaxdoa.ULA(6))
-    np.testing.assert_allclose(found[:, 6:8], expected[:, 6:8])
-    np.testing.assert_allclose(found[:, 8], expected[:, 8], rtol=0.02)  # but for the blocks' joins
+    np.testing.assert_allclose(found[:, 6:], expected[:, 6:])
 
 
 @pytest.mark.slow

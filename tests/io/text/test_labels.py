@@ -196,3 +196,11 @@ def test_a_fault_is_placed_in_the_file_after_sorting_and_pairing(tmp_path):
     rows = [list(row) for row in TABLES["rows of parts"]]
     rows[2][3] = "oops"
     assert "line 3, column 4: 'oops'" in refusal(write_rows(tmp_path / "y.csv", rows))
+
+
+def test_empty_cells_under_a_whole_header(tmp_path):
+    rows = [["time", *NAMES], *([t / 10, *values] for t, values in enumerate(Y.T))]
+    rows[1][0] = ""  # which is no empty corner, so the first snapshot is no header
+    assert_same(load(write_rows(tmp_path / "y.csv", rows)), Y)
+    rows = [rows[0], *([*row[:-1], ""] for row in rows[2:])]
+    assert "line 2, column 13: the cell is empty" in refusal(write_rows(tmp_path / "y.csv", rows))
