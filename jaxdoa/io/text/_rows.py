@@ -1,4 +1,4 @@
-"""Read the rows of a table. A cell that is no number becomes NaN, to be refused if it is used."""
+"""Read the rows of a table. A cell that is no number becomes infinite, to be refused if used."""
 
 import array
 import math
@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact, Int
 
-from jaxdoa.io._refusal import DAMAGED, MAX_SAMPLES, MAX_SENSORS, Refusal, plain
+from jaxdoa.front._limits import MAX_SAMPLES, MAX_SENSORS
+from jaxdoa.io._refusal import DAMAGED, Refusal, plain
 from jaxdoa.io.text._cells import Dialect, cell_at, is_empty_row, resembles_sample
 from jaxdoa.io.text._layout import Layout
 from jaxdoa.io.text._lines import Line
@@ -51,7 +52,7 @@ def read_rows(lines: Iterable[Line], layout: Layout, dialect: Dialect) -> Rows:
         if (row := dialect.numbers(picked)) is None:
             if len(cells) < width and not dialect.has_room(line.text, width):
                 raise Refusal(_explain_row(line.number, cells, columns, dialect))
-            row = [math.nan if z is None else z for z in map(dialect.number, picked)]
+            row = [math.inf if z is None else z for z in map(dialect.number, picked)]
         if footer is not None:
             raise Refusal(
                 f"line {footer.number}: '{plain(footer.text, 40)}' interrupts the numbers; "
@@ -135,10 +136,10 @@ def _explain_text(line: int, column: int, cell: str) -> str:
 def explain_cell(line: Line, column: int, layout: Layout, dialect: Dialect) -> str | None:
     """What is wrong with a cell, if it is not a finite number."""
     cells = dialect.split(line.text)
-    if column >= len(cells):
+    if column >= len(cells) and not dialect.has_room(line.text, column + 1):
         return _explain_row(line.number, cells, layout.columns, dialect)
-    if (number := dialect.number(cells[column])) is None:
-        return _explain_text(line.number, column, cells[column])
+    if (number := dialect.number(cell := cell_at(cells, column))) is None:
+        return _explain_text(line.number, column, cell)
     place = f"line {line.number}, column {column + 1}"
     fault = f"{place} is not finite (NaN or infinity); remove or replace it"
     return None if np.isfinite(number) else fault

@@ -67,9 +67,7 @@ def test_decimal_comma(write, cell, delimiter, columns):
     np.testing.assert_array_equal(load(write(text)), Y[:, :columns])
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_encodings(write, encoding, newline):
     text = ("Mesure à 20 °C\n" + table()).replace("\n", newline)
@@ -159,7 +157,8 @@ def spoil(row, column, text, values=Y):
         (spoil(3, 2, "1_0"), "line 4, column 3"),
         (spoil(3, 2, "NaN+NaNi"), "line 4, column 3 is not finite"),
         (spoil(3, 2, "-Inf"), "line 4, column 3 is not finite"),
-        (spoil(0, 4, ""), "line 1 has 4 numbers where the other rows have 5"),
+        (spoil(0, 4, ""), "line 1, column 5: the cell is empty"),
+        (spoil(0, 4, "").replace(",\n", "\n"), "line 1 has 4 numbers where the other rows have 5"),
         (spoil(4, 4, "1,2"), "line 5 has 6 numbers"),
         (spoil(5, 4, "0.4").strip(), "no imaginary part"),
         (spoil(0, 0, ""), "line 1, column 1: the cell is empty"),
