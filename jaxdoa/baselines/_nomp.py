@@ -63,7 +63,9 @@ class NOMP(Method):
                 grown = _Pursuit(wider, status.astype(jnp.int32), pursuit.done)
                 if problem.count_known:
                     return grown._replace(done=wider.count == problem.slots)
-                cancels = energy(wider.amplitudes) * problem.size > CANCELLING * (total - wider.cost)
+                cancels = energy(wider.amplitudes) * problem.size > CANCELLING * (
+                    total - wider.cost
+                )
                 return choose(cancels, pursuit._replace(done=cancels), grown)
 
             if problem.count_known:

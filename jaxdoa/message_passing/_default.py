@@ -54,7 +54,9 @@ class MessagePassing(Variant):
     def _init(self, problem: Problem) -> tuple[lean.Graph, lean.State]:
         return self._init_on(problem, lean.centred_spectrum(problem), jnp.inf)
 
-    def _init_on(self, problem: Problem, spectrum: Array, most_noise: Any) -> tuple[lean.Graph, lean.State]:
+    def _init_on(
+        self, problem: Problem, spectrum: Array, most_noise: Any
+    ) -> tuple[lean.Graph, lean.State]:
         graph, alpha, variances, noise = lean.warm_start(problem, spectrum, self.taps)
         noise = jnp.minimum(noise, most_noise)
         variances = self.variance_start * variances
@@ -113,7 +115,9 @@ class MessagePassing(Variant):
         if not has_blocks(problem):
             return Start(problem.steering.blank(0), jnp.zeros(0, bool), jnp.int32(0))
         columns = len(problem.data)
-        problem = dataclasses.replace(problem, num_snapshots=columns, looks=0 * split.rank + columns)
+        problem = dataclasses.replace(
+            problem, num_snapshots=columns, looks=0 * split.rank + columns
+        )
         spectrum, noise = in_own_noise(lean.centred_spectrum(problem), split)
         graph, state = self._init_on(problem, spectrum, noise / (2 * columns))
         progress = iterate(self, graph, state)

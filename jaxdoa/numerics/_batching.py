@@ -81,10 +81,14 @@ def until_done(
     def one_chunk(carry: tuple[Any, Array, Array, Any]) -> tuple[Any, Array, Array, Any]:
         # The rows are read a turn ahead, or XLA would copy all the states to write these few.
         after, trials = advanced(*carry[2:]), carry[2]
-        written = jax.tree.map(lambda old, new: old.at[trials].set(new, **_INSIDE), carry[:2], after)
+        written = jax.tree.map(
+            lambda old, new: old.at[trials].set(new, **_INSIDE), carry[:2], after
+        )
         return with_next_chunk(*written)
 
-    return loop(lambda carry: carry[1].any(), one_chunk, with_next_chunk(states, waiting), waiting)[0]
+    return loop(lambda carry: carry[1].any(), one_chunk, with_next_chunk(states, waiting), waiting)[
+        0
+    ]
 
 
 def map_where(

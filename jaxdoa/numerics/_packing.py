@@ -36,7 +36,9 @@ class Packed:
 
     words: UInt32[Array, " words"]
     structure: Any = dataclasses.field(metadata={"static": True})
-    kinds: tuple[tuple[tuple[int, ...], np.dtype], ...] = dataclasses.field(metadata={"static": True})
+    kinds: tuple[tuple[tuple[int, ...], np.dtype], ...] = dataclasses.field(
+        metadata={"static": True}
+    )
 
     @classmethod
     def of(cls, tree: Any) -> "Packed":

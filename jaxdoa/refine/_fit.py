@@ -92,7 +92,9 @@ def spare(problem: Problem, count: Array) -> Float[Array, ""]:
     return jnp.maximum(problem.live - count, 1)
 
 
-def loaded(split: Split, scatter: Complex[Array, "head head"], loading: Array, rows: Array) -> Array:
+def loaded(
+    split: Split, scatter: Complex[Array, "head head"], loading: Array, rows: Array
+) -> Array:
     """The strong columns' scatter with a diagonal loading; the identity in the other rows.
 
     In under twice as many `rows` as columns, moving the sources could make it singular. There its
@@ -135,7 +137,9 @@ def evaluate(problem: Problem, split: Split, places: Places, active: Bool[Array,
     noise = (split.weak * left).sum() + problem.floor
     noise /= jnp.maximum(freedom(problem, count, jnp.maximum(split.looks, 1)), 0.5)
     weights = _weights(problem, split, scatter, noise, count)
-    weighted = jnp.pad(matmul(amplitudes[:, :head], weights.strong.T), ((0, 0), (0, len(left) - head)))
+    weighted = jnp.pad(
+        matmul(amplitudes[:, :head], weights.strong.T), ((0, 0), (0, len(left) - head))
+    )
     weighted += amplitudes * weights.weak[None, :]
 
     along = heard[slots:] - matmul(adjoint(cross), amplitudes)  # D^H times the residual

@@ -39,7 +39,9 @@ def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution
         return split(size.model(problem), size.head, differentiable=True)
 
     def fitted(model: tuple[Problem, Split], step: Array) -> Fit:
-        return evaluate(*model, model[0].steering.moved(start, step.reshape(-1, len(active)).T), active)
+        return evaluate(
+            *model, model[0].steering.moved(start, step.reshape(-1, len(active)).T), active
+        )
 
     def summary(model: tuple[Problem, Split], step: Array) -> Solution:
         return summarise(model[0], fitted(model, step), *solution[-2:], model[1], blur)

@@ -59,7 +59,13 @@ def widened(sources: Sources, place: Places) -> Sources:
 
 
 def best_peaks(
-    problem: Problem, split: Split, fit: Fit, seen: Survey, verdict: Verdict, left: Array, by_energy: Array
+    problem: Problem,
+    split: Split,
+    fit: Fit,
+    seen: Survey,
+    verdict: Verdict,
+    left: Array,
+    by_energy: Array,
 ) -> Peaks:
     slots, rows = len(fit.active), spare(problem, fit.count)
     gains, prices, energies = (x[slots:] for x in (verdict.gains, verdict.prices, seen.energies))
@@ -75,7 +81,9 @@ def best_peaks(
     masked = jnp.maximum(strong, jnp.where(above, weak, 0))
 
     real = energies > problem.floor
-    merit = jnp.where(hopeful | (masked * PATIENCE > 1), 1e4 + gains, jnp.minimum(gains - prices, 0))
+    merit = jnp.where(
+        hopeful | (masked * PATIENCE > 1), 1e4 + gains, jnp.minimum(gains - prices, 0)
+    )
     merit = jnp.where(by_energy, energies, merit)
     best = largest(jnp.where(real, merit, -jnp.inf), min(TRIES, len(real)))
     sizeable = (left > SLIGHT) | above[best[0]]
@@ -194,7 +202,9 @@ def agenda(
     else:
         moves += [adds]
     if thorough:
-        halves = jax.vmap(lambda n: _straightened(problem, fit, n, True))(jnp.eye(slots, dtype=bool))
+        halves = jax.vmap(lambda n: _straightened(problem, fit, n, True))(
+            jnp.eye(slots, dtype=bool)
+        )
         moves += [(halves, splitting & roomy, 0)]
 
     cramped = ~roomy & (peaks.hopeful[0] | (hiding[0] & peaks.sizeable))

@@ -63,9 +63,15 @@ def _turning_noise(problem: Problem, fit: Fit, flawed: Array) -> tuple[Array, Ar
     return 2 * problem.live * turned / jnp.maximum(count, 1), count
 
 
-def _covariances(problem: Problem, split: Split, fit: Fit, spread: Array, blur: Blur | None) -> Array:
+def _covariances(
+    problem: Problem, split: Split, fit: Fit, spread: Array, blur: Blur | None
+) -> Array:
     """A sandwich: the noise along each source between two inverse curvatures."""
-    slots, parameters, rows = len(fit.active), problem.steering.parameters, spare(problem, fit.count)
+    slots, parameters, rows = (
+        len(fit.active),
+        problem.steering.parameters,
+        spare(problem, fit.count),
+    )
     whole = split.looks < 1  # one snapshot has no weak column
     count = jnp.maximum(freedom(problem, fit.count, jnp.where(whole, 1, split.looks)), 0.5)
     level = jnp.where(whole, fit.cost, (split.weak * fit.left).sum()) / count
@@ -190,7 +196,9 @@ def report(
     beam = fit.cost / spare(problem, fit.count)
     lost |= seen.rough | _leaves_no_noise(problem, split, fit, seen)
     if problem.count_known:
-        lost |= (seen.weak[slots:] > WIDE_GAP * seen.noise.raised(seen.looks)[slots:] * beam / fit.cost).any() & (split.looks > 1)
+        lost |= (
+            seen.weak[slots:] > WIDE_GAP * seen.noise.raised(seen.looks)[slots:] * beam / fit.cost
+        ).any() & (split.looks > 1)
     status = jnp.where(descent.settled, Status.CONVERGED, Status.ITERATION_LIMIT)
     status = jnp.where(lost, Status.UNEXPLAINED, status)
     bent = fit.places if isinstance(fit.places, BentPlaces) else straight(fit.places, fit.left)

@@ -89,7 +89,9 @@ def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
 
     # A wave that carries a strong waveform is a source, however the array distorts it.
     enough = jnp.clip(-jnp.expm1(-plain / (live - rank)), *CARRIED)
-    carries = (order <= rank) & (held > jnp.where(order > 1, enough, CARRIED[0])) & (split.looks > 0)
+    carries = (
+        (order <= rank) & (held > jnp.where(order > 1, enough, CARRIED[0])) & (split.looks > 0)
+    )
     least = weights[1] * jnp.log1p(1 / spare(problem, weak_order)) + weights[0] * math.log(2) / 2
     prices, flat = jnp.where(carries, jnp.minimum(prices, least), prices)
 
@@ -107,7 +109,9 @@ def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
     charges = jnp.where(gains.sum(0) > prices, flat, jnp.maximum(flat, gains.sum(0)))
     return Verdict(
         score=likelihood - jnp.where(fit.active, charges[:slots], 0).sum() - bending,
-        hope=likelihood - jnp.where(fit.active, jnp.minimum(flat, gains.sum(0))[:slots], 0).sum() - bending,
+        hope=likelihood
+        - jnp.where(fit.active, jnp.minimum(flat, gains.sum(0))[:slots], 0).sum()
+        - bending,
         squares=-problem.looks * live * jnp.log(fit.cost + problem.floor) - bending,
         gains=(gains - usual[0]).sum(0),
         prices=prices - usual[0].sum(0),

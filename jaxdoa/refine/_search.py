@@ -46,7 +46,9 @@ class Size(NamedTuple):
 
     def model(self, problem: Problem) -> Problem:
         bent = self.thorough and not isinstance(problem.steering, Bent)
-        return dataclasses.replace(problem, steering=with_bends(problem.steering)) if bent else problem
+        return (
+            dataclasses.replace(problem, steering=with_bends(problem.steering)) if bent else problem
+        )
 
 
 class Trial(NamedTuple):
@@ -130,12 +132,16 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
     scores, agenda = choose(better, now[1:], best[1:])
 
     # A set that does not stand gets a further source if one may be masked, else loses its worst.
-    hiding = (jnp.maximum(peaks.masked[0], peaks.hopeful[0] / 2) * trial.patience > 1) & (first | (gain < 0))
+    hiding = (jnp.maximum(peaks.masked[0], peaks.hopeful[0] / 2) * trial.patience > 1) & (
+        first | (gain < 0)
+    )
     wants = ~better & (short | (hiding & (not problem.count_known)))
     add = wants & ~fit.active.all()
     promising = verdict.hope > best.scores[0] + 10 * MARGIN
     wants, add, drop = once(wants, add, ~add & ~stands & (promising | surplus | void.any()))
-    worst = moves.first(-jnp.where(void | (overfull & surplus), energies - fit.left.size, worths), fit.active)
+    worst = moves.first(
+        -jnp.where(void | (overfull & surplus), energies - fit.left.size, worths), fit.active
+    )
     alone = (fit.crowding < moves.ALONE) & (4 * count < problem.live)
     narrower = Sources(fit.places, fit.active & ~worst & ~(failing & alone))
     wider = moves.widened(here, take(peaks.places, jnp.arange(1)))

@@ -120,7 +120,9 @@ def split(problem: Problem, head: int, differentiable: bool = False) -> tuple[Pr
     room = jnp.minimum(jnp.minimum(_working_sensors(problem), problem.looks), len(rows))
     samples = jnp.maximum(problem.live, problem.looks)
     descending = lax.cummax(values, reverse=True)
-    seen, wide, spatial, clear = signal_rank(descending, room, samples, problem.floor, allowed(problem))
+    seen, wide, spatial, clear = signal_rank(
+        descending, room, samples, problem.floor, allowed(problem)
+    )
     # With few snapshots the columns are waveforms, and loud noise may as well be among the strong.
     # With many they are signatures, and a hump of noise would pass for a wave.
     rank = jnp.where(problem.looks < problem.live, wide, spatial)
@@ -138,6 +140,10 @@ def split(problem: Problem, head: int, differentiable: bool = False) -> tuple[Pr
     # The weak likelihood scatters by the root of the snapshots, and the strong one of the sensors.
     trust = jnp.sqrt(jnp.minimum(problem.live / problem.looks, 1))
     problem = dataclasses.replace(problem, data=rows)
-    signals = _signals(*lax.stop_gradient((problem, values)), (strong > 0) & (jnp.arange(head) < clear))
+    signals = _signals(
+        *lax.stop_gradient((problem, values)), (strong > 0) & (jnp.arange(head) < clear)
+    )
     lasting = abs2(problem.timing.lasting).sum()
-    return problem, Split(values, strong, weak, rank, seen, problem.looks - used, trust, signals, lasting)
+    return problem, Split(
+        values, strong, weak, rank, seen, problem.looks - used, trust, signals, lasting
+    )

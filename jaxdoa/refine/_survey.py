@@ -124,7 +124,9 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     root = whitener(loaded(split, fit.scatter, 2 * rank * fit.noise + problem.floor, rows))
     log_det = -2 * jnp.log(jnp.diagonal(root).real).sum()
     root *= split.strong[None, :]
-    basis = whitener(fit.gram.conj() + jnp.diag(jnp.where(fit.active, 1e-5 * fit.gram.real.max(), 1)))
+    basis = whitener(
+        fit.gram.conj() + jnp.diag(jnp.where(fit.active, 1e-5 * fit.gram.real.max(), 1))
+    )
     unit = fit.weighted.conj() / jnp.sqrt(energy(fit.weighted, 1) + 1e-30)[:, None]
     along = matmul(unit, fit.residual)
 
@@ -137,10 +139,16 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     plain, weak, strong = spectra[:3] / holes[None, :]
 
     # With many snapshots the weak columns' noise hides the waves that share a strong waveform.
-    promises = jnp.stack([jnp.where(by_energy, plain, strong + split.trust * split.looks * weak), strong])
+    promises = jnp.stack(
+        [jnp.where(by_energy, plain, strong + split.trust * split.looks * weak), strong]
+    )
     count, grid = min(PEAKS, len(plain)), steering.grid()
-    peaks = jax.vmap(lambda x: highest_peaks(steering, x.reshape(grid), count, problem.count_known))(promises)
-    fuller = jnp.maximum(peaks.heights, 0) / (jnp.take_along_axis(promises, peaks.points, 1) + 1e-30)
+    peaks = jax.vmap(
+        lambda x: highest_peaks(steering, x.reshape(grid), count, problem.count_known)
+    )(promises)
+    fuller = jnp.maximum(peaks.heights, 0) / (
+        jnp.take_along_axis(promises, peaks.points, 1) + 1e-30
+    )
     peaks, fuller = jax.tree.map(lambda x: jnp.concatenate([x[0], x[1, :ECHOES]]), (peaks, fuller))
     tops, count = jnp.stack([plain, weak, strong])[:, peaks.points] * fuller[None, :], len(fuller)
     odds = tops[1:] / jnp.maximum(1 - tops[1:], 1e-3)
