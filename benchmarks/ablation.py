@@ -11,10 +11,12 @@ from _common import medians, scenes, table
 import jaxdoa
 from jaxdoa.arrays._kernel import Frequencies
 from jaxdoa.arrays._steering import is_peak
+from jaxdoa.message_passing._columns import in_own_noise
 from jaxdoa.message_passing._drivers import Blocks
-from jaxdoa.message_passing._lean import warm_start
+from jaxdoa.message_passing._lean import centred_spectrum, warm_start
 from jaxdoa.message_passing._readout import read_sources
 from jaxdoa.model._problem import Problem, Start
+from jaxdoa.refine._split import Split
 
 TRIALS = 256
 
@@ -27,8 +29,9 @@ class Peaks(jaxdoa.Method):
     finish = True
     _lockstep = True
 
-    def _start(self, problem: Problem) -> Start:
-        graph, alpha, _, noise = warm_start(problem, taps=3)
+    def _start(self, problem: Problem, split: Split) -> Start:
+        spectrum = in_own_noise(centred_spectrum(problem), split)[0]
+        graph, alpha, _, noise = warm_start(problem, spectrum, taps=3)
         power = (graph.spectrum**2).sum(1)
         energies = (
             jnp.where(is_peak(power), power, 0)[graph.bins[:, 0]] / jnp.sinc(alpha[:, 0]) ** 2

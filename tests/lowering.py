@@ -10,6 +10,8 @@ def check_lowering(function, *arguments):
     exported = export.export(jax.jit(function), platforms=("cuda", "tpu"))(*arguments)
     lines = [line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")]
     text = "\n".join(lines)
+    # From JAX 0.11 a cumulative sum counts its steps in 64 bits, inside a function of its own.
+    text = re.sub(r"func\.func private @chlo\.scan.*?\n  \}", "", text, flags=re.DOTALL)
     assert "callback" not in text
     # Shapes and other attributes are 64-bit in every module; values must not be.
     types = re.findall(r" : (?:\(.*\) -> )?\(?tensor<[^ ]*(?:f64|i64)>+\)? loc", text)

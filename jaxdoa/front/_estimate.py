@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 from jaxdoa.arrays._sensors import Sensors, live_sensors
 from jaxdoa.front import _inputs
 from jaxdoa.front._compression import compressed_on_host
+from jaxdoa.front._mending import needs_mending
 from jaxdoa.front._method_file import resolve_method
 from jaxdoa.front._mistakes import warn_of_likely_mistakes
 from jaxdoa.front._running import run
@@ -79,7 +80,8 @@ def run_task(
     method = resolve_method(method)
     sensors, columns = data.shape[-2:]
     long = columns > 2 * sensors and sensors * columns > LONG and not method._per_snapshot
-    if long and is_plain(data):
+    # A covariance has lost the samples that could be mended.
+    if long and is_plain(data) and not (method._finished and needs_mending(data, array)):
         device = data.device if getattr(data, "committed", False) else None
         data, task = compressed_on_host(np.asarray(data), array), task._replace(timed=True)
         data = data if device is None else jax.device_put(_inputs.as_complex(data), device)

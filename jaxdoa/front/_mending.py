@@ -10,11 +10,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxdoa.arrays._sensors import Sensors
+from jaxdoa.front._compression import BLOCK_SAMPLES
 from jaxdoa.model._problem import Timing
 from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, quantile
+from jaxdoa.numerics._checks import is_traced
 from jaxdoa.numerics._control import loop
 from jaxdoa.numerics._lapack import eigh
 from jaxdoa.numerics._tails import LEVEL
@@ -47,6 +49,22 @@ def is_damaged(rows: Any, gains: Any, timed: bool, xp: Any) -> Any:
     return damaged | (spikes | ((power == 0) & alive[None, :])).any()
 
 
+def needs_mending(
+    snapshots: Complex[ArrayLike, "*trials sensors snapshots"], array: Sensors
+) -> bool:
+    """The same test on long recordings in NumPy, a block at a time."""
+    data, gains = np.asarray(snapshots), None if is_traced(array.gains) else array.gains
+    if gains is not None:
+        gains = np.asarray(gains) / np.sqrt(np.mean(abs2(np.asarray(gains, complex))))
+    blocks = -(-math.prod(data.shape[-2:]) // BLOCK_SAMPLES)
+    with np.errstate(all="ignore"):
+        return any(
+            is_damaged(block.T / (abs(block[:, :8]).max() or 1), gains, False, np)
+            for trial in np.ndindex(data.shape[:-2])
+            for block in np.array_split(data[trial], min(blocks, data.shape[-1]), axis=1)
+        )
+
+
 def _log_power(rows: Rows) -> Float[Array, "snapshots sensors"]:
     """Raised so that its mean is the log of Gaussian samples' mean power; outliers barely count."""
     return 2 * jnp.log(abs(rows) + 1e-37) + float(np.euler_gamma)
@@ -57,7 +75,7 @@ def _mean(values: Array, among: Array, axis: int | None) -> Array:
 
 
 def _beyond(rows: Rows, usual: Bool[Array, "snapshots sensors"], own: float, whole: float) -> Array:
-    """Samples that pass the `usual` ones of their snapshot and sensor, and of all, by these factors."""
+    """Samples that pass the `usual` ones of their row and column, and of all, by these factors."""
     logs = _log_power(rows)
     levels = jnp.maximum(_mean(logs, usual, 0)[None, :], _mean(logs, usual, 1)[:, None])
     levels = jnp.maximum(levels + math.log(own), _mean(logs, usual, None) + math.log(whole))

@@ -57,7 +57,7 @@ def _undeclared_dead(trials: np.ndarray, array: Sensors) -> Iterator[str]:
         listed = ",".join(map(str, indices[:16])) + (",..." if len(indices) > 16 else "")
         yield (
             f"All samples are zero at sensors {listed} (counted from 0). If they are dead, declare "
-            "them with ULA(dead=) (--dead), or the gaps can show up as phantom sources."
+            "them with ULA(dead=) (--dead). Only the default method leaves them out by itself."
         )
 
 

@@ -17,8 +17,8 @@ from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, quantile
 from jaxdoa.numerics._lapack import eigh
 from jaxdoa.refine._chance import allowed
 
-# Between two eigenvalues. Coloured noise spreads them, so a gap counts for more the less they spread
-# under it. A first-order autoregression leaves WIDE_GAP only past a correlation of 0.95.
+# Between two eigenvalues. Coloured noise spreads them, so a gap counts for more the less they
+# spread under it. A first-order autoregression leaves WIDE_GAP only past a correlation of 0.95.
 GAP, WIDE_GAP = 3.0, 10.0
 MOST = 2 / 3  # of a waveform or a signature, that counts as all of it
 

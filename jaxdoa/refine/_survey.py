@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxdoa.arrays._steering import Places, highest_peaks, joined
 from jaxdoa.model._problem import Problem
