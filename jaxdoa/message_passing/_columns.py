@@ -23,8 +23,8 @@ def in_own_noise(spectrum: Complex[Array, "rows *bins"], split: Split) -> tuple[
     # A mean of fourth roots is as deaf to a few peaks as a median, and needs no sorting.
     floors = (jnp.where(power > 0, jnp.sqrt(jnp.sqrt(power)), 0).mean(1) / math.gamma(1.25)) ** 4
     # Echoes can fill all the bins of a short array. Each must still stand out of all the columns'
-    # noise, by about the height of its highest peak.
-    most = split.values / (PATIENCE * (10 + 2 * columns))
+    # noise, by about twice the height of its highest peak.
+    most = split.values / (2 * PATIENCE * (10 + 2 * columns))
     floors = jnp.where((split.weak < 1) & (split.looks > 0), jnp.minimum(floors, most), floors)
     # What lies far under the strongest column is less than the taps leave of that one.
     floors = jnp.maximum(floors, 1e-10 * split.values[0])

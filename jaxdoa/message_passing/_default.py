@@ -58,7 +58,7 @@ class MessagePassing(Variant):
         self, problem: Problem, spectrum: Array, most_noise: Any
     ) -> tuple[lean.Graph, lean.State]:
         graph, alpha, variances, noise = lean.warm_start(problem, spectrum, self.taps)
-        noise = jnp.minimum(noise, most_noise)
+        graph, noise = dataclasses.replace(graph, most_noise=most_noise), jnp.minimum(noise, most_noise)
         variances = self.variance_start * variances
         columns = graph.spectrum[graph.tap_bins]
         return graph, lean.State(
@@ -74,7 +74,7 @@ class MessagePassing(Variant):
 
     def _step(self: Any, graph: lean.Graph, state: lean.State) -> lean.State:
         residual, variance = lean.bin_beliefs(graph, state)
-        noise = lean.update_noise(state.noise, residual, variance)
+        noise = jnp.minimum(lean.update_noise(state.noise, residual, variance), graph.most_noise)
         taps = lean.forward_to_taps(graph, state, residual, variance, noise)
 
         gains, slopes = lean.kernel_and_slopes(graph, state.alpha)

@@ -6,6 +6,7 @@ flattened. Equation labels are the paper's.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -34,6 +35,7 @@ class Graph:
     tap_signs: Float[Array, "blocks taps"]
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     taps: int = dataclasses.field(metadata={"static": True})  # along each axis
+    most_noise: Float[Array, ""] | float = math.inf
 
 
 class State(NamedTuple):

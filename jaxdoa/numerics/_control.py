@@ -50,6 +50,13 @@ def loop(
     )
 
 
+def repeat(times: int, body: Callable[[Tree], Tree], first: Tree, data: Array) -> Tree:
+    """The same for a fixed number of turns."""
+    return lax.fori_loop(
+        0, times, lambda _, carry: _varying_as(data, body(carry)), _varying_as(data, first)
+    )
+
+
 @custom_vmap
 def _in_any_trial(wanted: Bool[Array, ""]) -> Bool[Array, ""]:
     return wanted

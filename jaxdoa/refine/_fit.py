@@ -4,13 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.arrays._steering import Places
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, positive_inverse
-from jaxdoa.numerics._control import choose, loop, zeros_as
+from jaxdoa.numerics._control import choose, loop, repeat, zeros_as
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._split import Split, white
 
@@ -234,7 +233,7 @@ def _begin(problem: Problem, split: Split, sources: Sources, radius: Any) -> Des
 def descend(problem: Problem, split: Split, sources: Sources, radius: Array, steps: int) -> Descent:
     """A fixed number of evaluations."""
     first = _begin(problem, split, sources, radius)
-    return lax.fori_loop(0, steps, lambda _, last: _advance(problem, split, last), first)
+    return repeat(steps, lambda last: _advance(problem, split, last), first, problem.data)
 
 
 def polish(problem: Problem, sources: Sources, max_steps: int = 60) -> tuple[Fit, Bool[Array, ""]]:

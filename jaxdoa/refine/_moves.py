@@ -81,9 +81,10 @@ def best_peaks(
     masked = jnp.maximum(strong, jnp.where(above, weak, 0))
 
     real = energies > problem.floor
-    merit = jnp.where(
-        hopeful | (masked * PATIENCE > 1), 1e4 + gains, jnp.minimum(gains - prices, 0)
-    )
+    hiding = real & (masked * PATIENCE > 1)
+    merit = jnp.where(hopeful | hiding, 1e4 + gains, jnp.minimum(gains - prices, 0))
+    # The weak columns' noise blurs the gains, so of those that hide the largest share goes first.
+    merit = jnp.where(first(masked, hiding & (not problem.count_known)), jnp.inf, merit)
     merit = jnp.where(by_energy, energies, merit)
     best = largest(jnp.where(real, merit, -jnp.inf), min(TRIES, len(real)))
     sizeable = (left > SLIGHT) | above[best[0]]
@@ -111,7 +112,10 @@ def _curved(problem: Problem, signature: Array, place: BentPlaces) -> BentPlaces
     powers = steering.beams(rows, jnp.eye(CURVATURES, dtype=real))
     best = jnp.argmax(powers.max(1))
     peak = highest_peaks(steering, powers[best].reshape(steering.grid()), 1, problem.count_known)
-    return BentPlaces(peak.places.plane, bends[best][None], ~peak.places.free)
+    # The aperture that a wave sees, and so its curvature's effect, shrinks towards the horizon.
+    facing, found = (jnp.maximum(1 - steering.reach(x) ** 2, 0.1) for x in (place, peak.places))
+    bends = bends[best][None] * (facing / found)[:, None] ** (1 / len(steering.periodic))
+    return BentPlaces(peak.places.plane, bends, ~peak.places.free)
 
 
 def _bends(
@@ -176,7 +180,7 @@ def agenda(
     tries = np.arange(len(peaks.real))
     hiding = peaks.masked * PATIENCE > 1
     adding = peaks.hopeful | (hiding & ((tries == 0) | peaks.sizeable))
-    doubtful = adding[0] | (fit.active & (verdict.worths[:slots] < 0)).any()
+    doubtful = adding.any() | (fit.active & (verdict.worths[:slots] < 0)).any()
 
     # Waves that lean on each other, or that nearly fill the array, may be one too many.
     overfull = (2 * fit.count > problem.live) & (fit.count > split.rank)
@@ -207,7 +211,7 @@ def agenda(
         )
         moves += [(halves, splitting & roomy, 0)]
 
-    cramped = ~roomy & (peaks.hopeful[0] | (hiding[0] & peaks.sizeable))
+    cramped = ~roomy & (peaks.hopeful.any() | (hiding[0] & peaks.sizeable))
     return Agenda(
         joined(*(sets for sets, *_ in moves)),
         jnp.concatenate([jnp.where(wanted, wait, -1) for _, wanted, wait in moves], dtype="int32"),

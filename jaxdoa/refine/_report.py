@@ -158,7 +158,7 @@ def left_out(problem: Problem, split: Split, fit: Fit) -> Float[Array, ""]:
     """The largest share of a strong signature that is in the residual, and is no known nuisance."""
     left = matmul(split.signals, matmul(fit.scatter, adjoint(split.signals)))
     # Noise that was windowed or filtered leaves a gap too, but under most of its waveforms.
-    shaped = (2 * jnp.trace(left).real > MOST * problem.looks) & (2 * fit.cost < split.values.sum())
+    shaped = (2 * split.rank - fit.count > problem.looks) & (2 * fit.cost < split.values.sum())
     # The fourth norm of the eigenvalues stands in for the largest.
     largest = energy(matmul(left, left)) ** 0.25 * problem.live / spare(problem, fit.count)
     return jnp.where(shaped & (split.looks > 0), 0, largest)
@@ -184,7 +184,7 @@ def report(
     fit, slots = descent.fit, len(descent.fit.active)
     noise, values = seen.noise.ratio, seen.noise.cells * seen.looks
     deviance = values * (noise - 1 - jnp.log(noise + 1e-9))
-    near = (deviance.max(0) > -LEVEL) | (seen.distortion < NEAR_LEVEL)
+    near = (deviance.max(0) > -LEVEL) | (seen.distortion < jnp.where(loud, NEAR_LEVEL, LEVEL))
     near, cells = near[:slots] & problem.learn_noise, seen.own.cells[:, :slots]
     # Each of a source's own parameters takes in over half a beam. Errors of phase mirror the two
     # sides, so a beam is one real degree of freedom.

@@ -41,79 +41,99 @@ class Verdict(NamedTuple):
         return self.gains - self.prices
 
 
-def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
-    slots, live, rank = len(fit.active), problem.live, jnp.minimum(split.rank, split.head)
-    placing = len(problem.steering.periodic) / 2
-    weights = jnp.stack([(live - rank + 1) * (rank > 0), split.trust * split.looks * (live - rank)])
-    gains = weights[:, None] * jnp.log1p(jnp.stack([seen.strong, seen.weak]))
-    # Each source is tested with the freedom that it and the stronger ones leave.
+class _Terms(NamedTuple):
+    """The terms of a test at each place; for the strong columns, and then for the weak."""
+
+    levels: Float[Array, "2 places"]  # of the noise near the place, over its mean
+    cells: Float[Array, "2 places"]  # the degrees of freedom of those levels
+    orders: Float[Array, "2 places"]  # how many sources have taken a dimension
+    vouched: Bool[Array, " places"]  # the strong columns' covariance counts as known
+    carries: Bool[Array, " places"]  # it stands for a strong waveform
+
+
+def _prices(
+    problem: Problem, split: Split, looks: Array, weights: Array, gains: Array, terms: _Terms
+) -> tuple[Float[Array, " places"], Float[Array, " places"]]:
+    """What noise gains in `false_alarm` of trials, and what it gains on average."""
+    rank, placing = jnp.minimum(split.rank, split.head), len(problem.steering.periodic) / 2
+    columns, order, plain = jnp.maximum(rank, 1), terms.orders[0], plain_price(problem)
+    tops = jnp.stack([columns, looks])[:, None] + 0 * terms.levels
+    kelly = problem.live - order - columns + 1 - (order - 1) * placing / columns
+    bottoms = jnp.stack([kelly, freedom(problem, terms.orders[1], looks) + placing])
+    bottoms = jnp.maximum(bottoms, placing)
+    cells = jnp.minimum(terms.cells, bottoms)
+    usual, limits = (
+        weights[:, None] * jnp.log1p(terms.levels * each / bottoms)
+        for each in (tops, share_limit(problem, tops, cells) * cells)
+    )
+    strong, weak = jnp.maximum(limits - usual, 0)
+    strong = jnp.where(terms.vouched, jnp.minimum(strong, plain + rank), strong)
+    # The margin of two independent gamma variables is about the cubic norm of theirs. Noise that is
+    # uneven over the snapshots is shared by both kinds of column, and then the margins add.
+    even = looks / jnp.maximum(split.looks, 1)
+    prices = usual.sum(0) + even * jnp.cbrt(strong**3 + weak**3) + (1 - even) * (strong + weak)
+    # Where few sensors leave the strong columns no power, the weak ones may decide alone.
+    alone = gains[0] + usual[1] + weak * (1 + math.log(2) / plain)
+    prices = jnp.where(split.looks > 0, jnp.minimum(prices, alone), prices)
+    least = weights[1] * jnp.log1p(1 / spare(problem, terms.orders[1])) + weights[0] * math.log(2) / 2
+    return jnp.where(terms.carries, jnp.minimum(prices, least), prices), usual.sum(0)
+
+
+def _terms(problem: Problem, split: Split, fit: Fit, seen: Survey, gains: Array, loud: Array) -> _Terms:
+    """Those that decide whether a source pays, and then those of white noise and a good array."""
+    slots, rank = len(fit.active), jnp.minimum(split.rank, split.head)
     orders = jax.vmap(ranks)(jnp.where(fit.active[None, :], gains[:, :slots], -1))
-    order, weak_order = 1 + jnp.append(orders, 0 * gains[:, slots:] + fit.count, 1)
-    held, loud = jnp.append(seen.held, 0 * seen.strong[slots:]), is_loud(problem, split, fit)
+    orders = 1 + jnp.append(orders, 0 * gains[:, slots:] + fit.count, 1)
+    held, expected = jnp.append(seen.held, 0 * seen.strong[slots:]), orders[0] <= rank
 
     # Smooth errors of the array gather beside a source, along its waveform. An echo must stand out
     # of them, but no source is tested against its own distortion. Enough waves can fit any such
     # error, so unless the array is shown to be good, slight ones count against each other.
     noise, own, cells = seen.noise.raised(seen.looks), seen.own.raised(1.0), seen.own.cells[1]
     own = own.at[:slots].add(jnp.where(loud, seen.siblings, 0))
-    echo = (order > rank) & (own > 2 * noise)
-    levels = jnp.stack([jnp.where(echo, own, noise), noise])
-    columns = jnp.maximum(rank, 1)
-    tops = jnp.stack([columns, seen.looks])[:, None] + 0 * levels
-    bottoms = jnp.stack(
-        [
-            live - order - columns + 1 - (order - 1) * placing / columns,  # as in Kelly's test
-            freedom(problem, weak_order, seen.looks) + placing,
-        ]
-    )
-    bottoms = jnp.maximum(bottoms, placing)
+    echo = ~expected & (own > 2 * noise)
     near = jnp.where(noise > 1, cells * seen.looks, KNOWN)
-    near = jnp.minimum(jnp.stack([jnp.where(echo, cells + placing, near), near]), bottoms)
-    # Along the first axis, at the levels near each place, and then in white noise.
-    near, levels = jnp.stack([near, bottoms]), jnp.stack([levels, 0 * levels + 1])
-    limits = share_limit(problem, tops[None], near) * near
-    usual, limits = (weights[:, None] * jnp.log1p(levels * x / bottoms) for x in (tops, limits))
-    strong, weak = jnp.maximum(limits - usual, 0).swapaxes(0, 1)
-
-    # A fit that leaves only noise shows that the array is good, so few sensors cost no more.
-    plain = plain_price(problem)
-    vouched = ~loud & (held > SLIGHT / 2) & (freedom(problem, fit.count, rank) >= 1)
-    strong = jnp.where(vouched, jnp.minimum(strong, plain + rank), strong)
-    # The margin of two independent gamma variables is about the cubic norm of theirs. Noise that is
-    # uneven over the snapshots is shared by both kinds of column, and then the margins add.
-    even = seen.looks / jnp.maximum(split.looks, 1)
-    prices = usual.sum(1) + even * jnp.cbrt(strong**3 + weak**3) + (1 - even) * (strong + weak)
-    # Where few sensors leave the strong columns no power, the weak ones may decide alone.
-    alone = gains[0][None, :] + usual[:, 1] + weak * (1 + math.log(2) / plain)
-    prices = jnp.where(split.looks > 0, jnp.minimum(prices, alone), prices)
-
     # A wave that carries a strong waveform is a source, however the array distorts it.
-    enough = jnp.clip(-jnp.expm1(-plain / (live - rank)), *CARRIED)
-    carries = (
-        (order <= rank) & (held > jnp.where(order > 1, enough, CARRIED[0])) & (split.looks > 0)
+    enough = jnp.clip(-jnp.expm1(-plain_price(problem) / (problem.live - rank)), *CARRIED)
+    expected &= split.looks > 0
+    tested = _Terms(
+        levels=jnp.stack([jnp.where(echo, own, noise), noise]),
+        # Errors of phase mirror the two sides of a source, which halves its level's freedom.
+        cells=jnp.stack([jnp.where(echo, (cells + len(problem.steering.periodic)) / 2, near), near]),
+        orders=orders.at[1].max(fit.count),
+        # A fit that leaves only noise shows that the array is good, so few sensors cost no more.
+        vouched=~loud & (held > SLIGHT / 2) & (freedom(problem, fit.count, rank) >= 1),
+        carries=expected & (held > jnp.where(orders[0] > 1, enough, CARRIED[0])),
     )
-    least = weights[1] * jnp.log1p(1 / spare(problem, weak_order)) + weights[0] * math.log(2) / 2
-    prices, flat = jnp.where(carries, jnp.minimum(prices, least), prices)
+    white = _Terms(0 * orders + 1, 0 * orders + KNOWN, orders, expected | True, expected)
+    return jax.tree.map(lambda *each: jnp.stack(each), tested, white)
 
+
+def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
+    slots, live, rank = len(fit.active), problem.live, jnp.minimum(split.rank, split.head)
+    weights = jnp.stack([(live - rank + 1) * (rank > 0), split.trust * split.looks * (live - rank)])
+    gains = weights[:, None] * jnp.log1p(jnp.stack([seen.strong, seen.weak]))
+    loud = is_loud(problem, split, fit, seen)
+    terms = _terms(problem, split, fit, seen, gains, loud)
+    (prices, flat), (usual, _) = jax.vmap(
+        lambda each: _prices(problem, split, seen.looks, weights, gains, each)
+    )(terms)
+    gains = gains.sum(0)
     # Two waves under one beam are how least squares fits a slope in the gains.
-    doubted = jnp.append(seen.unresolved & loud, held[slots:] > 0) & (order > rank)
-    prices = jnp.where(doubted, jnp.maximum(prices, gains.sum(0) + plain), prices)
+    doubted = jnp.zeros(len(gains), bool).at[:slots].set(seen.unresolved & loud)
+    doubted &= terms.orders[0, 0] > rank
+    prices = jnp.where(doubted, jnp.maximum(prices, gains + plain_price(problem)), prices)
 
+    # With the count given, a bend that joins two sources would free a slot for noise.
+    bending = (BENDS_TRIED - allowed(problem)) * terms.levels[0, 1] + problem.count_known * flat
     bends = fit.moves.reshape(-1, slots)[len(problem.steering.periodic) :].any(0)
-    bending = jnp.where(bends, (BENDS_TRIED - allowed(problem)) * noise[:slots], 0).sum()
+    bending = jnp.where(bends, bending[:slots], 0).sum()
     whole = jnp.log(split.values[: split.head] * split.strong**2 + (split.strong == 0)).sum()
     rest = [(split.weak * each).sum() + problem.floor for each in (split.values, fit.left)]
     likelihood = weights[0] * (whole - seen.log_det) + weights[1] * jnp.log(rest[0] / rest[1])
     # The levels move with the fit, so they only decide whether a source pays. One that does is
     # charged as in white noise, and one that does not, all that it gains.
-    charges = jnp.where(gains.sum(0) > prices, flat, jnp.maximum(flat, gains.sum(0)))
-    return Verdict(
-        score=likelihood - jnp.where(fit.active, charges[:slots], 0).sum() - bending,
-        hope=likelihood
-        - jnp.where(fit.active, jnp.minimum(flat, gains.sum(0))[:slots], 0).sum()
-        - bending,
-        squares=-problem.looks * live * jnp.log(fit.cost + problem.floor) - bending,
-        gains=(gains - usual[0]).sum(0),
-        prices=prices - usual[0].sum(0),
-        loud=loud,
-    )
+    charges = jnp.where(gains > prices, flat, jnp.maximum(flat, gains)), jnp.minimum(flat, gains)
+    net, hope = (likelihood - bending - jnp.where(fit.active, x[:slots], 0).sum() for x in charges)
+    squares = -problem.looks * live * jnp.log(fit.cost + problem.floor) - bending
+    return Verdict(net, hope, squares, gains - usual, prices - usual, loud)

@@ -19,6 +19,7 @@ from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import epsilon
 from jaxdoa.numerics._control import choose, once, zeros_as
 from jaxdoa.refine import _moves as moves
+from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import MAX_STEP, Sources, descend
 from jaxdoa.refine._moves import PATIENCE, Agenda
 from jaxdoa.refine._report import Report, left_out, report
@@ -98,7 +99,7 @@ def begin(problem: Problem, split: Split, size: Size, start: Start) -> Search:
     places = straight(places, problem.floor) if isinstance(problem.steering, Bent) else places
     blank = problem.steering.blank(size.slots), jnp.zeros(size.slots, bool)
     sources = jax.tree.map(lambda x: x[: size.slots], joined((places, start.active), blank))
-    trial = _afresh(Sources(*sources), PATIENCE, problem.floor)
+    trial = _afresh(Sources(*sources), PATIENCE // 2, problem.floor)
     search = Search(trial, None, trial.age > 0, trial.age)  # type: ignore[arg-type]
     best = zeros_as(lambda: _judged(problem, split, size, search)[0])
     nothing = best.agenda._replace(patience=best.agenda.patience - 1)
@@ -132,9 +133,8 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
     scores, agenda = choose(better, now[1:], best[1:])
 
     # A set that does not stand gets a further source if one may be masked, else loses its worst.
-    hiding = (jnp.maximum(peaks.masked[0], peaks.hopeful[0] / 2) * trial.patience > 1) & (
-        first | (gain < 0)
-    )
+    hiding = jnp.maximum(peaks.masked[0], peaks.hopeful[0] / 2) * trial.patience > 1
+    hiding &= (first | (gain < 0)) & (freedom(problem, count + 1) > 1)
     wants = ~better & (short | (hiding & (not problem.count_known)))
     add = wants & ~fit.active.all()
     promising = verdict.hope > best.scores[0] + 10 * MARGIN
@@ -143,7 +143,7 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
         -jnp.where(void | (overfull & surplus), energies - fit.left.size, worths), fit.active
     )
     alone = (fit.crowding < moves.ALONE) & (4 * count < problem.live)
-    narrower = Sources(fit.places, fit.active & ~worst & ~(failing & alone))
+    narrower = Sources(fit.places, fit.active & ~worst & ~(failing & (alone | first)))
     wider = moves.widened(here, take(peaks.places, jnp.arange(1)))
 
     # Else the best set's next move is due.
@@ -154,7 +154,7 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
     trial, busy = choose(stay, again, _afresh(*follow, gain)), stay | add | drop
     agenda = agenda._replace(
         patience=jnp.where(~busy & (jnp.arange(len(agenda.patience)) == due), -1, agenda.patience),
-        cramped=agenda.cramped | (wants & ~add & ~stay & peaks.sizeable),
+        cramped=agenda.cramped | (wants & ~add & ~stay & (peaks.sizeable | peaks.hopeful[0])),
     )
     going, rounds = busy | waiting, rounds + 1
     late = going & (rounds >= 8 * (size.slots + MOST_AGE))

@@ -26,6 +26,7 @@ WINDOWS = 1.5, 4.0  # RMS beamwidths on a line, over which a level is taken
 RIDGE = 0.4, 8.0  # across and along an axis: an error that follows rows stays in one row of beams
 # Of its parent. Errors of 2 dB and 12 degrees at each sensor leave this much in all.
 SLIGHT = 0.1
+MOST_SLIGHT = 3  # a pair to each side of a source fits a slope, a curve and a ripple in the gains
 NEAR_LEVEL = math.log(0.01)  # of the test that the beams beside a source are louder than the rest
 ALONE = 1.1  # the crowding of sources that are nearly a beamwidth apart
 LEAST_HOLE = 0.02  # of a beam, that the sources are taken to leave; closer in, it is rounding
@@ -57,6 +58,7 @@ class Survey(NamedTuple):
     looks: Float[Array, ""]  # how many independent snapshots the weak columns are worth
     log_det: Float[Array, ""]  # of the strong columns' residual
     siblings: Float[Array, " slots"]  # the level that other slight echoes would make near it
+    slight: Float[Array, ""]  # how many sources are slight echoes of another
     unresolved: Bool[Array, " slots"]  # it cancels a neighbour, or leans on one in a distorted beam
     rough: Bool[Array, ""]  # whether the weak columns' beams differ more than noise lets them
 
@@ -86,9 +88,9 @@ def _windows(problem: Problem, places: Places, real: np.dtype) -> Float[Array, "
     return jnp.where(spans < 1, (1 - spans) ** 4 * jnp.minimum(sum(squares), 1)[None] ** 2, 0)
 
 
-def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array, Array]:
+def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array, Array, Array]:
     """For each source, the energy along its waveform of the other slight echoes beside its parent;
-    and whether it cancels a neighbour that is under four error bars away."""
+    whether it is one; and whether it cancels a neighbour that is under four error bars away."""
     slots, axes = len(fit.active), len(problem.steering.periodic)
     squares = (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0)
     others = ~jnp.eye(slots, dtype=bool) & fit.active[None, :]
@@ -103,7 +105,8 @@ def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array,
     share = (jnp.diagonal(along).conj()[:, None] * fit.gram * along).real.sum(1)
     variance = jnp.diagonal(spread).reshape(-1, slots)[:axes].sum(0) / 2
     apart = jnp.where(others, squares, jnp.inf).min(1) > 4 * variance * 4**2
-    return jnp.where(slight, sizes, 0).sum(1), (2 * share < jnp.diagonal(energies)) & ~apart
+    faint = fit.active & (jnp.diagonal(energies) < SLIGHT * parent[:, 0])
+    return jnp.where(slight, sizes, 0).sum(1), faint, (2 * share < jnp.diagonal(energies)) & ~apart
 
 
 def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[Array, ""]:
@@ -173,7 +176,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     over *= (1 - jnp.minimum(free, 0.9)) / jnp.maximum(1 - over * free, 1e-3)
     distortion = ratio_chance(over, cells, jnp.maximum(rows - cells, 0.5)).min(0)
 
-    siblings, cancelling = _kin(problem, fit, unit, spread)
+    siblings, slight, cancelling = _kin(problem, fit, unit, spread)
     whitened = energy(matmul(fit.amplitudes[:, :head], root.T), 1) / fit.leak
     return Survey(
         peaks=peaks.places,
@@ -187,15 +190,18 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
         looks=looks,
         log_det=log_det,
         siblings=siblings * rows / (cells[1, :slots] * energy(along, 1) + 1e-30),
+        slight=slight.sum(dtype=looks.dtype),
         unresolved=cancelling | ((fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)),
         rough=learned & _is_rough(*(x.reshape(grid) for x in (spectra[1], holes)), looks, rows),
     )
 
 
-def is_loud(problem: Problem, split: Split, fit: Fit) -> Bool[Array, ""]:
-    """Whether the strong columns leave twice the weak ones' noise, and significantly more.
+def is_loud(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Bool[Array, ""]:
+    """Whether the strong columns leave twice the weak ones' noise, and significantly more;
+    or leave less only by so many slight echoes as would fit any smooth error.
     If not, the array is as good as the data can show."""
     values = jnp.minimum(split.rank, split.head) * spare(problem, fit.count) + 1e-3
     ratio = (split.strong**2 * fit.left[: split.head]).sum() / (values * fit.noise)
     known = jnp.maximum(freedom(problem, fit.count, split.looks), 1)
-    return (ratio > 2) & ((ratio_chance(ratio, values, known) < LEVEL) | (split.looks < 1))
+    loud = (ratio > 2) & ((ratio_chance(ratio, values, known) < LEVEL) | (split.looks < 1))
+    return loud | ((split.rank > 0) & (jnp.minimum(seen.slight, fit.count - split.rank) > MOST_SLIGHT))

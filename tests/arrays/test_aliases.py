@@ -22,5 +22,5 @@ def test_a_step_past_the_horizon_comes_in_again_only_where_the_wave_is_the_same(
     start = jnp.array([[0.9]])
     end = line.moved(start, 0.2 * line.scales[None])
     assert end[0, 0] == pytest.approx(1.1 - period, abs=1e-5)
-    gap = line.gaps(jnp.concatenate([start, end]))[0, 1]
+    gap = jnp.linalg.norm(line.gaps(start, end))
     assert gap == pytest.approx(0.2 * np.sqrt(12) * np.std(along), rel=1e-4)
