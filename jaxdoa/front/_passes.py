@@ -18,11 +18,11 @@ from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.numerics._batching import map_where, row_of, until_done
 from jaxdoa.numerics._control import choose
 from jaxdoa.numerics._packing import Packed
-from jaxdoa.refine._crowds import can_crowd, is_crowded, uncorrelated_start
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._report import Report, describe
 from jaxdoa.refine._search import Search, Size, begin, one_round, outcome
 from jaxdoa.refine._split import Split, split
+from jaxdoa.refine._starts import can_crowd, is_crowded, small_start
 
 Snapshots = Complex[Array, "sensors columns"]
 
@@ -63,7 +63,7 @@ def _begun(snapshots: Snapshots, setup: Setup, task: Task, size: Size) -> tuple[
     beyond = start.active[size.slots :].any() | (columns.rank > size.head)
     if not len(start.active) and can_crowd(problem):
         beyond |= is_crowded(problem, columns)
-        start = uncorrelated_start(problem, columns) if size.thorough else start
+        start = small_start(problem, columns) if size.thorough else start
     beyond |= is_damaged(units.scaled.T, problem.weights, task.timed, jnp)
     search, bare = begin(problem, columns, size, start), dataclasses.replace(problem, steering=None)
     units, beyond = units._replace(scaled=None), beyond & (not size.thorough)

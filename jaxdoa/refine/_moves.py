@@ -16,6 +16,7 @@ from jaxdoa.refine._chance import plain_price
 from jaxdoa.refine._fit import Fit, Sources, spare
 from jaxdoa.refine._score import Verdict
 from jaxdoa.refine._split import GAP, Split
+from jaxdoa.refine._starts import FEW_SENSORS
 from jaxdoa.refine._survey import ALONE, SLIGHT, Survey
 
 PATIENCE = 8  # so many sources may hide each other, each holding that share of the residual
@@ -130,7 +131,7 @@ def _bends(
     focus = first(-seen.distortion[:slots], suspects)
     at, astray = jnp.argmax(focus), stray & ~focus.any()
     focus |= first(0.0 * focus, ~fit.active & astray)
-    family = follows[at] | focus
+    family = fit.active & (follows[at] | follows[:, at]) | focus
     shares = jnp.where(family, matmul(fit.amplitudes, fit.weighted[at].conj()), 0)
     signature = matmul(fit.weighted[at].conj(), fit.residual) + matmul(shares, fit.atoms)
     loudest = jnp.argmax((fit.left / split.values)[: split.head] * split.strong)
@@ -212,6 +213,7 @@ def agenda(
         moves += [(halves, splitting & roomy, 0)]
 
     cramped = ~roomy & (peaks.hopeful.any() | (hiding[0] & peaks.sizeable))
+    cramped |= verdict.loud & (split.rank == 1) & (problem.live < FEW_SENSORS)
     return Agenda(
         joined(*(sets for sets, *_ in moves)),
         jnp.concatenate([jnp.where(wanted, wait, -1) for _, wanted, wait in moves], dtype="int32"),

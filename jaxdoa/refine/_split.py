@@ -72,8 +72,12 @@ def signal_rank(
 
     under = room - 1 - index
     real = (under > 0) & (under * (samples - room + under) * likeness < chance)
-    spread = following / values[(index + 1 + under // 2).astype(jnp.int32) % len(values)]
-    least = jnp.clip(jnp.stack([0 * spread, spread, spread**2]), GAP, WIDE_GAP)
+    # The first eigenvalue under a gap may be a weak source's, so one spread starts at the second.
+    upper, middle = (
+        values[(index + 1 + steps).astype(jnp.int32) % len(values)]
+        for steps in (jnp.minimum(under // 4, 1), under // 2)
+    )
+    least = jnp.stack([0 * upper, upper / middle, (following / middle) ** 2]).clip(GAP, WIDE_GAP)
     least = jnp.pad(least, ((1, 0), (0, 0)))
     return jnp.where(real[None, :] & (gaps[None, :] > least), index[None, :] + 1, 0).max(1)
 

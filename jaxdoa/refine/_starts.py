@@ -1,23 +1,20 @@
-"""A start for nearly as many sources as sensors, where there is no lattice for the messages.
-
-So small a noise subspace has zeros where no source is. The likelihood of uncorrelated sources has
-few false optima. It is raised one source at a time, each to its best place beside the others
-(Tipping and Faul, 2003).
-"""
+"""Starts for small arrays with no lattice for the messages, where a residual's peaks mislead."""
 
 import math
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxdoa.arrays._steering import Places, highest_peaks, with_slot
+from jaxdoa.arrays._steering import Places, highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem, Start
-from jaxdoa.numerics._algebra import adjoint, energy, matmul, whitener
-from jaxdoa.numerics._control import loop
+from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, whitener
+from jaxdoa.numerics._control import choose, loop
 from jaxdoa.refine._split import Split
+from jaxdoa.refine._survey import SLIGHT
 
 SWEEPS = 24
-FEW_SENSORS = 8
+FEW_SENSORS = 8  # under so many, one wave takes in much of its echo
+MOST_POINTS = 1024  # of a scan over pairs, which then takes 8 MB
 # Points in a beam, over all axes. This likelihood's peaks are far narrower than a beam, and an
 # ordinary scan steps over the true one.
 POINTS = 16
@@ -31,12 +28,15 @@ def is_crowded(problem: Problem, split: Split) -> Bool[Array, ""]:
     return (2 * split.rank > problem.live) & can_crowd(problem)
 
 
-def uncorrelated_start(problem: Problem, split: Split) -> Start:
-    """In a crowd, a source for each strong waveform; else none."""
+def _uncorrelated(problem: Problem, split: Split) -> Start:
+    """In a crowd, a source for each strong waveform; else none.
+
+    So small a noise subspace has zeros where no source is. The likelihood of uncorrelated sources
+    has few false optima. It is raised one source at a time, each to its best place beside the
+    others (Tipping and Faul, 2003).
+    """
     steering, eye = problem.steering, jnp.eye(problem.size, dtype=problem.data.dtype)
     count = jnp.where(is_crowded(problem, split), jnp.minimum(split.seen, 1.5 * split.rank), 0)
-    # On so few sensors one wave takes in much of its echo, and the peaks that it leaves mislead.
-    count = jnp.maximum(count, 2 * ((split.rank > 0) & (problem.live < FEW_SENSORS)))
     count = jnp.minimum(count, problem.slots).astype(jnp.int32)
     fine, slots = math.ceil(POINTS ** (1 / len(steering.periodic))), jnp.arange(problem.slots)
 
@@ -59,3 +59,25 @@ def uncorrelated_start(problem: Problem, split: Split) -> Start:
     first = 0 * count, steering.blank(len(slots)), jnp.zeros((len(slots), len(eye)), eye.dtype)
     places = loop(lambda carry: carry[0] < SWEEPS * count, move_one, first, problem.data)[1]
     return Start(places, slots < count, 0 * count)
+
+
+def _best_pair(problem: Problem, shape: tuple[int, ...]) -> Places:
+    """The two places of a grid whose waves hold most of the strongest signature."""
+    grid = problem.steering.whole_grid(shape, problem.floor.dtype)
+    atoms = problem.weighted(problem.steering.atoms(grid))
+    atoms *= (problem.steering.sees(grid) / jnp.sqrt(energy(atoms, 1)))[:, None]
+    heard, overlaps = matmul(atoms.conj(), problem.data[0]), matmul(atoms.conj(), atoms.T)
+    added, free = abs2(heard[:, None] - overlaps * heard[None, :]), 1 - abs2(overlaps)
+    held = jnp.where(free > SLIGHT, abs2(heard)[None, :] + added / jnp.maximum(free, SLIGHT), 0)
+    pair = jnp.stack(jnp.divmod(jnp.argmax(held), len(heard)))
+    return take(grid, jnp.resize(pair, problem.slots))
+
+
+def small_start(problem: Problem, split: Split) -> Start:
+    start = _uncorrelated(problem, split)
+    shapes = (problem.steering.grid(fine) for fine in range(POINTS, 2, -1))
+    shape = next((each for each in shapes if math.prod(each) <= MOST_POINTS), None)
+    if problem.size >= FEW_SENSORS or shape is None:
+        return start
+    pair = start._replace(places=_best_pair(problem, shape), active=jnp.arange(problem.slots) < 2)
+    return choose((split.rank == 1) & (problem.live > 3), pair, start)
