@@ -16,7 +16,7 @@ from jaxdoa.study._result import ESTIMATOR, Result, parse_result
 
 # The estimator since which a method has returned what it does now. Any other changed with the last.
 UNCHANGED_SINCE = dict.fromkeys(
-    ("dft", "music", "root_music", "esprit", "ml", "nomp", "root_sbl", "mp_paper"), 6
+    ("dft", "music", "root_music", "esprit", "ml", "nomp", "root_sbl", "mp_paper"), 7
 )
 MAX_BYTES = 2**28
 

@@ -13,7 +13,7 @@ from jaxdoa.study._metrics import Row, Sums, to_row
 FORMAT = "jaxdoa-study"
 VERSION = 2
 # Goes up when a release changes what a method returns for the same data. Version 1 files had 1.
-ESTIMATOR = 6
+ESTIMATOR = 7
 CSV_HEADER = r"\Amethod,\w+,trials,mse,[\w,]*,coverage\n"
 
 
