@@ -101,7 +101,12 @@ def advise_on_axes(recording: Recording, results: list[dict[str, Any]]) -> None:
     """A transposed file fills every slot with false sources, and more slots would not help."""
     full = [result for result in results if result["status"] == "slots_full"]
     could_be = recording.axes_assumed and recording.data.shape[-1] <= MAX_ASSUMED_SENSORS
-    if could_be and (advice := transposed_advice(recording.data, bool(full))):
+    if not could_be:
+        return
+    data = recording.data[(0,) * (recording.data.ndim - 2)]
+    if not full and results[0]["sources"]:  # DC offsets look like a wave along the columns
+        data = data - data.mean(1, keepdims=True)
+    if advice := transposed_advice(data, bool(full)):
         warnings.warn(advice, stacklevel=1)
         for result in full:
             result["message"] = advice

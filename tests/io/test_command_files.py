@@ -130,6 +130,17 @@ def test_the_advice_replaces_raise_max_sources(tmp_path, rng):
     assert "--sensors 12" in results[0]["message"] and "max_sources" not in results[0]["message"]
 
 
+def test_dc_offsets_beside_a_source_do_not_look_transposed(tmp_path, rng, recwarn):
+    results = [{"status": "converged", "sources": [{"angle_deg": 10}]}]
+    np.save(tmp_path / "y.npy", scene(rng, [10], snapshots=400) + 3 * Y[:, :1])
+    advise_on_axes(read_recording(tmp_path / "y.npy"), results)
+    assert not recwarn
+    for degrees, found in ([0, 10], results), ([0], [{"status": "converged", "sources": []}]):
+        np.save(tmp_path / "y.npy", scene(rng, degrees, snapshots=400).T)
+        with pytest.warns(UserWarning, match="transposed"):
+            advise_on_axes(read_recording(tmp_path / "y.npy"), found)
+
+
 @pytest.mark.filterwarnings("error")
 def test_dead_sensors_that_leave_a_coarser_lattice_warn():
     with pytest.warns(UserWarning, match=r"\+-30.0 degrees.*alias"):
