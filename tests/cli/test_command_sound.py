@@ -184,7 +184,7 @@ def test_a_band_of_iq_samples_keeps_its_own_source_at_its_own_wavelength(estimat
 
 
 def test_the_command_passes_such_a_notice_on(estimate, rng):
-    write(scene(rng, sounds.line(8, 0.1), [(20,)], [tone(1020)]))
+    write(scene(rng, sounds.line(8, 0.1), [(20,)], [tone(1020)])[:, : 21 * 512])  # the shape above
     flags = "--frequency 1000 --pitch 0.1 --wave-speed 343 --method dft --sources 1"
     code, _, err = estimate(f"a.wav {flags}")
     assert code == 0 and "give --frequency 1020" in err
