@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 _REQUESTS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
@@ -12,7 +12,7 @@ _ECHO_SECONDS = 1.0  # `timeout` signals its child, and then the child's group
 
 
 @contextmanager
-def _handled(handler: Callable[[int, Any], None]) -> Iterator[None]:
+def _handled(handler: Callable[[int, Any], None] | signal.Handlers) -> Iterator[None]:
     """Only the main thread gets signals, and one that `nohup` ignores stays ignored."""
     is_main = threading.current_thread() is threading.main_thread()
     numbers = [
@@ -40,6 +40,11 @@ def as_interrupts() -> Iterator[list[int]]:
 
     with _handled(interrupt):
         yield received
+
+
+def at_once() -> AbstractContextManager[None]:
+    """Requests end the program on the spot. Python's handlers would wait for native code."""
+    return _handled(signal.SIG_DFL)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxdoa.cli import _outputs, _shared
+from jaxdoa.cli import _outputs, _shared, _stopping
 from jaxdoa.cli._terminal import one_line, print_table, progress_bar
 
 HEADER = (
@@ -53,7 +53,7 @@ def study(
     import jaxdoa
     from jaxdoa.study._result import CSV_HEADER
 
-    _join(coordinator, processes, process_id)
+    _join(context, coordinator, processes, process_id)
     out = out or Path(f"{Path(config).stem}.json")
     leads = jax.process_index() == 0
     overrides = {"trials": trials, "seed": seed, "chunk_size": chunk_size}
@@ -92,7 +92,9 @@ def study(
         print(one_line(f"{result.settings['trials']} trials a point. The results are in {out}."))
 
 
-def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+def _join(
+    context: typer.Context, coordinator: str | None, processes: int | None, process_id: int | None
+) -> None:
     import jax
 
     if coordinator is None and processes is None and process_id is None:
@@ -102,6 +104,9 @@ def _join(coordinator: str | None, processes: int | None, process_id: int | None
     host, _, port = coordinator.rpartition(":")
     if not host or not port.isdigit():
         raise ValueError(f"--coordinator takes HOST:PORT, not {coordinator!r}.")
+    # A process may wait minutes for the others, and JAX would take SIGTERM as a mere notice.
+    context.with_resource(_stopping.at_once())
+    jax.config.update("jax_enable_preemption_service", False)
     # Left to itself, JAX listens on every interface.
     jax.distributed.initialize(
         coordinator, processes, process_id, coordinator_bind_address=coordinator

@@ -30,10 +30,10 @@ def read_config(source: str | os.PathLike[str]) -> dict[str, Any]:
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{source} is past the limit of {MAX_BYTES:,} bytes for a study file.")
     content = path.read_bytes()
+    if (encoding := encoding_of(content)) is None:
+        raise ValueError(f"{source} is not text; save it as UTF-8.")
     try:
-        return _arguments(tomllib.loads(content.decode(encoding_of(content) or "utf-8")), path)
-    except UnicodeDecodeError:
-        raise ValueError(f"{source} is not text; save it as UTF-8.") from None
+        return _arguments(tomllib.loads(content.decode(encoding, "replace")), path)
     except RecursionError:
         raise ValueError(
             f"{source}: brackets or tables are nested too deep; flatten them."

@@ -1,9 +1,11 @@
 import csv
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -13,6 +15,7 @@ import scenes
 
 import jaxdoa
 from jaxdoa import study
+from jaxdoa.front._methods import METHODS
 from jaxdoa.study import _checkpoint
 from jaxdoa.study._metrics import score, to_row
 from jaxdoa.study._result import ESTIMATOR
@@ -205,6 +208,7 @@ def test_which_methods_count_as_changed():
     for name, estimators in ("dft", (since - 1, since)), ("mp", (ESTIMATOR - 1,)):
         assert _checkpoint._has_changed(name, estimators)
     assert _checkpoint._has_changed("dft", (ESTIMATOR + 1,))
+    assert ESTIMATOR == 7 and all(_checkpoint._has_changed(name, (6,)) for name in METHODS)
 
 
 def test_a_finished_study_opens_though_its_methods_defaults_have_changed(
@@ -240,6 +244,24 @@ def test_the_coordinator_listens_on_the_address_that_it_was_given(command, monke
     assert "bound to 127.0.0.2:8476" in command(*line.split())[2]
 
 
+def test_sigterm_ends_a_study_that_waits_for_its_other_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    line = f"-m jaxdoa study quick --coordinator 127.0.0.1:{port} --processes 2 --process-id 0"
+    process = subprocess.Popen([sys.executable, *line.split()])
+    try:
+        while process.poll() is None:
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", port)) == 0:
+                    break
+            time.sleep(0.05)
+        process.terminate()
+        assert process.wait(30) == -signal.SIGTERM
+    finally:
+        process.kill()
+
+
 def test_the_random_stream_is_the_one_that_stored_studies_began_with(result):
     assert_agree(result, study.load(SAMPLES / "study_v1.json"))
 
@@ -268,6 +290,7 @@ def test_presets_are_valid(name):
     [
         ("", "empty"),
         ("trials = ", "not valid TOML"),
+        pytest.param("\0\1\2\3" * 9, "not text", id="binary"),
         ("trails = 5", "unknown key 'trails'"),
         ("[scenario]\nsensors = 8", "num_sensors"),
         ("[sweep]\nspacing = [0.4]", "snr_db"),
