@@ -139,6 +139,13 @@ def test_offsets_and_bursts_are_no_sources(command):
     assert found["status"] == "converged"
 
 
+@pytest.mark.filterwarnings("ignore:All samples are zero")
+def test_a_silent_sensor_stays_exactly_silent():
+    for silent in range(6):
+        columns = summed(npy(Y * (np.arange(6) != silent)[:, None])).data
+        assert np.flatnonzero(~columns.any(1)).tolist() == [silent]
+
+
 def test_memory_stays_far_below_the_files_size(monkeypatch):
     monkeypatch.setattr(_blocks, "BLOCK_SAMPLES", 6000)
     paths = raw(np.tile(Y, 100))
