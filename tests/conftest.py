@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 import tempfile
@@ -20,6 +21,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
         "--xla_cpu_use_fusion_emitters=false "
         "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
     )
+gc.set_threshold(200_000)  # tracing makes many objects, and little garbage
 
 
 def pytest_runtest_setup(item):

@@ -37,7 +37,6 @@ def summed_up(blocks: Iterable[np.ndarray], array: Sensors) -> tuple[Columns, in
     covariance, count = sample_covariance(timed())
     timing = np.stack([total / count**0.5, loudest, np.sqrt(abs(lagged))], 1)  # as `timing_rows`
     root = square_root(covariance, count, array)
-    root[covariance.diagonal() == 0] = 0  # rounding would hide a silent sensor from the estimator
     return np.hstack([root, timing * min(size / count, 1) ** 0.5]), count
 
 

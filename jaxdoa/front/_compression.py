@@ -130,7 +130,9 @@ def square_root(matrices: Any, num_snapshots: int, array: Sensors) -> Any:
         _check(matrices, values, num_snapshots)
     count = min(num_snapshots, matrices.shape[-1])
     lengths = xp.sqrt(xp.maximum(values[..., None, -count:], 0) * count)
-    return xp.where(finite, vectors[..., -count:] * lengths, xp.nan)
+    # Rounding would hide a silent sensor from the mending.
+    heard = xp.diagonal(matrices, axis1=-2, axis2=-1)[..., None] != 0
+    return xp.where(finite, xp.where(heard, vectors[..., -count:] * lengths, 0), xp.nan)
 
 
 def _check(matrices: np.ndarray, values: np.ndarray, num_snapshots: int) -> None:

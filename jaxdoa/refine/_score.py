@@ -14,11 +14,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import ranks
-from jaxdoa.numerics._tails import KNOWN
+from jaxdoa.numerics._tails import KNOWN, LEVEL
 from jaxdoa.refine._chance import allowed, freedom, plain_price, share_limit
 from jaxdoa.refine._fit import Fit, spare
 from jaxdoa.refine._split import Split
-from jaxdoa.refine._survey import SLIGHT, Survey, is_loud
+from jaxdoa.refine._survey import MOST_SLIGHT, SLIGHT, Survey, is_loud
 
 BENDS_TRIED = 3.0  # the log of how many bends can be told apart
 # A wave that holds this much of a strong signature carries it: the first share for the strongest
@@ -90,19 +90,25 @@ def _terms(problem: Problem, split: Split, fit: Fit, seen: Survey, gains: Array,
     # of them, but no source is tested against its own distortion. Enough waves can fit any such
     # error, so unless the array is shown to be good, slight ones count against each other.
     noise, own, cells = seen.noise.raised(seen.looks), seen.own.raised(1.0), seen.own.cells[1]
-    own = own.at[:slots].add(jnp.where(loud, seen.siblings, 0))
+    smooth = (fit.active & (seen.distortion[:slots] < LEVEL)).any() | (seen.slight > MOST_SLIGHT)
+    own = own.at[:slots].add(jnp.where(loud & (smooth | (split.looks > 0)), seen.siblings, 0))
     echo = ~expected & (own > 2 * noise)
     near = jnp.where(noise > 1, cells * seen.looks, KNOWN)
     # A wave that carries a strong waveform is a source, however the array distorts it.
-    enough = jnp.clip(-jnp.expm1(-plain_price(problem) / (problem.live - rank)), *CARRIED)
+    plain = plain_price(problem)
+    by_chance = plain + (rank - orders[0]) * jnp.log(plain)  # in the signatures still unclaimed
+    enough = jnp.clip(-jnp.expm1(-by_chance / (problem.live - rank)), *CARRIED)
     expected &= split.looks > 0
+    # Echoes must leave freedom to the one signature that they fit, or they could fit any.
+    echoed = freedom(problem, fit.count, 1) + (rank - 1) * len(problem.steering.periodic) / 2
+    surplus = jnp.where(fit.count > rank, echoed, freedom(problem, fit.count, rank))
     tested = _Terms(
         levels=jnp.stack([jnp.where(echo, own, noise), noise]),
         # Errors of phase mirror the two sides of a source, which halves its level's freedom.
         cells=jnp.stack([jnp.where(echo, (cells + len(problem.steering.periodic)) / 2, near), near]),
         orders=orders.at[1].max(fit.count),
         # A fit that leaves only noise shows that the array is good, so few sensors cost no more.
-        vouched=~loud & (held > SLIGHT / 2) & (freedom(problem, fit.count, rank) >= 1),
+        vouched=~loud & (held > SLIGHT / 2) & (surplus >= 1),
         carries=expected & (held > jnp.where(orders[0] > 1, enough, CARRIED[0])),
     )
     white = _Terms(0 * orders + 1, 0 * orders + KNOWN, orders, expected | True, expected)

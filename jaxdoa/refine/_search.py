@@ -134,7 +134,7 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
 
     # A set that does not stand gets a further source if one may be masked, else loses its worst.
     hiding = jnp.maximum(peaks.masked[0], peaks.hopeful[0] / 2) * trial.patience > 1
-    hiding &= (first | (gain < 0)) & (freedom(problem, count + 1) > 1)
+    hiding &= (first | (gain < 0) | peaks.sizeable) & (freedom(problem, count + 1) > 1)
     wants = ~better & (short | (hiding & (not problem.count_known)))
     add = wants & ~fit.active.all()
     promising = verdict.hope > best.scores[0] + 10 * MARGIN
@@ -148,7 +148,7 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
 
     # Else the best set's next move is due.
     due, waiting = jnp.argmax(agenda.patience >= 0), agenda.patience.max() >= 0
-    follow = choose(add, (wider, trial.patience - ~short), (narrower, 0 * trial.patience))
+    follow = choose(add, (wider, trial.patience - ~(short | peaks.sizeable)), (narrower, 0 * trial.patience))
     follow = choose(add | drop, follow, take((agenda.sets, agenda.patience), due))
     again = Trial(here, trial.patience, descent.radius, trial.age + 1)
     trial, busy = choose(stay, again, _afresh(*follow, gain)), stay | add | drop

@@ -23,6 +23,7 @@ from jaxdoa.refine._split import Split
 PEAKS = 5  # that compete to be the next source; a hump of noise has about four above a real one
 ECHOES = 2  # further ones, of the strong columns alone
 WINDOWS = 1.5, 4.0  # RMS beamwidths on a line, over which a level is taken
+HUMP = 12.0  # a further one for a lone snapshot, in which a hump of noise has few values
 RIDGE = 0.4, 8.0  # across and along an axis: an error that follows rows stays in one row of beams
 # Of its parent. Errors of 2 dB and 12 degrees at each sensor leave this much in all.
 SLIGHT = 0.1
@@ -82,6 +83,7 @@ def _windows(problem: Problem, places: Places, real: np.dtype) -> Float[Array, "
     squares = steering.gaps(places, steering.whole_grid(steering.grid(), real)) ** 2
     axes = len(squares)
     widths = [np.full(axes, each ** (1 / axes)) for each in WINDOWS]
+    widths += [np.full(axes, HUMP ** (1 / axes))] * (len(problem.data) == 1)
     widths += [np.where(np.arange(axes) == n, *RIDGE[::-1]) for n in range(axes * (axes == 2))]
     scales = (1 / (8 * np.array(widths) ** 2)).astype(real)
     spans = sum(scales[:, n, None, None] * squares[n][None] for n in range(axes))
