@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxdoa.numerics._algebra import largest
+
 # Where sources are, in a model's own terms: a pytree whose leaves have one row a source.
 Places = Any
 Sums = Float[Array, "sums rows"]
@@ -179,7 +181,7 @@ def highest_peaks(
     if visible_only or not all(steering.periodic):
         everywhere = steering.whole_grid(power.shape, power.dtype)
         heights = jnp.where(steering.sees(everywhere), heights, -1)
-    chosen = jnp.argmax(heights)[None] if count == 1 else jax.lax.top_k(heights, count)[1]
+    chosen = jnp.argmax(heights)[None] if count == 1 else largest(heights, count)
     found = jnp.stack(jnp.unravel_index(chosen, power.shape), 1).astype(jnp.int32)
     shifts = jnp.stack([each.ravel()[chosen] for each in offsets], 1)
     return Peaks(steering.on_grid(found, shifts, power.shape), heights[chosen], chosen)

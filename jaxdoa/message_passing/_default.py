@@ -58,7 +58,10 @@ class MessagePassing(Variant):
         self, problem: Problem, spectrum: Array, most_noise: Any
     ) -> tuple[lean.Graph, lean.State]:
         graph, alpha, variances, noise = lean.warm_start(problem, spectrum, self.taps)
-        graph, noise = dataclasses.replace(graph, most_noise=most_noise), jnp.minimum(noise, most_noise)
+        graph, noise = (
+            dataclasses.replace(graph, most_noise=most_noise),
+            jnp.minimum(noise, most_noise),
+        )
         variances = self.variance_start * variances
         columns = graph.spectrum[graph.tap_bins]
         return graph, lean.State(

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Inexact, Int
 
 COUNTED = 512  # values; up to here comparing all pairs is faster than sorting
@@ -30,7 +31,15 @@ def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array,
 
 def largest(values: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     """Where the largest values are, from the top down. Of equal ones the first comes first."""
-    return lax.top_k(values, count)[1]
+
+    @custom_vmap
+    def top(values: Array) -> Array:
+        # XLA's CPU backend sorts the whole of anything but a matrix.
+        rows = values.reshape(-1, values.shape[-1])
+        return lax.top_k(rows, count)[1].reshape(*values.shape[:-1], count)
+
+    top.def_vmap(lambda _size, _batched, values: (top(values), True))
+    return top(lax.stop_gradient(values))
 
 
 def ranks(values: Float[Array, " n"]) -> Int[Array, " n"]:

@@ -88,7 +88,7 @@ def best_peaks(
     merit = jnp.where(first(masked, hiding & (not problem.count_known)), jnp.inf, merit)
     merit = jnp.where(by_energy, energies, merit)
     best = largest(jnp.where(real, merit, -jnp.inf), min(TRIES, len(real)))
-    # One snapshot has no strong signature to leave out, only a peak that white noise would not give.
+    # One snapshot has no strong signature to leave out, only a peak that is more than noise.
     sure = (gains[best[0]] > plain_price(problem)) & (fit.cost > SLIGHT * split.values.sum())
     sizeable = jnp.where(split.looks > 0, left > SLIGHT, sure) | above[best[0]]
     hopeful = real & (hopeful | by_energy)

@@ -14,7 +14,7 @@ from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, positive_inv
 from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import Descent, Fit, evaluate, spare
-from jaxdoa.refine._split import GAP, MOST, WIDE_GAP, Split, white
+from jaxdoa.refine._split import GAP, WIDE_GAP, Split, white
 from jaxdoa.refine._survey import NEAR_LEVEL, Survey
 
 OWN_LEVEL = math.log(0.05)  # a source's own scatter sets its bar where a test at this level says so
@@ -67,11 +67,8 @@ def _covariances(
     problem: Problem, split: Split, fit: Fit, spread: Array, blur: Blur | None
 ) -> Array:
     """A sandwich: the noise along each source between two inverse curvatures."""
-    slots, parameters, rows = (
-        len(fit.active),
-        problem.steering.parameters,
-        spare(problem, fit.count),
-    )
+    slots, parameters = len(fit.active), problem.steering.parameters
+    rows = spare(problem, fit.count)
     whole = split.looks < 1  # one snapshot has no weak column
     count = jnp.maximum(freedom(problem, fit.count, jnp.where(whole, 1, split.looks)), 0.5)
     level = jnp.where(whole, fit.cost, (split.weak * fit.left).sum()) / count
@@ -193,12 +190,10 @@ def report(
     flawed = near | loud | (seen.looks < split.looks)
     blur = Blur(flawed, jnp.where(near, ratio, 1), jnp.where(near, free[:2].mean(0), KNOWN))
 
-    beam = fit.cost / spare(problem, fit.count)
     lost |= seen.rough | _leaves_no_noise(problem, split, fit, seen)
     if problem.count_known:
-        lost |= (
-            seen.weak[slots:] > WIDE_GAP * seen.noise.raised(seen.looks)[slots:] * beam / fit.cost
-        ).any() & (split.looks > 1)
+        beam = seen.noise.raised(seen.looks)[slots:] / spare(problem, fit.count)
+        lost |= (seen.weak[slots:] > WIDE_GAP * beam).any() & (split.looks > 1)
     status = jnp.where(descent.settled, Status.CONVERGED, Status.ITERATION_LIMIT)
     status = jnp.where(lost, Status.UNEXPLAINED, status)
     bent = fit.places if isinstance(fit.places, BentPlaces) else straight(fit.places, fit.left)

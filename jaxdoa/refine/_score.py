@@ -75,11 +75,15 @@ def _prices(
     # Where few sensors leave the strong columns no power, the weak ones may decide alone.
     alone = gains[0] + usual[1] + weak * (1 + math.log(2) / plain)
     prices = jnp.where(split.looks > 0, jnp.minimum(prices, alone), prices)
-    least = weights[1] * jnp.log1p(1 / spare(problem, terms.orders[1])) + weights[0] * math.log(2) / 2
+    least = (
+        weights[1] * jnp.log1p(1 / spare(problem, terms.orders[1])) + weights[0] * math.log(2) / 2
+    )
     return jnp.where(terms.carries, jnp.minimum(prices, least), prices), usual.sum(0)
 
 
-def _terms(problem: Problem, split: Split, fit: Fit, seen: Survey, gains: Array, loud: Array) -> _Terms:
+def _terms(
+    problem: Problem, split: Split, fit: Fit, seen: Survey, gains: Array, loud: Array
+) -> _Terms:
     """Those that decide whether a source pays, and then those of white noise and a good array."""
     slots, rank = len(fit.active), jnp.minimum(split.rank, split.head)
     orders = jax.vmap(ranks)(jnp.where(fit.active[None, :], gains[:, :slots], -1))
@@ -105,7 +109,9 @@ def _terms(problem: Problem, split: Split, fit: Fit, seen: Survey, gains: Array,
     tested = _Terms(
         levels=jnp.stack([jnp.where(echo, own, noise), noise]),
         # Errors of phase mirror the two sides of a source, which halves its level's freedom.
-        cells=jnp.stack([jnp.where(echo, (cells + len(problem.steering.periodic)) / 2, near), near]),
+        cells=jnp.stack(
+            [jnp.where(echo, (cells + len(problem.steering.periodic)) / 2, near), near]
+        ),
         orders=orders.at[1].max(fit.count),
         # A fit that leaves only noise shows that the array is good, so few sensors cost no more.
         vouched=~loud & (held > SLIGHT / 2) & (surplus >= 1),

@@ -159,16 +159,15 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     odds = tops[1:] / jnp.maximum(1 - tops[1:], 1e-3)
 
     windows = _windows(problem, joined(fit.places, peaks.places), looks.dtype)
-
-    def share_in_windows(spectra: Float[Array, "#places points"]) -> Float[Array, "windows places"]:
-        return (windows * spectra[None]).sum(2) / (spectra.sum(1)[None, :] + 1e-30)
-
-    free = share_in_windows(holes[None]) + 1e-9
+    totals = jnp.concatenate([spectra[1:3], holes[None], spectra[4:]])
+    shares = matmul(windows.reshape(-1, len(holes)), totals.T) / (totals.sum(1)[None, :] + 1e-30)
+    shares = shares.reshape(*windows.shape[:2], -1)
+    free = shares[..., 2] + 1e-9
     # A bell's cells are worth the root of 2 times their sum.
     cells = jnp.minimum(math.sqrt(2) * free, 1) * rows
-    own = share_in_windows(spectra[np.r_[4 : 4 + slots, [2] * count]])
+    own = jnp.append(jnp.diagonal(shares[:, :slots, 3:], 0, 1, 2), shares[:, slots:, 1], 1)
     learned = problem.learn_noise & (split.looks > 0) & (weak_left > 2 * problem.floor)
-    noise = jnp.where(learned, share_in_windows(spectra[1:2]) / free, 1)
+    noise = jnp.where(learned, shares[..., 0] / free, 1)
     # A hump goes on rising under the notch, as it does from the wide window to the narrow one.
     noise = noise.at[0].multiply(jnp.maximum(noise[0] / (noise[1] + 1e-30), 1))
     noise, own = Level(noise, cells), Level(own / free, cells)
@@ -206,4 +205,6 @@ def is_loud(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Bool[Arra
     ratio = (split.strong**2 * fit.left[: split.head]).sum() / (values * fit.noise)
     known = jnp.maximum(freedom(problem, fit.count, split.looks), 1)
     loud = (ratio > 2) & ((ratio_chance(ratio, values, known) < LEVEL) | (split.looks < 1))
-    return loud | ((split.rank > 0) & (jnp.minimum(seen.slight, fit.count - split.rank) > MOST_SLIGHT))
+    return loud | (
+        (split.rank > 0) & (jnp.minimum(seen.slight, fit.count - split.rank) > MOST_SLIGHT)
+    )
