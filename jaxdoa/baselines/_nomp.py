@@ -54,7 +54,7 @@ class NOMP(Method):
                 problem.weighted(fit.residual), affordable(steering, self.oversampling)
             )
             peak, (height,), _ = highest_peaks(steering, power, 1, problem.count_known)
-            slot = jnp.arange(problem.slots) == fit.count
+            slot = jnp.arange(problem.slots) == fit.order
             start = with_slot(fit.places, slot, peak)
 
             def refit() -> _Pursuit:
@@ -62,7 +62,7 @@ class NOMP(Method):
                 status = jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT)
                 grown = _Pursuit(wider, status.astype(jnp.int32), pursuit.done)
                 if problem.count_known:
-                    return grown._replace(done=wider.count == problem.slots)
+                    return grown._replace(done=wider.order == problem.slots)
                 cancels = energy(wider.amplitudes) * problem.size > CANCELLING * (
                     total - wider.cost
                 )
@@ -70,7 +70,7 @@ class NOMP(Method):
 
             if problem.count_known:
                 return refit()
-            wanted = significant(problem, height, fit.cost - height, fit.count + 1)
+            wanted = significant(problem, height, fit.cost - height, fit.order + 1)
             status = jnp.where(wanted, Status.SLOTS_FULL, pursuit.status)
             return lax.cond(
                 wanted & slot.any(), refit, lambda: _Pursuit(fit, status, ~pursuit.done)
@@ -78,4 +78,4 @@ class NOMP(Method):
 
         first = _Pursuit(empty_fit(problem), jnp.int32(0), jnp.asarray(False))
         fit, status, _ = loop(lambda pursuit: ~pursuit.done, add_source, first, data)
-        return summarise(problem, fit, fit.count, status)
+        return summarise(problem, fit, fit.order, status)

@@ -55,7 +55,7 @@ def needs_mending(
     """The same test on long recordings in NumPy, a block at a time."""
     data, gains = np.asarray(snapshots), None if is_traced(array.gains) else array.gains
     if gains is not None:
-        gains = np.asarray(gains) / np.sqrt(np.mean(abs2(np.asarray(gains, complex))))
+        gains = np.asarray(gains) / np.sqrt(np.mean(abs(np.asarray(gains, complex)) ** 2))
     blocks = -(-math.prod(data.shape[-2:]) // BLOCK_SAMPLES)
     with np.errstate(all="ignore"):
         return any(

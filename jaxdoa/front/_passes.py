@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,11 +36,17 @@ class Progress(NamedTuple):
 class _Begun(NamedTuple):
     """What stays fixed while a trial is searched."""
 
-    problem: Problem  # without the steering model, which all trials share
+    problem: Problem
     split: Split
     units: Units
     iterations: Int[Array, ""]
     beyond: Bool[Array, ""]  # this pass's size
+
+    def small_parts(self) -> "_Begun":
+        """Without the data, and without the steering model, which all trials share."""
+        nothing: Any = None
+        problem = dataclasses.replace(self.problem, data=nothing, timing=nothing, steering=nothing)
+        return self._replace(problem=problem, units=self.units._replace(scaled=nothing))
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -65,9 +71,8 @@ def _begun(snapshots: Snapshots, setup: Setup, task: Task, size: Size) -> tuple[
         beyond |= is_crowded(problem, columns)
         start = small_start(problem, columns) if size.thorough else start
     beyond |= is_damaged(units.scaled.T, problem.weights, task.timed, jnp)
-    search, bare = begin(problem, columns, size, start), dataclasses.replace(problem, steering=None)
-    units, beyond = units._replace(scaled=None), beyond & (not size.thorough)
-    return _Begun(bare, columns, units, start.iterations, beyond), search
+    fixed = _Begun(problem, columns, units, start.iterations, beyond & (not size.thorough))
+    return fixed, begin(problem, columns, size, start)
 
 
 def _in_all_slots(found: Report, setup: Setup, task: Task) -> Report:
@@ -96,9 +101,8 @@ def searched(
 
     def begun(n: Array) -> tuple[Array, Packed, Packed, Array]:
         fixed, search = _begun(*trial(n), task, size)
-        rest = fixed._replace(problem=dataclasses.replace(fixed.problem, data=None, timing=None))
         waiting = ~fixed.beyond & ~fixed.units.silent
-        return fixed.problem.data, Packed.of(rest), Packed.of(search), waiting
+        return fixed.problem.data, Packed.of(fixed.small_parts()), Packed.of(search), waiting
 
     rows, fixed, searches, waiting = map_where(begun, wanted, None, chunk)
 

@@ -61,7 +61,7 @@ class Units(NamedTuple):
     gain: Float[Array, ""]
     finite: Bool[Array, ""]
     silent: Bool[Array, ""]
-    scaled: Complex[Array, "sensors columns"] | None  # the snapshots, with their gains and sign
+    scaled: Complex[Array, "sensors columns"]  # the snapshots, with their gains and sign
 
 
 def normalise(

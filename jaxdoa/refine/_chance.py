@@ -35,7 +35,7 @@ def plain_price(problem: Problem) -> Float[Array, ""]:
     return places_tried(problem, 3.0) - allowed(problem)  # such a peak is 3 deviations high
 
 
-def freedom(problem: Problem, count: Array, looks: Array | None = None) -> Array:
+def freedom(problem: Problem, count: Array, looks: Array | int | None = None) -> Array:
     """The degrees of freedom that `count` sources leave to so many `looks`; by default to all."""
     looks = problem.looks if looks is None else looks
     return looks * (problem.live - count) - count * (len(problem.steering.periodic) / 2)

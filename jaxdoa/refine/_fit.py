@@ -58,7 +58,8 @@ class Fit(NamedTuple):
         return self.waves[0]
 
     @property
-    def count(self) -> Float[Array, ""]:
+    def order(self) -> Float[Array, ""]:
+        """How many sources there are."""
         return self.active.sum(dtype=self.left.dtype)
 
     @property
@@ -190,7 +191,7 @@ class Descent(NamedTuple):
 def idle_share(problem: Problem, fit: Fit) -> Float[Array, " slots"]:
     """The amplitudes hold some noise, which adds to the curvature and tells nothing."""
     own = (fit.weighted.conj() * fit.amplitudes).real.sum(1) + 1e-30
-    return fit.leak * fit.weights.misfit(fit) / (spare(problem, fit.count) * own)
+    return fit.leak * fit.weights.misfit(fit) / (spare(problem, fit.order) * own)
 
 
 def _advance(problem: Problem, split: Split, last: Descent) -> Descent:
@@ -198,7 +199,8 @@ def _advance(problem: Problem, split: Split, last: Descent) -> Descent:
     fit, old = evaluate(problem, split, last.ahead(problem), last.fit.active), last.foothold
     kept = old.weights.misfit(fit) <= old.misfit * (1 + 16 * epsilon(old.misfit)) + 0.01
     stride = 1 / (1 - jnp.minimum(idle_share(problem, fit), 0.5))
-    new = _Foothold(fit.places, fit.weights, fit.weights.misfit(fit), *fit[-2:], stride)
+    misfit = fit.weights.misfit(fit)
+    new = _Foothold(fit.places, fit.weights, misfit, fit.descent, fit.curvature, stride)
     hold = choose(kept, new, old)
     radius = jnp.where(kept, jnp.minimum(2 * last.radius, MAX_STEP), abs(last.step).max() / 4)
 
@@ -225,7 +227,8 @@ def _begin(problem: Problem, split: Split, sources: Sources, radius: Any) -> Des
     """A step of length zero, which is always kept."""
     fit = zeros_as(evaluate, problem, split, *sources)._replace(active=sources.active)
     zero, slots = fit.noise, len(fit.active)
-    hold = _Foothold(sources.places, fit.weights, zero, *fit[-2:], jnp.zeros(slots, zero.dtype))
+    stride = jnp.zeros(slots, zero.dtype)
+    hold = _Foothold(sources.places, fit.weights, zero, fit.descent, fit.curvature, stride)
     step = jnp.zeros((slots, problem.steering.parameters), zero.dtype)
     return Descent(fit, hold, fit.curvature, step, zero + radius, zero, zero + jnp.inf)
 

@@ -1,7 +1,5 @@
 """Derivatives of a solution, from its optimality condition and not its search."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -56,7 +54,10 @@ def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution
         still = jnp.zeros(len(active) * parameters, solution.powers.dtype)
         fit = fitted(model, still)
         moves = fit.moves & jnp.tile(solution.powers > problem.resolution, parameters)
-        both = functools.partial(jnp.where, moves[:, None] & moves[None, :])
+
+        def both(matrix: Array, elsewhere: Array | int) -> Array:
+            return jnp.where(moves[:, None] & moves[None, :], matrix, elsewhere)
+
         # The weights move too, so the slope is not symmetric. Gauss and Newton's is near it.
         spread = both(positive_inverse(both(fit.curvature, jnp.diag(~moves))), 0)
         slope = both(-jax.jacfwd(lambda step: fitted(model, step).descent)(still), 0)

@@ -1,7 +1,7 @@
 """Moves: the sets near a fit that may score higher. Nothing here decides what stays."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ def best_peaks(
     left: Array,
     by_energy: Array,
 ) -> Peaks:
-    slots, rows = len(fit.active), spare(problem, fit.count)
+    slots, rows = len(fit.active), spare(problem, fit.order)
     gains, prices, energies = (x[slots:] for x in (verdict.gains, verdict.prices, seen.energies))
     hopeful = HOPEFUL * gains > prices
     if problem.count_known:
@@ -92,7 +92,7 @@ def best_peaks(
     sure = (gains[best[0]] > plain_price(problem)) & (fit.cost > SLIGHT * split.values.sum())
     sizeable = jnp.where(split.looks > 0, left > SLIGHT, sure) | above[best[0]]
     hopeful = real & (hopeful | by_energy)
-    return Peaks(*take((seen.peaks, real, hopeful, masked * real), best), sizeable)
+    return Peaks(take(seen.peaks, best), real[best], hopeful[best], (masked * real)[best], sizeable)
 
 
 def _followers(problem: Problem, fit: Fit) -> tuple[Bool[Array, "slots slots"], Array]:
@@ -186,7 +186,7 @@ def agenda(
     doubtful = adding.any() | (fit.active & (verdict.worths[:slots] < 0)).any()
 
     # Waves that lean on each other, or that nearly fill the array, may be one too many.
-    overfull = (2 * fit.count > problem.live) & (fit.count > split.rank)
+    overfull = (2 * fit.order > problem.live) & (fit.order > split.rank)
     merging = ((crowding.max() > CROWDED) | overfull) & (doubtful | (not problem.count_known))
     spared = first(crowding, fit.active)
     merged = jax.tree.map(lambda x: x[None], Sources(fit.places, fit.active & ~spared))
@@ -197,7 +197,7 @@ def agenda(
     suspects = fit.active & (distorted[:slots] | (follows & (gaps < MAIN_LOBE)).any(1))
     stray = unexplained | (distorted[slots:].any() & verdict.loud)
     splitting = (crowding > ALONE) & doubtful & problem.count_known
-    moves = [(merged, merging[None], 0)]
+    moves: list[tuple[Sources, Array, Any]] = [(merged, merging[None], 0)]
     adds = added, adding & roomy, np.where(tries == 0, PATIENCE, 0)
     if isinstance(fit.places, BentPlaces):
         bent, each = fit.places.free[:, 0] & fit.active, jnp.eye(slots, dtype=bool)

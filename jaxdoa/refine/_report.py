@@ -52,7 +52,7 @@ def _turning_noise(problem: Problem, fit: Fit, flawed: Array) -> tuple[Array, Ar
     Only the residual along the source's waveform and in quadrature with its wave does that. Errors
     of phase or position lie wholly there, and may be worst where the response is steepest.
     """
-    slots, rows = len(fit.active), spare(problem, fit.count)
+    slots, rows = len(fit.active), spare(problem, fit.order)
     unit = fit.weighted.conj() / jnp.sqrt(energy(fit.weighted, 1) + 1e-30)[:, None]
     turning = (fit.atoms.conj() * matmul(unit, fit.residual)).imag ** 2
     slopes = energy(fit.waves[1 : 1 + len(problem.steering.periodic)], 0)
@@ -68,11 +68,11 @@ def _covariances(
 ) -> Array:
     """A sandwich: the noise along each source between two inverse curvatures."""
     slots, parameters = len(fit.active), problem.steering.parameters
-    rows = spare(problem, fit.count)
+    rows = spare(problem, fit.order)
     whole = split.looks < 1  # one snapshot has no weak column
-    count = jnp.maximum(freedom(problem, fit.count, jnp.where(whole, 1, split.looks)), 0.5)
+    count = jnp.maximum(freedom(problem, fit.order, jnp.where(whole, 1, split.looks)), 0.5)
     level = jnp.where(whole, fit.cost, (split.weak * fit.left).sum()) / count
-    count, slack = 2 * count, 1.0
+    count, slack = 2 * count, jnp.ones(slots, count.dtype)
     if blur is not None:
         own, free = _turning_noise(problem, fit, blur.flawed)
         own_count = jnp.maximum(free, 1)
@@ -104,7 +104,7 @@ def _covariances(
 def _powers(problem: Problem, split: Split, fit: Fit) -> Float[Array, " slots"]:
     """Each source's energy less the noise that leaks into it, in a row of the data."""
     heard = abs2(fit.amplitudes)
-    leaked = fit.leak[:, None] * (fit.left / spare(problem, fit.count))[None, :]
+    leaked = fit.leak[:, None] * (fit.left / spare(problem, fit.order))[None, :]
     # A burst, or a far stronger source's errors, can leak more than a source holds. Such a column
     # is left out unless the source stands out of it.
     drowned = (heard < -LEVEL * leaked) & (split.weak < 1)[None, :]
@@ -126,7 +126,7 @@ def summarise(
     """With no `split` and no `blur`, the noise is taken as white."""
     split, filled = split or white(problem), problem.num_snapshots / problem.looks
     spread = positive_inverse(fit.curvature) if spread is None else spread
-    noise = fit.cost / jnp.maximum(freedom(problem, fit.count), 0.5)
+    noise = fit.cost / jnp.maximum(freedom(problem, fit.order), 0.5)
     return Solution(
         places=fit.places.plane if isinstance(fit.places, BentPlaces) else fit.places,
         active=fit.active,
@@ -155,16 +155,16 @@ def left_out(problem: Problem, split: Split, fit: Fit) -> Float[Array, ""]:
     """The largest share of a strong signature that is in the residual, and is no known nuisance."""
     left = matmul(split.signals, matmul(fit.scatter, adjoint(split.signals)))
     # Noise that was windowed or filtered leaves a gap too, but under most of its waveforms.
-    shaped = (2 * split.rank - fit.count > problem.looks) & (2 * fit.cost < split.values.sum())
+    shaped = (2 * split.rank - fit.order > problem.looks) & (2 * fit.cost < split.values.sum())
     # The fourth norm of the eigenvalues stands in for the largest.
-    largest = energy(matmul(left, left)) ** 0.25 * problem.live / spare(problem, fit.count)
+    largest = energy(matmul(left, left)) ** 0.25 * problem.live / spare(problem, fit.order)
     return jnp.where(shaped & (split.looks > 0), 0, largest)
 
 
 def _leaves_no_noise(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Bool[Array, ""]:
     """More sources than sensors leave no gap. What is then taken for noise is far more uneven than
     the sensors' powers, or the likeness of one snapshot to the next, can explain."""
-    left, rows = (split.weak * fit.left).sum(), spare(problem, fit.count)
+    left, rows = (split.weak * fit.left).sum(), spare(problem, fit.order)
     memory = jnp.minimum(split.lasting / (left + problem.floor), 0.999) ** 2
     unequal = energy(energy(fit.residual, 0) / (fit.cost + problem.floor)) - 1 / problem.live
     explained = unequal + (1 + memory) / ((1 - memory) * problem.looks)
@@ -192,7 +192,7 @@ def report(
 
     lost |= seen.rough | _leaves_no_noise(problem, split, fit, seen)
     if problem.count_known:
-        beam = seen.noise.raised(seen.looks)[slots:] / spare(problem, fit.count)
+        beam = seen.noise.raised(seen.looks)[slots:] / spare(problem, fit.order)
         lost |= (seen.weak[slots:] > WIDE_GAP * beam).any() & (split.looks > 1)
     status = jnp.where(descent.settled, Status.CONVERGED, Status.ITERATION_LIMIT)
     status = jnp.where(lost, Status.UNEXPLAINED, status)

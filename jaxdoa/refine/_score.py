@@ -87,7 +87,7 @@ def _terms(
     """Those that decide whether a source pays, and then those of white noise and a good array."""
     slots, rank = len(fit.active), jnp.minimum(split.rank, split.head)
     orders = jax.vmap(ranks)(jnp.where(fit.active[None, :], gains[:, :slots], -1))
-    orders = 1 + jnp.append(orders, 0 * gains[:, slots:] + fit.count, 1)
+    orders = 1 + jnp.append(orders, 0 * gains[:, slots:] + fit.order, 1)
     held, expected = jnp.append(seen.held, 0 * seen.strong[slots:]), orders[0] <= rank
 
     # Smooth errors of the array gather beside a source, along its waveform. An echo must stand out
@@ -104,15 +104,15 @@ def _terms(
     enough = jnp.clip(-jnp.expm1(-by_chance / (problem.live - rank)), *CARRIED)
     expected &= split.looks > 0
     # Echoes must leave freedom to the one signature that they fit, or they could fit any.
-    echoed = freedom(problem, fit.count, 1) + (rank - 1) * len(problem.steering.periodic) / 2
-    surplus = jnp.where(fit.count > rank, echoed, freedom(problem, fit.count, rank))
+    echoed = freedom(problem, fit.order, 1) + (rank - 1) * len(problem.steering.periodic) / 2
+    surplus = jnp.where(fit.order > rank, echoed, freedom(problem, fit.order, rank))
     tested = _Terms(
         levels=jnp.stack([jnp.where(echo, own, noise), noise]),
         # Errors of phase mirror the two sides of a source, which halves its level's freedom.
         cells=jnp.stack(
             [jnp.where(echo, (cells + len(problem.steering.periodic)) / 2, near), near]
         ),
-        orders=orders.at[1].max(fit.count),
+        orders=orders.at[1].max(fit.order),
         # A fit that leaves only noise shows that the array is good, so few sensors cost no more.
         vouched=~loud & (held > SLIGHT / 2) & (surplus >= 1),
         carries=expected & (held > jnp.where(orders[0] > 1, enough, CARRIED[0])),

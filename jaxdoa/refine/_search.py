@@ -111,7 +111,7 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
     problem, (trial, best, overfull, rounds) = size.model(problem), search
     now, descent, fit, energies, verdict, peaks = _judged(problem, split, size, search)
     worths = verdict.worths[: size.slots]
-    here, count, first = Sources(fit.places, fit.active), fit.count, jnp.isinf(best.scores[0])
+    here, count, first = Sources(fit.places, fit.active), fit.order, jnp.isinf(best.scores[0])
 
     # A set stands if each source pays its price. With the count given, it stands if it has that.
     void = fit.active & (energies < problem.floor)
@@ -151,9 +151,9 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
     follow = choose(
         add, (wider, trial.patience - ~(short | peaks.sizeable)), (narrower, 0 * trial.patience)
     )
-    follow = choose(add | drop, follow, take((agenda.sets, agenda.patience), due))
+    sources, patience = choose(add | drop, follow, take((agenda.sets, agenda.patience), due))
     again = Trial(here, trial.patience, descent.radius, trial.age + 1)
-    trial, busy = choose(stay, again, _afresh(*follow, gain)), stay | add | drop
+    trial, busy = choose(stay, again, _afresh(sources, patience, gain)), stay | add | drop
     agenda = agenda._replace(
         patience=jnp.where(~busy & (jnp.arange(len(agenda.patience)) == due), -1, agenda.patience),
         cramped=agenda.cramped | (wants & ~add & ~stay & (peaks.sizeable | peaks.hopeful[0])),

@@ -49,7 +49,7 @@ def white(problem: Problem) -> Split:
 
 
 def signal_rank(
-    values: Float[Array, " n"], room: Array, samples: Array, floor: Array, chance: Array
+    values: Float[Array, " n"], room: Array, samples: Array, floor: Array, chance: Array | float
 ) -> Float[Array, " 4"]:
     """How many descending eigenvalues lie above the last significant gap; the last of those that is
     wide; the last that is also wider than the spread under it; and than the square of that.

@@ -70,7 +70,7 @@ def _best_pair(problem: Problem, shape: tuple[int, ...]) -> Places:
     added, free = abs2(heard[:, None] - overlaps * heard[None, :]), 1 - abs2(overlaps)
     held = jnp.where(free > SLIGHT, abs2(heard)[None, :] + added / jnp.maximum(free, SLIGHT), 0)
     pair = jnp.stack(jnp.divmod(jnp.argmax(held), len(heard)))
-    return take(grid, jnp.resize(pair, problem.slots))
+    return take(grid, jnp.resize(pair, (problem.slots,)))
 
 
 def small_start(problem: Problem, split: Split) -> Start:

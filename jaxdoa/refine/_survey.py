@@ -66,7 +66,7 @@ class Survey(NamedTuple):
 
 def _independent_looks(problem: Problem, split: Split, fit: Fit) -> Float[Array, ""]:
     """As many white snapshots as leave a residual so uneven, if John's test finds it uneven."""
-    rows, nominal = spare(problem, fit.count), jnp.maximum(split.looks, 1)
+    rows, nominal = spare(problem, fit.order), jnp.maximum(split.looks, 1)
     shares = split.weak / ((split.weak * fit.left).sum() + problem.floor)
     inner = matmul(fit.residual, adjoint(fit.residual))
     squares = abs2(inner * jnp.sqrt(shares[:, None] * shares[None, :])).sum()
@@ -123,7 +123,7 @@ def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[
 
 def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: Array) -> Survey:
     steering, (slots, columns), head = problem.steering, fit.amplitudes.shape, split.head
-    rows, looks = spare(problem, fit.count), _independent_looks(problem, split, fit)
+    rows, looks = spare(problem, fit.order), _independent_looks(problem, split, fit)
     rank, weak_left = jnp.minimum(split.rank, head), (split.weak * fit.left).sum() + problem.floor
     # As much loading as two white dimensions a column: there may be fewer dimensions than columns.
     root = whitener(loaded(split, fit.scatter, 2 * rank * fit.noise + problem.floor, rows))
@@ -165,12 +165,12 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     free = shares[..., 2] + 1e-9
     # A bell's cells are worth the root of 2 times their sum.
     cells = jnp.minimum(math.sqrt(2) * free, 1) * rows
-    own = jnp.append(jnp.diagonal(shares[:, :slots, 3:], 0, 1, 2), shares[:, slots:, 1], 1)
+    beside = jnp.append(jnp.diagonal(shares[:, :slots, 3:], 0, 1, 2), shares[:, slots:, 1], 1)
     learned = problem.learn_noise & (split.looks > 0) & (weak_left > 2 * problem.floor)
-    noise = jnp.where(learned, shares[..., 0] / free, 1)
+    colour = jnp.where(learned, shares[..., 0] / free, 1)
     # A hump goes on rising under the notch, as it does from the wide window to the narrow one.
-    noise = noise.at[0].multiply(jnp.maximum(noise[0] / (noise[1] + 1e-30), 1))
-    noise, own = Level(noise, cells), Level(own / free, cells)
+    colour = colour.at[0].multiply(jnp.maximum(colour[0] / (colour[1] + 1e-30), 1))
+    noise, own = Level(colour, cells), Level(beside / free, cells)
 
     # An F test of the window against the rest of the beams.
     over = own.ratio / noise.raised(looks)[None, :]
@@ -193,7 +193,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
         siblings=siblings * rows / (cells[1, :slots] * energy(along, 1) + 1e-30),
         slight=slight.sum(dtype=looks.dtype),
         unresolved=cancelling | ((fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)),
-        rough=learned & _is_rough(*(x.reshape(grid) for x in (spectra[1], holes)), looks, rows),
+        rough=learned & _is_rough(spectra[1].reshape(grid), holes.reshape(grid), looks, rows),
     )
 
 
@@ -201,10 +201,10 @@ def is_loud(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Bool[Arra
     """Whether the strong columns leave twice the weak ones' noise, and significantly more;
     or leave less only by so many slight echoes as would fit any smooth error.
     If not, the array is as good as the data can show."""
-    values = jnp.minimum(split.rank, split.head) * spare(problem, fit.count) + 1e-3
+    values = jnp.minimum(split.rank, split.head) * spare(problem, fit.order) + 1e-3
     ratio = (split.strong**2 * fit.left[: split.head]).sum() / (values * fit.noise)
-    known = jnp.maximum(freedom(problem, fit.count, split.looks), 1)
+    known = jnp.maximum(freedom(problem, fit.order, split.looks), 1)
     loud = (ratio > 2) & ((ratio_chance(ratio, values, known) < LEVEL) | (split.looks < 1))
     return loud | (
-        (split.rank > 0) & (jnp.minimum(seen.slight, fit.count - split.rank) > MOST_SLIGHT)
+        (split.rank > 0) & (jnp.minimum(seen.slight, fit.order - split.rank) > MOST_SLIGHT)
     )
