@@ -15,9 +15,9 @@ sys.path.append(str(ROOT / "tests"))
 import scenes as scenes  # noqa: E402
 
 
-def _until_idle() -> None:
-    """BLAS threads spin for a while after their work, and would take a core from the next call."""
-    for _ in range(100):
+def until_idle() -> None:
+    """BLAS threads spin for a while after their work, and a pass may compile in the background."""
+    for _ in range(20_000):
         began = time.process_time()
         time.sleep(0.005)
         if time.process_time() - began < 0.001:
@@ -29,7 +29,7 @@ def medians(calls: dict[str, Callable[[], Any]], rounds: int = 7) -> dict[str, f
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds + 1):
         for name, call in calls.items():
-            _until_idle()
+            until_idle()
             began = time.perf_counter()
             jax.block_until_ready(call())
             times[name].append(time.perf_counter() - began)

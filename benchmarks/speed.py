@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import numpy_nomp
-from _common import medians, scenes, table
+from _common import medians, scenes, table, until_idle
 from scipy.signal import find_peaks
 
 import jaxdoa
@@ -129,8 +129,9 @@ def rows_of(rng: np.random.Generator, paper: np.ndarray) -> dict[str, Row]:
     given = rows["plain, K given"].call
     rows["`jit` on a batch, K given"] = Row(jax.jit(given), paper, "K given")
     for name in FLAWS:
-        data = flawed_scenes.SCENES[name].draw(rng, 512)[0]
-        rows[f"plain, K unknown, {name}"] = Row(jaxdoa.estimate, data, "K unknown")
+        data = flawed_scenes.SCENES[name].draw(rng, len(paper))[0]
+        rows[f"plain, {name}"] = Row(jaxdoa.estimate, data, "K unknown")
+        rows[f"`jit(vmap)`, {name}"] = rows["`jit(vmap)`, K unknown"]._replace(data=data)
     rows["one call at a time, K given"] = Row(
         lambda batch: [np.asarray(given(y).angles) for y in batch], paper[:256], "K given"
     )
@@ -145,6 +146,7 @@ def against_numpy(rng: np.random.Generator, paper: scenes.Trials) -> None:
         began = time.perf_counter()
         jax.block_until_ready(row.call(row.data))
         first[name] = time.perf_counter() - began
+        until_idle()
     for name, count, data in (
         ("K given", 3, paper.snapshots[:128]),
         ("K unknown", None, paper.snapshots[:128]),
