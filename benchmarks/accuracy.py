@@ -76,7 +76,8 @@ def imperfect_arrays() -> Iterator[list[str]]:
     rng = np.random.default_rng(0)
     array = jaxdoa.ULA(128, dead=rng.choice(128, 13, replace=False))
     trials = scenes.paper_scene(rng, TRIALS, snr_db=20, gains=np.asarray(array.gains))
-    excess = scenes.excess_db(jaxdoa.estimate(trials.snapshots, array, num_sources=3)[0], trials)
+    found = jaxdoa.estimate(trials.snapshots, array, num_sources=3)
+    excess = scenes.excess_db(found.angles, trials)
     right = np.mean(jaxdoa.estimate(trials.snapshots, array).num_sources == 3)
     yield ["13 of 128 sensors dead, over that array's bound", f"{excess:.2f} dB"]
     yield ["the same, K unknown: right count", f"{right:.1%}"]

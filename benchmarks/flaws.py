@@ -9,6 +9,7 @@ from _common import scenes, table
 
 import jaxdoa
 
+import damaged_scenes  # isort: skip
 import flawed_scenes  # isort: skip
 import imperfect_scenes  # isort: skip
 from batches import estimate_all  # isort: skip
@@ -46,6 +47,24 @@ def waves() -> Iterator[list[str]]:
         yield [name, *percent(imperfect_scenes.wave_shares(rng, TRIALS, **scene))]
 
 
+def damaged() -> Iterator[list[str]]:
+    named = damaged_scenes.SCENES | {"four equal echoes": damaged_scenes.FOUR_ECHOES}
+    for seed, (name, scene) in enumerate(named.items()):
+        rng, cells = np.random.default_rng(200 + seed), []
+        for shape in damaged_scenes.SHAPES:
+            data, truth = scene.draw(rng, TRIALS, *shape)
+            shares = damaged_scenes.shares(estimate_all(data), truth, shape[0])
+            cells.append(", ".join(percent(shares)))
+        yield [name, *cells]
+
+
+def crowd() -> str:
+    rng = np.random.default_rng(300)
+    data = scenes.draw(rng, scenes.spread_angles(rng, TRIALS, 128, 64, 1.5), 128, 10, 10).snapshots
+    flagged = np.mean(estimate_all(data).status != jaxdoa.Status.CONVERGED)
+    return f"64 sources in 16 slots do not end as CONVERGED in {flagged:.1%}."
+
+
 def findings_on_clean_data() -> Iterator[list[str]]:
     for sensors, snapshots, snr_db in ((128, 10, 0), (128, 1, 30), (16, 256, 10)):
         data = scenes.paper_scene(np.random.default_rng(0), TRIALS, snapshots, snr_db, sensors)[0]
@@ -60,4 +79,6 @@ if __name__ == "__main__":
     header = ("count", "coverage", 'count with `noise="white"`')
     table(("scene", *header), receivers(flawed_scenes.SCENES))
     table(("mixture", *header), receivers(flawed_scenes.MIXTURES))
+    table(("scene", *(f"M={m}, T={t}" for m, t in damaged_scenes.SHAPES)), damaged())
+    print(f"\n{crowd()}")
     table(("clean scene", "any finding"), findings_on_clean_data())

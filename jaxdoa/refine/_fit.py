@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdoa.arrays._steering import Places
+from jaxdoa.arrays._steering import Places, Steering
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, positive_inverse
 from jaxdoa.numerics._control import choose, loop, repeat, zeros_as
@@ -85,6 +85,9 @@ class Fit(NamedTuple):
     def moves(self) -> Bool[Array, " steps"]:
         """The parameters that are fitted."""
         return jnp.diagonal(self.outside).real != 0
+
+    def bent(self, steering: Steering) -> Bool[Array, " slots"]:
+        return self.moves.reshape(-1, len(self.active))[len(steering.periodic) :].any(0)
 
 
 def spare(problem: Problem, count: Array) -> Float[Array, ""]:

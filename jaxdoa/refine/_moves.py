@@ -17,7 +17,7 @@ from jaxdoa.refine._fit import Fit, Sources, spare
 from jaxdoa.refine._score import Verdict
 from jaxdoa.refine._split import GAP, Split
 from jaxdoa.refine._starts import FEW_SENSORS
-from jaxdoa.refine._survey import ALONE, SLIGHT, Survey
+from jaxdoa.refine._survey import ALONE, ECHOES, SLIGHT, Survey
 
 PATIENCE = 8  # so many sources may hide each other, each holding that share of the residual
 TRIES = 3  # peaks that are tried, as the highest may lead to a false optimum
@@ -138,7 +138,7 @@ def _bends(
     signature = matmul(fit.weighted[at].conj(), fit.residual) + matmul(shares, fit.atoms)
     loudest = jnp.argmax((fit.left / split.values)[: split.head] * split.strong)
     signature = jnp.where(astray, fit.residual[loudest], signature)
-    near = take(joined(fit.places, seen.peaks), jnp.where(astray, slots, at)[None])
+    near = take(joined(fit.places, seen.peaks), jnp.where(astray, -ECHOES, at)[None])
     curved = _curved(problem, signature / jnp.sqrt(energy(signature) + 1e-30), near)
 
     apart = jnp.sqrt((problem.steering.gaps(curved, fit.places) ** 2).sum(0))[0]
@@ -184,35 +184,36 @@ def agenda(
     hiding = peaks.masked * PATIENCE > 1
     adding = peaks.hopeful | (hiding & ((tries == 0) | peaks.sizeable))
     doubtful = adding.any() | (fit.active & (verdict.worths[:slots] < 0)).any()
+    doubtful |= (fit.active & seen.unresolved).any() | (not problem.count_known)
 
     # Waves that lean on each other, or that nearly fill the array, may be one too many.
     overfull = (2 * fit.order > problem.live) & (fit.order > split.rank)
-    merging = ((crowding.max() > CROWDED) | overfull) & (doubtful | (not problem.count_known))
+    merging = ((crowding.max() > CROWDED) | overfull) & doubtful
     spared = first(crowding, fit.active)
     merged = jax.tree.map(lambda x: x[None], Sources(fit.places, fit.active & ~spared))
     added = jax.vmap(lambda n: widened(here, take(peaks.places, n[None])))(tries)
 
     follows, gaps = _followers(problem, fit)
     distorted = seen.distortion < -plain_price(problem)
-    suspects = fit.active & (distorted[:slots] | (follows & (gaps < MAIN_LOBE)).any(1))
+    leading = (follows & (gaps < MAIN_LOBE)).any(1) & doubtful
+    suspects = fit.active & (distorted[:slots] | leading)
     stray = unexplained | (distorted[slots:].any() & verdict.loud)
     splitting = (crowding > ALONE) & doubtful & problem.count_known
     moves: list[tuple[Sources, Array, Any]] = [(merged, merging[None], 0)]
-    adds = added, adding & roomy, np.where(tries == 0, PATIENCE, 0)
+    moves += [(added, adding & roomy, np.where(tries == 0, PATIENCE, 0))]
+    bent, each = jnp.zeros_like(fit.active), jnp.eye(slots, dtype=bool)
     if isinstance(fit.places, BentPlaces):
-        bent, each = fit.places.free[:, 0] & fit.active, jnp.eye(slots, dtype=bool)
-        moves += [(*_bends(problem, split, fit, seen, suspects & ~bent, stray), 0)]
+        bent = fit.places.free[:, 0] & fit.active
         # A bend that leaves its wave distorted may stand in the way of a cluster of plane ones.
         planes = jax.vmap(lambda n: _straightened(problem, fit, n, False))(each)
-        moves += [(planes, bent, PATIENCE * distorted[:slots]), adds]
-        splitting |= bent
-    else:
-        moves += [adds]
+        moves.insert(1, (planes, bent, PATIENCE * distorted[:slots]))
     if thorough:
-        halves = jax.vmap(lambda n: _straightened(problem, fit, n, True))(
-            jnp.eye(slots, dtype=bool)
-        )
-        moves += [(halves, splitting & roomy, 0)]
+        halves = jax.vmap(lambda n: _straightened(problem, fit, n, True))(each)
+        moves += [(halves, (splitting | bent) & roomy, 0)]
+    if isinstance(fit.places, BentPlaces):
+        # A given count is one of plane waves until those have failed.
+        bends = *_bends(problem, split, fit, seen, suspects & ~bent, stray), 0
+        moves.insert(len(moves) if problem.count_known else 1, bends)
 
     cramped = ~roomy & (peaks.hopeful.any() | (hiding[0] & peaks.sizeable))
     cramped |= verdict.loud & (split.rank == 1) & (problem.live < FEW_SENSORS)

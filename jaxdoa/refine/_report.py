@@ -101,17 +101,29 @@ def _covariances(
     return blocks.transpose(2, 0, 1)
 
 
+def _drowned(split: Split, heard: Array, leaked: Array) -> Bool[Array, "slots rows"]:
+    """A burst, or a far stronger source's errors, can leak more than a source holds."""
+    drowned = (heard < -2 * LEVEL * leaked) & (split.weak < 1)[None, :]
+    drowned &= WIDE_GAP * leaked > jnp.where(drowned, 0, heard).sum(1, keepdims=True)
+    return drowned & ~drowned.all(1, keepdims=True)
+
+
 def _powers(problem: Problem, split: Split, fit: Fit) -> Float[Array, " slots"]:
-    """Each source's energy less the noise that leaks into it, in a row of the data."""
+    """Each source's energy less the noise that leaks into it, in the rows that do not drown it."""
     heard = abs2(fit.amplitudes)
     leaked = fit.leak[:, None] * (fit.left / spare(problem, fit.order))[None, :]
-    # A burst, or a far stronger source's errors, can leak more than a source holds. Such a column
-    # is left out unless the source stands out of it.
-    drowned = (heard < -LEVEL * leaked) & (split.weak < 1)[None, :]
-    drowned &= WIDE_GAP * leaked > jnp.where(drowned, 0, heard).sum(1, keepdims=True)
-    drowned &= ~drowned.all(1, keepdims=True)
+    drowned = _drowned(split, heard, leaked)
+    if split.head:
+        # The split turned some of the loudest row's noise into the other strong ones.
+        worst = jnp.argmax(fit.left[: split.head])
+        turned = fit.scatter[:, worst] / (fit.left[worst] + 1e-30)
+        turned = drowned[:, worst, None] * jnp.pad(turned, (0, len(fit.left) - split.head))[None, :]
+        heard = abs2(fit.amplitudes - fit.amplitudes[:, worst, None] * turned)
+        leaked -= leaked[:, worst, None] * abs2(turned)
+        drowned = _drowned(split, heard, leaked) | (abs2(turned) > 0.99)
     heard, leaked = (jnp.where(drowned, 0, each).sum(1) for each in (heard, leaked))
-    return jnp.maximum(heard - leaked, (1 - MAX_SHARE) * heard) / len(fit.left)
+    kept = jnp.maximum(1 - drowned.sum(1, dtype=heard.dtype) / problem.looks, 0.5)
+    return jnp.maximum(heard - leaked, (1 - MAX_SHARE) * heard) / (kept * len(fit.left))
 
 
 def summarise(

@@ -84,7 +84,7 @@ def _prices(
 def _terms(
     problem: Problem, split: Split, fit: Fit, seen: Survey, gains: Array, loud: Array
 ) -> _Terms:
-    """Those that decide whether a source pays, and then those of white noise and a good array."""
+    """Those that decide whether a source pays, and then those of even levels."""
     slots, rank = len(fit.active), jnp.minimum(split.rank, split.head)
     orders = jax.vmap(ranks)(jnp.where(fit.active[None, :], gains[:, :slots], -1))
     orders = 1 + jnp.append(orders, 0 * gains[:, slots:] + fit.order, 1)
@@ -117,7 +117,7 @@ def _terms(
         vouched=~loud & (held > SLIGHT / 2) & (surplus >= 1),
         carries=expected & (held > jnp.where(orders[0] > 1, enough, CARRIED[0])),
     )
-    white = _Terms(0 * orders + 1, 0 * orders + KNOWN, orders, expected | True, expected)
+    white = _Terms(0 * orders + 1, 0 * orders + KNOWN, orders, tested.vouched, expected)
     return jax.tree.map(lambda *each: jnp.stack(each), tested, white)
 
 
@@ -138,8 +138,7 @@ def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
 
     # With the count given, a bend that joins two sources would free a slot for noise.
     bending = (BENDS_TRIED - allowed(problem)) * terms.levels[0, 1] + problem.count_known * flat
-    bends = fit.moves.reshape(-1, slots)[len(problem.steering.periodic) :].any(0)
-    bending = jnp.where(bends, bending[:slots], 0).sum()
+    bending = jnp.where(fit.bent(problem.steering), bending[:slots], 0).sum()
     whole = jnp.log(split.values[: split.head] * split.strong**2 + (split.strong == 0)).sum()
     rest = [(split.weak * each).sum() + problem.floor for each in (split.values, fit.left)]
     likelihood = weights[0] * (whole - seen.log_det) + weights[1] * jnp.log(rest[0] / rest[1])

@@ -77,7 +77,8 @@ def small_start(problem: Problem, split: Split) -> Start:
     start = _uncorrelated(problem, split)
     shapes = (problem.steering.grid(fine) for fine in range(POINTS, 2, -1))
     shape = next((each for each in shapes if math.prod(each) <= MOST_POINTS), None)
-    if problem.size >= FEW_SENSORS or shape is None:
+    # On a line, some pair fits a taper too.
+    if problem.size >= FEW_SENSORS or shape is None or len(shape) == 1:
         return start
     pair = start._replace(places=_best_pair(problem, shape), active=jnp.arange(problem.slots) < 2)
     return choose((split.rank == 1) & (problem.live > 3), pair, start)

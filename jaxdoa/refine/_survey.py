@@ -92,7 +92,8 @@ def _windows(problem: Problem, places: Places, real: np.dtype) -> Float[Array, "
 
 def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array, Array, Array]:
     """For each source, the energy along its waveform of the other slight echoes beside its parent;
-    whether it is one; and whether it cancels a neighbour that is under four error bars away."""
+    whether it is one; and whether it cancels a neighbour that is under four error bars away, or
+    bends with one in its beam."""
     slots, axes = len(fit.active), len(problem.steering.periodic)
     squares = (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0)
     others = ~jnp.eye(slots, dtype=bool) & fit.active[None, :]
@@ -106,9 +107,11 @@ def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array,
 
     share = (jnp.diagonal(along).conj()[:, None] * fit.gram * along).real.sum(1)
     variance = jnp.diagonal(spread).reshape(-1, slots)[:axes].sum(0) / 2
-    apart = jnp.where(others, squares, jnp.inf).min(1) > 4 * variance * 4**2
+    nearest = jnp.where(others, squares, jnp.inf).min(1)
+    leaning = (2 * share < jnp.diagonal(energies)) & ~(nearest > 4 * variance * 4**2)
+    leaning |= fit.bent(problem.steering) & (nearest < 1)
     faint = fit.active & (jnp.diagonal(energies) < SLIGHT * parent[:, 0])
-    return jnp.where(slight, sizes, 0).sum(1), faint, (2 * share < jnp.diagonal(energies)) & ~apart
+    return jnp.where(slight, sizes, 0).sum(1), faint, leaning
 
 
 def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[Array, ""]:
@@ -177,7 +180,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     over *= (1 - jnp.minimum(free, 0.9)) / jnp.maximum(1 - over * free, 1e-3)
     distortion = ratio_chance(over, cells, jnp.maximum(rows - cells, 0.5)).min(0)
 
-    siblings, slight, cancelling = _kin(problem, fit, unit, spread)
+    siblings, slight, leaning = _kin(problem, fit, unit, spread)
     whitened = energy(matmul(fit.amplitudes[:, :head], root.T), 1) / fit.leak
     return Survey(
         peaks=peaks.places,
@@ -192,7 +195,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
         log_det=log_det,
         siblings=siblings * rows / (cells[1, :slots] * energy(along, 1) + 1e-30),
         slight=slight.sum(dtype=looks.dtype),
-        unresolved=cancelling | ((fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)),
+        unresolved=leaning | ((fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)),
         rough=learned & _is_rough(spectra[1].reshape(grid), holes.reshape(grid), looks, rows),
     )
 

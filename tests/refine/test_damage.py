@@ -33,10 +33,12 @@ def test_rough_recordings_lose_no_source_and_seldom_gain_one(rng, shape):
 @pytest.mark.parametrize("name", damaged_scenes.MENDED)
 def test_the_powers_are_right_after_mending(rng, name, shape):
     scene = damaged_scenes.MENDED[name]
-    found = estimate_all(scene.draw(rng, 20, *shape)[0])
-    powers = -np.sort(-found.powers)[:, :2]
+    data, truth = scene.draw(rng, TRIALS, *shape)
+    found = estimate_all(data)
+    nearest = np.nanargmin(abs(found.angles[:, None] - truth[..., None]), 2)
+    powers = np.take_along_axis(found.powers, nearest, 1)
     # Where snapshots are empty, a power is the mean over the others.
-    np.testing.assert_allclose(10 * np.log10(powers.mean(0)), scene.levels_db, atol=0.7)
+    np.testing.assert_allclose(10 * np.log10(powers.mean(0)), scene.levels_db, atol=0.6)
 
 
 def test_a_long_recording_is_mended_too(rng):

@@ -26,7 +26,9 @@ def started(problem, size):
 
 
 def primitives(jaxpr):
-    yield from (each.primitive.name for each in jaxpr.eqns)
+    # A choice by platform is made when the program is lowered.
+    steps = (each for each in jaxpr.eqns if not each.params.get("branches_platforms"))
+    yield from (each.primitive.name for each in steps)
     for inner in core.subjaxprs(jaxpr):
         yield from primitives(inner)
 
