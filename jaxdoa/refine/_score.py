@@ -144,7 +144,10 @@ def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
     likelihood = weights[0] * (whole - seen.log_det) + weights[1] * jnp.log(rest[0] / rest[1])
     # The levels move with the fit, so they only decide whether a source pays. One that does is
     # charged as in white noise, and one that does not, all that it gains.
-    charges = jnp.where(gains > prices, flat, jnp.maximum(flat, gains)), jnp.minimum(flat, gains)
+    pays = gains > prices
+    if problem.count_known:  # its slot must be filled, so only a peak that pays can claim it
+        pays |= ~pays[slots:].any()
+    charges = jnp.where(pays, flat, jnp.maximum(flat, gains)), jnp.minimum(flat, gains)
     net, hope = (likelihood - bending - jnp.where(fit.active, x[:slots], 0).sum() for x in charges)
     squares = -problem.looks * live * jnp.log(fit.cost + problem.floor) - bending
     return Verdict(net, hope, squares, gains - usual, prices - usual, loud)
