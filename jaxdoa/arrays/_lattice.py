@@ -61,6 +61,14 @@ class Lattice(Steering):
         grid = jnp.stack(jnp.meshgrid(*shares, indexing="ij"), -1).reshape(-1, len(shares))
         return jnp.pad((grid * self.apertures[None, :])[:, ::-1], ((0, 0), (1, 2 - len(shares))))
 
+    def taper(self, sensors: int) -> Float[Array, " sensors"]:
+        hann = (np.cos(np.pi * (np.arange(m) - (m - 1) / 2) / m) ** 2 for m in self.shape)
+        return jnp.asarray(functools.reduce(np.outer, hann).ravel(), self.apertures.dtype)
+
+    @property
+    def blur(self) -> float:
+        return 1 / 3
+
     def gaps(self, first: Frequencies, second: Frequencies) -> Float[Array, "axes first second"]:
         apart = first.total().T[:, :, None] - second.total().T[:, None, :]
         sizes = self.sizes.T[:, :, None].astype(apart.dtype)

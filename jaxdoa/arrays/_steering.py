@@ -81,6 +81,15 @@ class Steering:
         """Whether the azimuth and the elevation are mere convention, as one is at a line."""
         return jnp.zeros(2, bool)
 
+    def taper(self, sensors: int) -> Float[Array, " sensors"]:
+        """A window that keeps each beam's sidelobes low, where the layout has one."""
+        return jnp.ones(sensors, self.beamwidth.dtype)
+
+    @property
+    def blur(self) -> float:
+        """The variance that the taper gives a wave's beams along each axis."""
+        return 0.0
+
     def located(self, places: Places, height: Array) -> tuple[Float[Array, "sources 3"], Array]:
         """Unit vectors at least `height` off the horizon, and 1 / distance in wavelengths."""
         raise NotImplementedError
@@ -143,7 +152,7 @@ def with_slot(places: Places, slot: Bool[Array, " sources"], one: Places) -> Pla
     return jax.tree.map(lambda old, new: jnp.where(slot[:, None], new, old), places, one)
 
 
-def _beside(power: Array, axis: int, periodic: bool) -> tuple[Array, Array]:
+def beside(power: Array, axis: int, periodic: bool) -> tuple[Array, Array]:
     if periodic:
         return jnp.roll(power, 1, axis), jnp.roll(power, -1, axis)
     edges = [(int(n == axis),) * 2 for n in range(power.ndim)]
@@ -154,7 +163,7 @@ def _beside(power: Array, axis: int, periodic: bool) -> tuple[Array, Array]:
 def is_peak(power: Float[Array, "*grid"], periodic: tuple[bool, ...] = (True,)) -> Array:
     peak = power >= 0
     for axis, closed in enumerate(periodic):
-        before, after = _beside(power, axis, closed)
+        before, after = beside(power, axis, closed)
         peak &= (power > before) & (power >= after)
     return peak
 
@@ -172,7 +181,7 @@ def highest_peaks(
     middle = jnp.sqrt(power)
     top, offsets = middle, []
     for axis, closed in enumerate(steering.periodic):
-        low, high = _beside(middle, axis, closed)
+        low, high = beside(middle, axis, closed)
         bend = jnp.maximum(2 * middle - low - high, 1e-3 * middle + 1e-30)
         offsets.append(jnp.clip(0.5 * (high - low) / bend, -0.5, 0.5))
         top += 0.25 * (high - low) * offsets[-1]

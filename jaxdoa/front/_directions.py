@@ -44,6 +44,12 @@ def reach_std(steering: Steering, places: Places, covariances: Covariances) -> A
     return propagated(lambda at: steering.reach(at)[:, None], steering, places, covariances)[:, 0]
 
 
+def angular_spread(steering: Steering, places: Places, spreads: Covariances) -> Array:
+    height = lax.stop_gradient(jnp.sqrt(jnp.clip(reach_std(steering, places, spreads) / 2, 1e-6, 1)))
+    widths = propagated(lambda at: steering.located(at, height)[0], steering, places, spreads)
+    return safe_sqrt((widths**2).sum(1))
+
+
 def exists(steering: Steering, places: Places, std: Array) -> Bool[Array, " sources"]:
     """Errors may push a source at the horizon just past it. Farther out, it is not a direction."""
     push = 4 * std + UNSEEN * steering.beamwidth

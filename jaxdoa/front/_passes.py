@@ -19,6 +19,7 @@ from jaxdoa.numerics._batching import map_where, row_of, until_done
 from jaxdoa.numerics._control import choose
 from jaxdoa.numerics._packing import Packed
 from jaxdoa.refine._implicit import at_optimum
+from jaxdoa.refine._patches import with_patches
 from jaxdoa.refine._report import Report, describe
 from jaxdoa.refine._search import Search, Size, begin, one_round, outcome
 from jaxdoa.refine._split import Split, split
@@ -118,8 +119,10 @@ def searched(
     searches = until_done(next_round, searches, waiting, chunk)
 
     def ended(n: Array) -> Packed:
-        (problem, _, units, iterations, beyond), setup = fixed_of(n), trial(n)[1]
+        (problem, columns, units, iterations, beyond), setup = fixed_of(n), trial(n)[1]
         report, cramped = outcome(problem, row_of(searches, n).opened())
+        if thorough and task.num_snapshots > 1:
+            report = with_patches(size.model(problem), columns, report)
         report = report._replace(solution=report.solution._replace(iterations=iterations))
         unfinished = (beyond | cramped) & ~units.silent & (not thorough)
         found = converted(report.solution, setup, units, task)
@@ -137,4 +140,4 @@ def at_solution(
 ) -> Estimate | Directions:
     """What the search found, as a function of the data and the array."""
     problem, units = prepared(snapshots, setup, task, True)
-    return converted(at_optimum(problem, *held), setup, units, task)
+    return converted(at_optimum(problem, *held[:3]), setup, units, task)

@@ -13,7 +13,7 @@ from jaxdoa.arrays._scatter import Plan
 from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.arrays._steering import Steering
 from jaxdoa.front._compression import compressed, timing_rows
-from jaxdoa.front._directions import bearings, exists, reach_std
+from jaxdoa.front._directions import angular_spread, bearings, exists, reach_std
 from jaxdoa.front._mending import mended
 from jaxdoa.model._method import Method
 from jaxdoa.model._problem import Problem, Solution, Timing
@@ -124,10 +124,10 @@ def normalise(
 def _on_a_line(solution: Solution, steering: Any) -> tuple[dict[str, Array], Array]:
     aperture, frequencies = steering.apertures[0], solution.places.along(0)
     sines = frequencies.total() / aperture
-    sine_std = safe_sqrt(solution.covariances[:, 0, 0]) / aperture
+    widths = safe_sqrt(jnp.stack([solution.covariances, solution.spreads])[..., 0, 0]) / aperture
     # At endfire the bound is infinite, but the error is the square root of the sine's.
-    std = sine_std / jnp.sqrt(jnp.maximum(1 - sines**2, sine_std / 2 + 1e-12))
-    return {"angles": to_angles(frequencies, aperture), "std": std}, sine_std
+    std, spread = widths / jnp.sqrt(jnp.maximum(1 - sines[None, :] ** 2, widths / 2 + 1e-12))
+    return {"angles": to_angles(frequencies, aperture), "std": std, "spread": spread}, widths[0]
 
 
 def converted(solution: Solution, setup: Setup, units: Units, task: Task) -> Estimate | Directions:
@@ -139,6 +139,7 @@ def converted(solution: Solution, setup: Setup, units: Units, task: Task) -> Est
     else:
         unit = jnp.asarray(array._unit, covariances.dtype)
         fields = bearings(steering, places, covariances, unit)._asdict()
+        fields["spread"] = angular_spread(steering, places, solution.spreads)
         std = reach_std(steering, places, covariances)
     source_unit = units.amplitude / units.gain
     fields["powers"] = solution.powers * source_unit * source_unit

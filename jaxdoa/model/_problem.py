@@ -86,6 +86,7 @@ class Solution(NamedTuple):
     places: Places
     active: Bool[Array, " slots"]
     covariances: Float[Array, "slots parameters parameters"]
+    spreads: Float[Array, "slots parameters parameters"]  # of a patch's power; zero for a point
     powers: Float[Array, " slots"]
     noise_variance: Float[Array, ""]
     iterations: Int[Array, ""]

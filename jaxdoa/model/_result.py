@@ -48,6 +48,8 @@ class Estimate(NamedTuple):
         noise_variance: per sensor and snapshot, in the data's units squared.
         iterations: of the method's main loop; for `mp`, of the message passing.
         status: a `Status` value.
+        spread: the RMS width in radians of a source that is spread, moving or broad in band. Its
+            angle is then the centre. It is 0 for a point.
     """
 
     angles: Float[Array, "*trials slots"]
@@ -57,11 +59,22 @@ class Estimate(NamedTuple):
     noise_variance: Float[Array, "*trials"]
     iterations: Int[Array, "*trials"]
     status: Int[Array, "*trials"]
+    spread: Float[Array, "*trials slots"] | None = None
+
+    @property
+    def spread_deg(self) -> Float[Array, "*trials slots"]:
+        """The spreads in degrees."""
+        return jnp.degrees(spread_of(self))
 
     @property
     def degrees(self) -> Float[Array, "*trials slots"]:
         """The angles in degrees."""
         return jnp.degrees(self.angles)
+
+
+def spread_of(found: "Estimate | Directions") -> Float[Array, "*trials slots"]:
+    """A result that was made without spreads has only points."""
+    return 0 * found.powers if found.spread is None else found.spread
 
 
 class InDegrees:
@@ -93,7 +106,7 @@ class Directions(InDegrees):
             wavelengths. Infinite in the far field.
         azimuth_std, elevation_std, distance_std: error bars, like `Estimate.std`.
 
-    The other attributes are those of `Estimate`.
+    The other attributes are those of `Estimate`. `spread` is the RMS angle from the centre.
     """
 
     azimuth: Float[Array, "*trials slots"]
@@ -107,3 +120,9 @@ class Directions(InDegrees):
     noise_variance: Float[Array, "*trials"]
     iterations: Int[Array, "*trials"]
     status: Int[Array, "*trials"]
+    spread: Float[Array, "*trials slots"] | None = None
+
+    @property
+    def spread_deg(self) -> Float[Array, "*trials slots"]:
+        """The spreads in degrees."""
+        return jnp.degrees(spread_of(self))

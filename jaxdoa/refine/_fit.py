@@ -45,6 +45,7 @@ class Fit(NamedTuple):
     outside: Complex[Array, "steps steps"]  # the inner products of what A leaves of D
     amplitudes: Complex[Array, "slots rows"]
     residual: Complex[Array, "rows sensors"]
+    strain: Complex[Array, "steps rows"]  # D^H times the residual
     left: Float[Array, " rows"]  # the residual's energies
     scatter: Complex[Array, "head head"]  # the inner products of its first rows
     noise: Float[Array, ""]  # the weak columns' energy in one degree of freedom
@@ -145,8 +146,8 @@ def evaluate(problem: Problem, split: Split, places: Places, active: Bool[Array,
     )
     weighted += amplitudes * weights.weak[None, :]
 
-    along = heard[slots:] - matmul(adjoint(cross), amplitudes)  # D^H times the residual
-    descent = (along * jnp.tile(weighted.conj(), (parameters, 1))).real.sum(1)
+    strain = heard[slots:] - matmul(adjoint(cross), amplitudes)
+    descent = (strain * jnp.tile(weighted.conj(), (parameters, 1))).real.sum(1)
     overlap = matmul(weighted.conj(), amplitudes.T)
     outside = products[slots:, slots:] - matmul(adjoint(cross), matmul(gram_inverse, cross))
     curvature = (outside * jnp.tile(overlap, (parameters, parameters))).real
@@ -155,7 +156,7 @@ def evaluate(problem: Problem, split: Split, places: Places, active: Bool[Array,
     padding = jnp.where(norms > 0, norms * jnp.tile(tiny * rounding, parameters) + tiny**2, 1)
     return Fit(
         *(places, active, basis.reshape(waves.shape), gram, gram_inverse, outside, amplitudes),
-        *(residual, left, scatter, noise, weights, weighted, descent),
+        *(residual, strain, left, scatter, noise, weights, weighted, descent),
         curvature + jnp.diag(padding),
     )
 

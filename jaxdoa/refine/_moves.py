@@ -14,6 +14,7 @@ from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, energy, largest, matmul
 from jaxdoa.refine._chance import plain_price
 from jaxdoa.refine._fit import Fit, Sources, spare
+from jaxdoa.refine._patches import may_be_patchy
 from jaxdoa.refine._score import Verdict
 from jaxdoa.refine._split import GAP, Split
 from jaxdoa.refine._starts import FEW_SENSORS
@@ -217,6 +218,8 @@ def agenda(
 
     cramped = ~roomy & (peaks.hopeful.any() | (hiding[0] & peaks.sizeable))
     cramped |= verdict.loud & (split.rank == 1) & (problem.live < FEW_SENSORS)
+    if not thorough:
+        cramped |= may_be_patchy(problem, split, fit, seen.spectrum)
     return Agenda(
         joined(*(sets for sets, *_ in moves)),
         jnp.concatenate([jnp.where(wanted, wait, -1) for _, wanted, wait in moves], dtype="int32"),

@@ -38,9 +38,11 @@ class Report(NamedTuple):
     solution: Solution
     bends: Float[Array, "slots 2"]
     blur: Blur
+    evenness: Float[Array, ""]  # the share of the weak columns that count as independent
+    rough: Bool[Array, ""]  # the residual's beams differ more than noise or a patch lets them
 
 
-def _student(freedom: Array) -> Array:
+def student(freedom: Array) -> Array:
     """Student's 97.5% point over the normal one, by Fisher's series; real degrees of freedom."""
     inverse = 1 / jnp.maximum(freedom, 1)
     return 1 + inverse * (1.2104 + inverse * (1.4401 + inverse * (1.3040 + inverse * 0.811)))
@@ -79,7 +81,7 @@ def _covariances(
         use_own = ratio_chance(own / (level + 1e-30), own_count / 2, count / 2) < OWN_LEVEL
         use_own |= (own > TELLING * level) & (own_count >= 5)
         # With no freedom left the fit took that scatter in, so it can only widen a bar.
-        use_own |= blur.flawed & ((free > 0) | (own * _student(own_count) ** 2 > level))
+        use_own |= blur.flawed & ((free > 0) | (own * student(own_count) ** 2 > level))
         use_own &= problem.learn_noise
         level = jnp.where(use_own, own, level) * blur.ratio
         count = jnp.minimum(jnp.where(use_own, own_count, count), blur.cells)
@@ -97,7 +99,7 @@ def _covariances(
     own = (fit.weighted.conj() * fit.amplitudes).real.sum(1)
     level *= energy(fit.weighted, 1) / jnp.where(own > 1e-20, own, 1)
     blocks = jnp.diagonal(spread.reshape(parameters, slots, parameters, slots), 0, 1, 3)
-    blocks = blocks[:placed, :placed] * (level / 2 * (_student(count) / slack) ** 2)[None, None, :]
+    blocks = blocks[:placed, :placed] * (level / 2 * (student(count) / slack) ** 2)[None, None, :]
     return blocks.transpose(2, 0, 1)
 
 
@@ -139,10 +141,12 @@ def summarise(
     split, filled = split or white(problem), problem.num_snapshots / problem.looks
     spread = positive_inverse(fit.curvature) if spread is None else spread
     noise = fit.cost / jnp.maximum(freedom(problem, fit.order), 0.5)
+    covariances = _covariances(problem, split, fit, spread, blur)
     return Solution(
         places=fit.places.plane if isinstance(fit.places, BentPlaces) else fit.places,
         active=fit.active,
-        covariances=_covariances(problem, split, fit, spread, blur),
+        covariances=covariances,
+        spreads=jnp.zeros_like(covariances),
         powers=_powers(problem, split, fit) * filled,
         noise_variance=noise * (problem.num_snapshots / len(problem.data)),
         iterations=jnp.asarray(iterations, jnp.int32),
@@ -209,4 +213,5 @@ def report(
     status = jnp.where(descent.settled, Status.CONVERGED, Status.ITERATION_LIMIT)
     status = jnp.where(lost, Status.UNEXPLAINED, status)
     bent = fit.places if isinstance(fit.places, BentPlaces) else straight(fit.places, fit.left)
-    return Report(summarise(problem, fit, 0, status, split, blur, descent.spread), bent.bends, blur)
+    solution = summarise(problem, fit, 0, status, split, blur, descent.spread)
+    return Report(solution, bent.bends, blur, seen.looks / jnp.maximum(split.looks, 1), seen.rough)

@@ -49,6 +49,7 @@ class Survey(NamedTuple):
     """Arrays over `places` hold each source, and then each peak."""
 
     peaks: Places
+    spectrum: Float[Array, " points"]  # the weak columns' beams
     strong: Float[Array, " places"]  # what it explains over what it leaves, after whitening
     weak: Float[Array, " places"]  # the same in the weak columns
     held: Float[Array, " slots"]  # a source's share of the signal subspace: MUSIC's correlation
@@ -115,13 +116,15 @@ def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array,
 
 
 def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[Array, ""]:
-    """Neighbouring beams of any smooth colour differ by 1 / (2 looks + 1) in the mean square.
-    More sources than the beams can part make that twice as much, and significantly more."""
-    (first, second), free = ((x, jnp.roll(x, 2, -1)) for x in (spectrum / holes, holes))
-    clear = jnp.minimum(*free) > 0.8
-    steps = jnp.where(clear, ((first - second) / (first + second + 1e-30)) ** 2, 0).sum()
-    ratio, count = steps / jnp.maximum(clear.sum(), 1) * (2 * looks + 1), rows * clear.mean()
-    return (ratio > 2) & (ratio_chance(ratio, count / 2 + 1e-3, KNOWN) < 2 * LEVEL)
+    """A beam of any smooth spectrum lies outside the range of its two neighbours by
+    0.39 / (2 looks + 1) in the mean square, relative to their sum. More sources than the beams can
+    part make that twice as much, and significantly more."""
+    level = spectrum / holes
+    sides, free = (jnp.stack([jnp.roll(x, n, -1) for n in (-2, 2)]) for x in (level, holes))
+    within, clear = jnp.clip(level, sides.min(0), sides.max(0)), (free.min(0) > 0.8) & (holes > 0.8)
+    steps = jnp.where(clear, ((level - within) / (level + within + 1e-30)) ** 2, 0).sum()
+    ratio = steps / jnp.maximum(clear.sum(), 1) * (2 * looks + 1) / 0.39
+    return (ratio > 2) & (ratio_chance(ratio, rows * clear.mean() / 3 + 1e-3, KNOWN) < 2 * LEVEL)
 
 
 def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: Array) -> Survey:
@@ -184,6 +187,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     whitened = energy(matmul(fit.amplitudes[:, :head], root.T), 1) / fit.leak
     return Survey(
         peaks=peaks.places,
+        spectrum=weak,
         strong=jnp.append(whitened, odds[1]),
         weak=jnp.append((fit.losses * split.weak[None, :]).sum(1) / weak_left, odds[0]),
         held=(fit.losses[:, :head] * ((split.strong > 0) / split.values[:head])[None, :]).sum(1),
