@@ -13,7 +13,7 @@ from jaxdoa.arrays._geometry import path_differences
 from jaxdoa.arrays._kernel import phasor
 from jaxdoa.arrays._scatter import NEAREST, WIDTH, depth_of
 from jaxdoa.arrays._steering import Places, Steering, Sums
-from jaxdoa.numerics._algebra import energy
+from jaxdoa.numerics._algebra import energy, safe_sqrt
 
 BENDS = 2
 LEAST_SENSORS = 4  # on fewer, a bent wave fits nearly any signature
@@ -33,15 +33,15 @@ def straight(places: Places, like: Float[Array, "..."]) -> BentPlaces:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Bent(Steering):
-    """A wave's phase and its amplitude may each bend to second order about the array's centre.
+    """A wave's phase and its amplitude may each bend about the array's centre.
 
-    The first is a spherical wavefront of either sign, and the second a parabolic taper. Scans are
+    The first is a spherical wavefront of either sign, and the second a raised cosine. Scans are
     those of plane waves.
     """
 
     plane: Steering
     positions: Float[Array, "sensors 3"]
-    parabola: Float[Array, " sensors"]  # of zero mean and unit power; a ring has none
+    window: Float[Array, " sensors"]  # of zero mean and unit power; a ring has none
     scale: Float[Array, ""]  # beamwidths in a unit of curvature
     depth: Float[Array, ""]  # beamwidths from infinity to the nearest source; 0 if `plane` has them
 
@@ -70,7 +70,7 @@ class Bent(Steering):
         # This is the path less the plane wave's, without the rounding of that difference.
         curved = phasor(curvatures[:, None] * (energy(self.positions, 1)[None, :] - paths**2) / 2)
         taper = places.bends[:, 1:] * (2 * math.pi / WIDTH)
-        return curved * ((1 + taper * self.parabola[None, :]) * lax.rsqrt(1 + taper**2))
+        return curved * ((1 + taper * self.window[None, :]) * lax.rsqrt(1 + taper**2))
 
     def with_slopes(self, places: BentPlaces) -> Complex[Array, "1+parameters sources sensors"]:
         envelopes = self.with_slopes_of(self.envelopes, places)
@@ -109,7 +109,10 @@ def with_bends(plane: Steering) -> Steering:
     if positions is None or len(positions) < LEAST_SENSORS:
         return plane
     squares, (nearest, scale) = (positions**2).sum(1), depth_of(positions, jnp)
-    parabola = squares / squares.mean() - 1
-    spread = jnp.sqrt((parabola**2).mean() + 1e-12)
+    # On a line this is Hann's window, whose ends lie a step past the last sensors.
+    edge = jnp.sqrt(squares.max()) * (len(squares) + 1) / (len(squares) - 1)
+    window = -jnp.cos(math.pi * safe_sqrt(squares) / edge)
+    window -= window.mean()
+    spread = jnp.sqrt((window**2).mean() + 1e-12)
     depth = nearest * scale * (not getattr(plane, "near_field", False))
-    return Bent(plane, positions, jnp.where(spread > 1e-2, parabola / spread, 0), scale, depth)
+    return Bent(plane, positions, jnp.where(spread > 1e-2, window / spread, 0), scale, depth)

@@ -16,6 +16,7 @@ SPEED_FIELDS = (
     *("back_azimuth_deg", "back_azimuth_std_deg", "slowness", "slowness_std"),
     *("speed", "speed_std", "power"),
 )
+SPREAD = "spread_deg"  # sound has none
 HEADINGS = {"slowness": "slowness (s/m)", "speed": "speed (m/s)"}
 SOURCE_HEADER = ("angle (deg)", "std (deg)", "power", "SNR (dB)")
 
@@ -49,7 +50,7 @@ def found_of(results: Sequence[Result], fields: Fields, slots: int) -> Any:
 
     known = LINE_FIELDS if fields == LINE_FIELDS else SPACE_FIELDS
     others: Any = dict.fromkeys(("num_sources", "noise_variance", "iterations", "status"))
-    sources = columns([result["sources"] for result in results], known, slots)
+    sources = columns([result["sources"] for result in results], (*known, SPREAD), slots)
     if fields == SPEED_FIELDS:
         from jaxdoa.wideband._result import WidebandDirections
 
@@ -69,7 +70,7 @@ def frame_results(found: Any) -> list[dict[str, Any]]:
         values = np.asarray(getattr(found, _attribute(field)), float)
         return np.degrees(values) if field.endswith("_deg") else values
 
-    fields = fields_of(found)
+    fields = (*fields_of(found), *[SPREAD] * (found.spread is not None))
     sources = np.stack(list(map(column, fields)), -1)
     scalars = (found.num_sources, found.noise_variance, found.iterations, found.status)
     return [

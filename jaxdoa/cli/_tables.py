@@ -4,20 +4,31 @@ import math
 from collections.abc import Iterable, Iterator
 
 from jaxdoa.cli import _results
-from jaxdoa.cli._results import Fields, Result
+from jaxdoa.cli._results import SPREAD, Fields, Result
 from jaxdoa.cli._terminal import print_table
 
-CSV_HEADER = r"\Aframe,[\w,]*,power,noise_variance,status(,track_\w+)*\n"
+CSV_HEADER = r"\Aframe,[\w,]*,power,noise_variance,status(,track_\w+)*(,spread_deg)?\n"
+
+
+def _spread_header(results: Iterable[Result]) -> list[str]:
+    """Only a table with a patch in it has the column."""
+    return ["spread (deg)"] * any(s.get(SPREAD) for each in results for s in each["sources"])
+
+
+def _spread_cell(source: Result) -> str:
+    return f"{source[SPREAD]:.3g}" if source else "-"
 
 
 def print_single(result: Result, fields: Fields) -> None:
     strongest_first = sorted(result["sources"], key=lambda source: -source["power"])
     if strongest_first:
+        spread = _spread_header([result])
         rows = [
             [str(rank), *_results.source_cells(source, result["noise_variance"], fields)]
+            + [_spread_cell(source) for _ in spread]
             for rank, source in enumerate(strongest_first, 1)
         ]
-        print_table(("strongest", *_results.header_of(fields)), rows)
+        print_table(("strongest", *_results.header_of(fields), *spread), rows)
     print(_results.summary(result))
 
 
@@ -32,8 +43,9 @@ def _lines(result: Result) -> list[tuple[Result, Result]]:
 def print_frames(
     results: Iterable[Result], fields: Fields, of_frame: Fields, of_track: Fields
 ) -> None:
-    """`results` is run through twice, the first time for the columns' widths."""
-    header = ["frame", *["time (s)"] * len(of_frame), *_results.header_of(fields), "status"]
+    """`results` is run through three times: for the columns, their widths and their cells."""
+    spread, times = _spread_header(results), ["time (s)"] * len(of_frame)
+    header = ["frame", *times, *_results.header_of(fields), *spread, "status"]
     if of_track:
         rate = "rate (deg/s)" if of_frame else "rate (deg/frame)"
         header += ["track", *_results.header_of(of_track[:2])[:2], rate]
@@ -46,6 +58,7 @@ def print_frames(
                 cells = ["-"] * (len(fields) + 1)
                 if source:
                     cells = _results.source_cells(source, result["noise_variance"], fields)
+                cells += [_spread_cell(source) for _ in spread]
                 more = ["-"] * 4 * bool(of_track)
                 if track:
                     angle, std, rate = (track[name] for name in of_track[:3])
@@ -67,7 +80,8 @@ def csv_rows(
         return (f"{number:.10g}" if math.isfinite(number) else "" for number in numbers)
 
     own, tracked = (*of_frame, *fields, "noise_variance"), ("id", *of_track) if of_track else ()
-    yield "frame", *own, "status", *(f"track_{name}" for name in tracked)
+    yield "frame", *own, "status", *(f"track_{name}" for name in tracked), SPREAD
     for frame, result in enumerate(results):
         for source, track in _lines(result):
-            yield str(frame), *cells(result | source, own), result["status"], *cells(track, tracked)
+            first = str(frame), *cells(result | source, own), result["status"]
+            yield *first, *cells(track, tracked), *cells(source, (SPREAD,))

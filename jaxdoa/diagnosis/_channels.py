@@ -44,7 +44,8 @@ def clipping(recording: Recording) -> Iterator[Finding]:
         yield Finding(
             "clipping",
             f"{count / parts.size:.1%} of the samples sit at the largest value, so the receiver "
-            "clips, which makes false sources. Lower its gain, or leave those snapshots out.",
+            "clips. They are filled in from the strong signals, but weak false sources can remain. "
+            "Lower its gain.",
         )
 
 

@@ -1,5 +1,6 @@
 """The checks in their order."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jaxdoa.diagnosis import _channels, _mismatch, _near, _noise, _spread, _wave
 from jaxdoa.diagnosis._faults import fitted
 from jaxdoa.diagnosis._recording import LEVEL, Finding, Recording, power
 from jaxdoa.front import _inputs
-from jaxdoa.model._result import Directions, Estimate
+from jaxdoa.model._result import Directions, Estimate, spread_of
 
 MAX_SAMPLES = 2**21  # of a longer recording, only the start is looked at
 ROUNDING = 1e-8  # of the data's energy; float32 angles leave this much of a noise-free wave
@@ -43,9 +44,13 @@ def diagnose(
     return findings_in(np.asarray(data), found, sensors, None)
 
 
+def _strongest_first(found: Estimate | Directions) -> np.ndarray:
+    return np.argsort(-np.asarray(found.powers)[: int(found.num_sources)])
+
+
 def _recording(data: np.ndarray, found: Any, array: Any, averaged: int | None) -> Recording:
     found = jax.device_get(found)
-    order = np.argsort(-found.powers[: int(found.num_sources)])
+    order = _strongest_first(found)
     if isinstance(found, Estimate):
         azimuth, elevation, distance = found.angles, 0 * found.angles, np.inf + found.powers
     else:
@@ -94,17 +99,22 @@ def findings_in(
     if _exact(recording):
         return [*_waves.aliasing(recording)]
     findings = [*_channels.clipping(recording)]
-    # A curved wave hides a dead sensor, and a dead sensor spoils the distance.
-    mended, near = _near.near_field(recording)
+    spreads = np.asarray(spread_of(found))[_strongest_first(found)]
+    widened = functools.partial(_spread.patches, spreads=spreads)
+    checks = [_waves.beyond_endfire]
+    if not spreads.any():
+        widened, checks = functools.partial(_near.near_field), [*checks, _spread.spread_sources]
+    # A curved or spread wave hides a dead sensor, and a dead sensor spoils the distance.
+    mended, near = widened(recording)
     if not _exact(mended) and (dead := _channels.dead_sensors(mended)).any():
         findings.append(_channels.dead_finding(recording.numbers[dead]))
         recording = recording.keeping(~dead)
         if len(recording.data) < 2:
             return findings
-        mended, near = _near.near_field(recording)
+        mended, near = widened(recording)
     findings += [*_waves.aliasing(recording), *near]
     recording = mended
-    for check in (_waves.beyond_endfire, _spread.spread_sources):
+    for check in checks:
         if not _exact(recording):
             recording, more = check(recording)
             findings += more

@@ -10,7 +10,7 @@ Units = Float[np.ndarray, "n 3"]
 MAX_POINTS = 4096  # of a grid of directions
 
 
-def _grid(reaches: Float[np.ndarray, " axes"], step: float) -> Float[np.ndarray, "points axes"]:
+def grid(reaches: Float[np.ndarray, " axes"], step: float) -> Float[np.ndarray, "points axes"]:
     most = MAX_POINTS ** (1 / len(reaches)) // 2
     lines = [np.linspace(-x, x, 2 * int(min(np.ceil(x / step), most)) + 1) for x in reaches]
     return np.stack(np.meshgrid(*lines), -1).reshape(-1, len(lines))
@@ -19,7 +19,7 @@ def _grid(reaches: Float[np.ndarray, " axes"], step: float) -> Float[np.ndarray,
 def around(recording: Recording, sources: np.ndarray | slice, reach: float) -> Matrix:
     """A basis for all waves within `reach` beamwidths of some sources, good to 60 dB."""
     steps = recording.beamwidths
-    offsets = _grid(np.full(len(steps), reach), 0.7) @ steps
+    offsets = grid(np.full(len(steps), reach), 0.7) @ steps
     units = (recording.units[sources][:, None] + offsets).reshape(-1, 3)
     rays = recording.response(units, recording.curvatures[sources].repeat(len(offsets)))
     basis, values, _ = np.linalg.svd(rays, full_matrices=False)
@@ -29,7 +29,7 @@ def around(recording: Recording, sources: np.ndarray | slice, reach: float) -> M
 def scan(recording: Recording, columns: Matrix) -> tuple[Float[np.ndarray, " n"], Units]:
     """The energy in beams over all real directions, and those directions."""
     steps = recording.beamwidths
-    units = _grid(1 / np.linalg.norm(steps, axis=1), 0.25) @ steps
+    units = grid(1 / np.linalg.norm(steps, axis=1), 0.25) @ steps
     lengths = np.linalg.norm(units, axis=1)
     units = units[lengths < 1.001]
     beams = recording.response(units, None).conj().T @ columns

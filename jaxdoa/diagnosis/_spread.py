@@ -88,7 +88,7 @@ def _echoes(group: _Group) -> tuple[Finding, Matrix] | None:
     return Finding("spread_source", message), filled
 
 
-def _moving(group: _Group) -> tuple[Finding, Matrix] | None:
+def _moving(group: _Group, subject: str = ONE) -> tuple[Finding, Matrix] | None:
     """One plane wave on a parabola in time, since even a steady turn bends in direction cosines."""
     recording, steps = group.recording, group.recording.beamwidths
     if not recording.in_order or recording.snapshots < 3:
@@ -117,7 +117,7 @@ def _moving(group: _Group) -> tuple[Finding, Matrix] | None:
     )
     rate = _sky.degrees_across(recording, group.centre + offset, sweep) / (recording.snapshots - 1)
     message = (
-        f"{ONE.format(group.size, middle)} that moves {rate:.3g} degrees a snapshot, from {first} "
+        f"{subject.format(group.size, middle)} that moves {rate:.3g} degrees a snapshot, from {first} "
         f"to {last}. Estimate from fewer snapshots at a time."
     )
     return Finding("moving_source", message), waves(track)
@@ -158,6 +158,39 @@ def _spread(group: _Group) -> tuple[Finding, Matrix] | None:
     local = _sky.around(whole, mask, 2)
     values, vectors = np.linalg.eigh(local.conj().T @ hump.covariance(whole) @ local)
     return Finding("spread_source", message), local @ vectors * abs(values * noise * count) ** 0.5
+
+
+def patches(
+    recording: Recording, spreads: Float[np.ndarray, " sources"]
+) -> tuple[Recording, list[Finding]]:
+    """Name each source that was reported with a spread, and take in all that it fills."""
+    findings, filled, steps = [], [recording.extra], recording.beamwidths
+    for index in np.flatnonzero(spreads > 0):
+        centre, others = recording.units[index], np.arange(len(spreads)) != index
+        # The widest that this spread can be in the array's own terms.
+        facing = 1 - (centre @ np.linalg.pinv(steps) @ steps @ centre) * (len(steps) == 1)
+        reach = 3 * spreads[index] * max(facing, 0.1) ** 0.5 / np.linalg.norm(steps, axis=1).min()
+        filled.append(_sky.around(recording, ~others, reach + 0.5))
+        rays = centre + _sky.grid(np.full(len(steps), reach / 2), 1) @ steps
+        curvatures = np.full(len(rays), recording.curvatures[index])
+        fanned = recording._replace(
+            units=np.vstack([recording.units[others], rays]),
+            curvatures=np.append(recording.curvatures[others], curvatures),
+        )
+        moving = None
+        if len(fanned.units) < len(recording.data) - 1:
+            group = _group(fanned, np.arange(len(fanned.units)) >= others.sum())
+            moving = _moving(group, "The source at {1} is one")
+            whole = power(group.basis.conj().T @ group.data)
+            moving = moving if moving and power(moving[1]) > whole * (1 - 1 / ODDS) else None
+        message = (
+            f"The source at {_sky.direction(recording, centre)} is spread, "
+            f"{np.degrees(spreads[index]):.2g} degrees RMS wide: scattering or a wide band does "
+            "this. Its direction is the centre."
+        )
+        findings.append(moving[0] if moving else Finding("spread_source", message))
+    extra = span(outside(span(recording.atoms), np.hstack(filled)))
+    return recording._replace(extra=extra), findings
 
 
 def spread_sources(recording: Recording) -> tuple[Recording, list[Finding]]:

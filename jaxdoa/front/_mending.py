@@ -1,12 +1,14 @@
 """Mend: before the estimator, set aside what no wave can have made. Clean data skip it.
 
-Empty snapshots and sensors that are silent or far too loud are left out. Single samples that are
-zero or far off are replaced from the strong waveforms.
+Empty or stuck snapshots, and sensors that are silent or far too loud, are left out. Single samples
+that are zero, far off or clipped are replaced from the strong waveforms. A window that was laid
+over the sensors is taken off.
 """
 
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,17 +22,32 @@ from jaxdoa.numerics._checks import is_traced
 from jaxdoa.numerics._control import loop
 from jaxdoa.numerics._lapack import eigh
 from jaxdoa.numerics._tails import LEVEL
-from jaxdoa.refine._split import GAP, WIDE_GAP, signal_rank
+from jaxdoa.refine._split import GAP, MOST, WIDE_GAP, signal_rank
 
 # Times the mean power. Gaussian samples reach the first once in 10^11, and the second in 10^5.
 SPIKE, FAR_OFF = 25.0, 12.0
 TURNS = 10  # of fitting the strong waveforms, each with room for one more, and judging the samples
+CLIPPED_TURNS = 8  # times as many, as a clipped wave's products pass for waveforms until they fade
+COARSE = 16  # steps from zero to the rail; more come so close that their waves are seldom seen
 LEAST_SENSORS = 4  # with fewer, no sensor is the odd one out
 Rows = Complex[Array, "snapshots sensors"]
 
 
+def _stuck(rows: Any, xp: Any) -> Any:
+    """Snapshots that hold one value at every sensor, and that of a neighbour, as the rest do not."""
+    flat, same = (rows == rows[:, :1]).all(1), rows[1:, 0] == rows[:-1, 0]
+    return flat & (xp.pad(same, (1, 0)) | xp.pad(same, (0, 1))) & ~flat.all()
+
+
+def _rail(rows: Any, xp: Any) -> Any:
+    """The value at which real or imaginary parts pile up, or else infinity."""
+    parts = xp.maximum(abs(rows.real), abs(rows.imag))
+    piled = (parts == parts.max()).sum() >= max(3, rows.size // 1000)
+    return xp.where(piled, parts.max(), xp.inf)
+
+
 def is_damaged(rows: Any, gains: Any, timed: bool, xp: Any) -> Any:
-    """Whether rows, whose squares are in range, have a zero, a spike or a far louder sensor.
+    """Whether rows, whose squares are in range, hold anything that is mended but a window.
 
     `timed` rows stand for the snapshots, and have only their covariance.
     """
@@ -46,6 +63,7 @@ def is_damaged(rows: Any, gains: Any, timed: bool, xp: Any) -> Any:
     # A pulse is as loud in its own snapshot at every sensor.
     spikes = power * (count * size - 1) > SPIKE * (total - power)
     spikes &= power * (size - 1) > WIDE_GAP * (snapshots[:, None] - power)
+    damaged |= _stuck(rows, xp).any() | (_rail(rows, xp) < xp.inf)
     return damaged | (spikes | ((power == 0) & alive[None, :])).any()
 
 
@@ -88,9 +106,43 @@ def _strong_part(rows: Rows, sides: Float[Array, " 2"], most: Array) -> Rows:
         return _strong_part(rows.T, sides, most).T
     values, vectors = (each[..., ::-1] for each in eigh(matmul(rows, adjoint(rows))))
     floor = 8 * epsilon(values) * values[0] + 1e-30
-    rank = jnp.minimum(signal_rank(values, sides.min(), sides.max(), floor, LEVEL)[1], most)
+    # Under a window the outer sensors' faint noise leaves gaps too, among the last eigenvalues.
+    room = jnp.where(sides.min() < 2 * LEAST_SENSORS, sides.min(), jnp.ceil(sides.min() * MOST))
+    rank = jnp.minimum(signal_rank(values, room, sides.max(), floor, LEVEL)[1], most)
     vectors = jnp.where(jnp.arange(len(values))[None, :] < rank, vectors, 0)
     return matmul(vectors, matmul(adjoint(vectors), rows))
+
+
+def _unclipped(given: Rows, smooth: Rows, rail: Array, step: Array | float) -> Rows:
+    """A part at the rail is only known to lie beyond it, and any other to within half a `step`."""
+
+    def part(seen: Array, fitted: Array) -> Array:
+        within = jnp.clip(fitted, seen - step / 2, seen + step / 2)
+        return jnp.where((abs(seen) >= rail) & (fitted / seen > 1), fitted, within)
+
+    return lax.complex(part(given.real, smooth.real), part(given.imag, smooth.imag))
+
+
+def _coarse_step(given: Rows, smooth: Rows, rail: Array) -> Float[Array, ""]:
+    """A converter's step, if it is larger than the noise, so that its errors make waves; else 0."""
+    parts = abs(jnp.stack([given.real, given.imag]))
+    step = parts.max() - jnp.where(parts < parts.max(), parts, 0).max()
+    left = _mean(abs2(given - smooth), given != 0, None)
+    return jnp.where((rail < COARSE * step) & (left < step**2 / 3), step, 0)
+
+
+def _window(rows: Rows, smooth: Rows, sides: Array, working: Array) -> Float[Array, " sensors"]:
+    """Ones, unless the sensors' noise is uneven and their waves follow it: then its amplitudes."""
+    noise, waves = energy(rows - smooth, 0) + 1e-30, energy(smooth, 0) + 1e-30
+
+    def scatter(powers: Array) -> Array:
+        logs = jnp.log(powers)
+        return _mean((logs - _mean(logs, working, None)) ** 2, working, None)
+
+    # The noise of a few snapshots is known only roughly, and its errors would become the gains'.
+    windowed = (scatter(noise) > 3 / sides[0] + 0.1) & (scatter(waves / noise) < scatter(waves) / 2)
+    windowed &= (noise.sum() > 1e-8 * waves.sum()) & (sides[1] >= 2 * LEAST_SENSORS)
+    return jnp.where(windowed & working, jnp.sqrt(noise / _mean(noise, working, None)), 1)
 
 
 def mended(
@@ -108,6 +160,7 @@ def mended(
     scaled = lax.complex(given.real / (peak + 1e-37), given.imag / (peak + 1e-37))
     wanted = is_damaged(scaled, fixed, timed, jnp) & jnp.isfinite(peak) & (peak > 0)
 
+    given = jnp.where(_stuck(given, jnp)[:, None] & (not timed), 0, given)
     known = given != 0
     levels = jnp.log(energy(scaled, 0) + 1e-37) if timed else _mean(_log_power(given), known, 0)
     levels, heard = levels - 2 * jnp.log(jnp.maximum(fixed, 1)), known.any(0)
@@ -124,14 +177,30 @@ def mended(
     given = lax.complex(given.real / unit, given.imag / unit)
     inside = known.any(1)[:, None] & working[None, :]
 
+    rail = _rail(jnp.where(inside, given, 0), jnp)
+    pace = jnp.where(rail < jnp.inf, CLIPPED_TURNS, 1)
+
+    def filled(bad: Array, smooth: Rows) -> Rows:
+        step = _coarse_step(given, smooth, rail)
+        return jnp.where(bad, smooth * inside, _unclipped(given, smooth, rail, step))
+
     def one_turn(carry: tuple[Array, Array, Rows]) -> tuple[Array, Array, Rows]:
         turn, bad, smooth = carry
-        smooth = _strong_part(jnp.where(bad, smooth * inside, given), sides, 1 + turn // 2)
+        most = jnp.where(wanted, 1 + turn // (2 * pace), size)
+        smooth = _strong_part(filled(bad, smooth), sides, most)
         # What the waveforms fit to rounding error is not far off.
-        missed = abs2(given - smooth) > 1e-6 * (1 + abs2(smooth))
-        return turn + 1, ~known | (missed & _beyond(given - smooth, ~bad, FAR_OFF, FAR_OFF)), smooth
+        left = _unclipped(given, smooth, rail, 0.0) - smooth
+        missed = wanted & (abs2(left) > 1e-6 * (1 + abs2(smooth)))
+        missed &= _beyond(left, ~bad & (left != 0), FAR_OFF, FAR_OFF)
+        return turn + 1, ~known | missed, smooth
 
-    first = jnp.int32(0), ~known | _beyond(given, known, GAP, SPIKE), 0 * scaled
-    _, bad, smooth = loop(lambda carry: wanted & (carry[0] < TURNS), one_turn, first, given)
-    snapshots = jnp.where(wanted & bad.T, (smooth * inside * unit).T, snapshots)
+    first = jnp.int32(0), ~known | (wanted & _beyond(given, known, GAP, SPIKE)), 0 * scaled
+    turns = jnp.where(wanted, TURNS * pace, 1)
+    _, bad, smooth = loop(lambda carry: carry[0] < turns, one_turn, first, given)
+    rows = filled(bad, smooth)
+    # A converter's errors are put back with scrambled signs, as the noise that they stand for.
+    signs = jax.random.rademacher(jax.random.key(0), rows.shape, real)
+    rows += jnp.where(bad, 0, signs * (_unclipped(given, smooth, rail, 0.0) - rows))
+    snapshots = jnp.where(wanted & (bad | (rows != given)).T, (rows * unit).T, snapshots)
+    snapshots /= _window(rows, smooth, sides, working)[:, None]
     return snapshots, array, jnp.where(wanted, sides[0], len(given))

@@ -18,6 +18,7 @@ from jaxdoa.numerics._algebra import adjoint, matmul
 from jaxdoa.numerics._checks import is_traced, one_of, real_number, whole_number
 
 SIGNALS = ("constant_modulus", "gaussian")
+RAYS = 64  # of a spread source
 
 
 class Scene(NamedTuple):
@@ -45,6 +46,7 @@ def simulate(
     correlation: float = 0.0,
     noise: bool = True,
     distances: ArrayLike | None = None,
+    spread: ArrayLike | None = None,
     gain_error_deg: float = 0.0,
     position_error: float = 0.0,
     coupling: float = 0.0,
@@ -69,6 +71,8 @@ def simulate(
             a source is a mix of a shared and an own signal, so its modulus varies.
         noise: False leaves the noise out.
         distances: (..., sources) for the near field, in the unit of `Directions.distance`.
+        spread: the RMS width in radians; one value, or one a source. A source with a width is a
+            Gaussian cluster of rays that fade anew in each snapshot. Its signal is their sum.
         gain_error_deg: RMS phase error of a channel, with an amplitude error as large.
         position_error: RMS, in wavelengths, along each direction in which the array extends.
         coupling: the share of a sensor's signal that leaks into each neighbour.
@@ -92,12 +96,17 @@ def simulate(
         raise ValueError(f"correlation must lie between 0 and 1, not {correlation}.")
     if not is_traced(snr_db) and not np.isfinite(np.asarray(snr_db)).all():
         raise ValueError("snr_db must be finite; pass noise=False for noise-free data.")
-    if np.shape(snr_db) not in [(), (1,), shape[-1:], shape, (*shape[:-1], 1)]:
-        raise ValueError(
-            f"snr_db of shape {np.shape(snr_db)} does not fit sources of shape {shape}; "
-            "give one value, or one a source."
-        )
-    sources = (pairs, curvatures, jnp.asarray(snr_db, pairs.dtype), correlation)
+    for name, value in (("snr_db", snr_db), ("spread", spread)):
+        if np.shape(value) not in [(), (1,), shape[-1:], shape, (*shape[:-1], 1)]:  # type: ignore[arg-type]
+            raise ValueError(
+                f"{name} of shape {np.shape(value)} does not fit sources of shape {shape}; "  # type: ignore[arg-type]
+                "give one value, or one a source."
+            )
+    if spread is not None:
+        if not is_traced(spread) and not (abs(np.asarray(spread) - 0.5) <= 0.5).all():
+            raise ValueError(f"spread is in radians, from 0 to 1, not {spread!r}.")
+        spread = jnp.broadcast_to(jnp.asarray(spread, pairs.dtype), shape)
+    sources = (pairs, curvatures, jnp.asarray(snr_db, pairs.dtype), correlation, spread)
     return _draw(key, array._centred(), sources, flaws, num_snapshots, signal, bool(noise))
 
 
@@ -122,6 +131,23 @@ def _response(
     return atoms if array.gains is None else atoms * jnp.asarray(array.gains, atoms.dtype)[:, None]
 
 
+def _rays(
+    key: PRNGKeyArray, array: Sensors, places: tuple[Array, Any], signals: Array, spread: Array
+) -> tuple[tuple[Array, Any], Array]:
+    """The places and the signals of RAYS sources for each, whose mean and width are exact."""
+    (pairs, curvatures), (place_key, fading_key) = places, jax.random.split(key)
+    offsets = jax.random.normal(place_key, (*spread.shape, RAYS, 2), pairs.dtype)
+    offsets *= jnp.array([1, not isinstance(array, ULA)], pairs.dtype)
+    offsets -= offsets.mean(-2, keepdims=True)
+    offsets *= spread[..., None, None] / jnp.sqrt((offsets**2).sum((-2, -1), keepdims=True) / RAYS)
+    offsets = offsets.at[..., 0].divide(jnp.maximum(jnp.cos(pairs[..., 1:]), 0.1))
+    rays = (pairs[..., None, :] + offsets).reshape(*spread.shape[:-1], -1, 2)
+    fading = complex_normal(fading_key, (*spread.shape, RAYS, signals.shape[-1]), pairs.dtype)
+    fading = jnp.where(spread[..., None, None] > 0, fading / RAYS**0.5, 1 / RAYS)
+    waves = (signals[..., None, :] * fading).reshape(*rays.shape[:-1], -1)
+    return (rays, None if curvatures is None else jnp.repeat(curvatures, RAYS, -1)), waves
+
+
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
 @jax.numpy_rank_promotion("allow")
 def _draw(
@@ -133,12 +159,11 @@ def _draw(
     signal: str,
     noise: bool,
 ) -> Scene:
-    pairs, curvatures, snr_db, correlation = sources
+    pairs, curvatures, snr_db, correlation, spread = sources
     angles = pairs[..., 0]
     levels = jnp.broadcast_to(snr_db, angles.shape)
     *trials, count = angles.shape
     signal_key, phase_key, noise_key, flaw_key = (jax.random.fold_in(key, n) for n in range(4))
-    steering = _response(flaw_key, array, pairs, curvatures, flaws)
     sampler = complex_normal if signal == "gaussian" else unit_phasors
     draws = sampler(signal_key, (*trials, count + 1, num_snapshots), angles.dtype)
     # Coherent paths differ by a fixed phase each.
@@ -146,7 +171,11 @@ def _draw(
     share = jnp.asarray(correlation, angles.dtype)
     mixed = jnp.sqrt(share) * draws[..., :1, :] + jnp.sqrt(1 - share) * draws[..., 1:, :]
     signals = 10 ** (levels[..., None] / 20) * path_phases * mixed
-    snapshots = matmul(steering, signals)
+    places, waves = (pairs, curvatures), signals
+    if spread is not None:
+        places, waves = _rays(jax.random.fold_in(key, 4), array, places, signals, spread)
+        signals = waves.reshape(*trials, count, RAYS, num_snapshots).sum(-2)
+    snapshots = matmul(_response(flaw_key, array, *places, flaws), waves)
     if noise:
         white = complex_normal(noise_key, snapshots.shape, angles.dtype)
         snapshots += _flaws.flawed_noise(flaw_key, white, array._layout, flaws)

@@ -7,8 +7,8 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxdoa.model._result import Directions, Estimate
-from jaxdoa.plot._canvas import ANGLE_LABEL, COLOURS, POWER_LABEL, canvas, decibels
+from jaxdoa.model._result import Directions, Estimate, spread_of
+from jaxdoa.plot._canvas import ANGLE_LABEL, COLOURS, POWER_LABEL, canvas, decibels, draw_spreads
 from jaxdoa.wideband._result import WidebandDirections
 
 RANGE_DB = 40  # of the colours, below the strongest source
@@ -53,6 +53,7 @@ def frames(found: Estimate | Directions, *, title: str | None = None) -> Figure:
     label = ANGLE_LABEL if isinstance(found, Estimate) else "azimuth (degrees)"
     figure, axes = canvas("frame", label, title, width=7.2)
     figure.colorbar(_dots(axes, powers, np.arange(len(powers)), degrees, std), label=POWER_LABEL)
+    draw_spreads(axes, np.indices(degrees.shape)[0], degrees, spread_of(found), "y")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure
 
@@ -64,6 +65,7 @@ def bearing_time(
     degrees, std = _azimuths(found)
     figure, axes = canvas("time (s)", "azimuth (degrees)", title, width=7.2)
     figure.colorbar(_dots(axes, found.powers, times, degrees, std), label=POWER_LABEL)
+    draw_spreads(axes, np.reshape(times, (-1, 1)) + 0 * degrees, degrees, spread_of(found), "y")
     reach = 180 if np.isnan(degrees).all() or (abs(degrees) > 90).any() else 90
     axes.set(ylim=(-1.03 * reach, 1.03 * reach), yticks=range(-reach, reach + 1, reach // 3))
     return figure

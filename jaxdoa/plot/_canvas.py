@@ -67,3 +67,12 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
     with atomic_path(path) as scratch, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a user's script; shown as boxes
         figure.savefig(scratch, format=kind, dpi=200, **mark)
+
+
+def draw_spreads(axes: Axes, x: ArrayLike, y: ArrayLike, spread: ArrayLike, along: str) -> None:
+    """A pale band of one RMS width to each side of every source that has one, in radians."""
+    wide = np.ravel(spread) > 0
+    if wide.any():
+        widths = {f"{axis}err": np.degrees(np.ravel(spread))[wide] for axis in along}
+        style: dict[str, Any] = {"fmt": "none", "color": COLOURS[1], "linewidth": 6, "alpha": 0.3}
+        axes.errorbar(np.ravel(x)[wide], np.ravel(y)[wide], **widths, **style, label="RMS spread")

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from jaxdoa.arrays._line import ULA
 from jaxdoa.front import _inputs
-from jaxdoa.model._result import Directions, Estimate
-from jaxdoa.plot._canvas import ANGLE_LABEL, COLOURS, POWER_LABEL, canvas, decibels
+from jaxdoa.model._result import Directions, Estimate, spread_of
+from jaxdoa.plot._canvas import ANGLE_LABEL, COLOURS, POWER_LABEL, canvas, decibels, draw_spreads
 
 BLOCK_SAMPLES = 2**22
 
@@ -67,6 +67,7 @@ def spectrum(
         color=COLOURS[1],
         label="estimates, 95% interval",
     )
+    draw_spreads(axes, found.degrees[:count], heights, spread_of(found)[:count], "x")
     shown = [*np.percentile(levels, [5, 100]), *heights[np.isfinite(heights)]]
     top = max(shown)
     axes.set(

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from jaxdoa.arrays._geometry import path_differences, unit_vectors
 from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front import _inputs
-from jaxdoa.model._result import Directions
-from jaxdoa.plot._canvas import COLOURS, canvas
+from jaxdoa.model._result import Directions, spread_of
+from jaxdoa.plot._canvas import COLOURS, canvas, draw_spreads
 
 BLOCK_SAMPLES = 2**22
 MAX_POINTS = 400  # along each axis of a map
@@ -93,6 +93,7 @@ def sky(
     )
     angles = (sources.azimuth, sources.elevation, sources.azimuth_std, sources.elevation_std)
     figure, axes = canvas("azimuth (degrees)", "elevation (degrees)", title, width=7.2)
+    draw_spreads(axes, sources.azimuth_deg, sources.elevation_deg, spread_of(sources), "xy")
     return _draw(figure, axes, (azimuth, elevation, levels), tuple(np.degrees(angles)))
 
 
@@ -121,4 +122,5 @@ def focus(
         np.degrees(sources.azimuth_std),
         sources.distance_std,
     )
+    draw_spreads(axes, marks[0], shown, spread_of(sources), "x")
     return _draw(figure, axes, (azimuth, distance, levels), marks)

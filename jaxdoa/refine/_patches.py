@@ -77,7 +77,9 @@ def may_be_patchy(problem: Problem, split: Split, fit: Fit, spectrum: Spectrum) 
     rings = (edges[:-1] * squares.max() <= squares) & (squares < edges[1:] * squares.max())
     levels = (rings * spectrum[None, :]).sum(1) / (rings.sum(1) + 1e-9)
     levels = jnp.where(rings.any(1), levels, levels.max())
-    steady = (levels[1:] < FOOT * levels[:-1]).all() & (levels[3] > FOOT * levels.min())
+    # Whittle's deviance from the rings, which noise and a steady fall keep under this bound.
+    deviance = jnp.log((rings * levels[:, None]).sum(0) / (spectrum + 1e-30) + 1e-30).mean()
+    steady = (deviance < 1 / looks + 0.2) & (levels[3] > FOOT * levels.min())
     humped = (spectrum.max() > 2 * VALLEY * levels.min()) & (levels[0] > 2 * levels.min())
     return problem.learn_noise & (split.looks > 1) & (rows | (humped & ~steady))
 

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdoa.arrays._bent import BentPlaces, straight
@@ -14,13 +15,14 @@ from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, positive_inv
 from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import Descent, Fit, evaluate, spare
-from jaxdoa.refine._split import GAP, WIDE_GAP, Split, white
-from jaxdoa.refine._survey import NEAR_LEVEL, Survey
+from jaxdoa.refine._split import GAP, MOST, WIDE_GAP, Split, white
+from jaxdoa.refine._survey import NEAR_LEVEL, SLIGHT, Survey
 
 OWN_LEVEL = math.log(0.05)  # a source's own scatter sets its bar where a test at this level says so
 # On a few sensors that test has little power, so it also does where it is this many times the mean
 # level: bars that ignored it would cover under 92%.
 TELLING = 1.25
+REPEAT = 4  # channels
 MAX_SHARE = 0.9  # of the curvature that is taken for noise; a source has at least the rest
 
 
@@ -191,6 +193,24 @@ def _leaves_no_noise(problem: Problem, split: Split, fit: Fit, seen: Survey) -> 
     return (uneven | overfitted) & (problem.looks > WIDE_GAP * problem.live)
 
 
+def _images(problem: Problem, fit: Fit, covariances: Array) -> Bool[Array, " slots"]:
+    """Gains that repeat every two or four channels, as boards and converters give them, copy each
+    source to a place that is known exactly. A slight echo there is no source."""
+    if problem.size < 2 * REPEAT:
+        return jnp.zeros_like(fit.active)
+    overlap = matmul(fit.amplitudes.conj(), fit.amplitudes.T)
+    own = jnp.diagonal(overlap).real
+    echo = (abs2(overlap) > MOST * own[:, None] * own[None, :]) & (own[:, None] < SLIGHT * own)
+    # Between a source and its copy, the phase turns alike from each channel to the fourth next.
+    turns = fit.atoms[:, REPEAT:] * fit.atoms[:, :-REPEAT].conj()
+    turns *= lax.rsqrt(energy(turns, 1) + 1e-30)[:, None]
+    alike = matmul(turns, adjoint(turns))
+    allowed = 4 * jnp.sqrt(jnp.trace(covariances, 0, 1, 2)).clip(1e-3, 0.05)[:, None]
+    exact = abs(alike.imag) < allowed * (2 * math.pi * REPEAT / problem.size)
+    far = abs2(fit.gram) < SLIGHT * fit.gram.real.max() ** 2
+    return (echo & exact & far & (alike.real > 1 - SLIGHT)).any(1) & problem.learn_noise
+
+
 def report(
     problem: Problem, split: Split, descent: Descent, seen: Survey, loud: Array, lost: Array
 ) -> Report:
@@ -214,4 +234,7 @@ def report(
     status = jnp.where(lost, Status.UNEXPLAINED, status)
     bent = fit.places if isinstance(fit.places, BentPlaces) else straight(fit.places, fit.left)
     solution = summarise(problem, fit, 0, status, split, blur, descent.spread)
+    if not problem.count_known:
+        images = _images(problem, fit, solution.covariances)
+        solution = solution._replace(active=fit.active & ~images)
     return Report(solution, bent.bends, blur, seen.looks / jnp.maximum(split.looks, 1), seen.rough)
