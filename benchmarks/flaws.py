@@ -24,10 +24,7 @@ def percent(shares: Any) -> list[str]:
 def receivers(named: dict[str, Any]) -> Iterator[list[str]]:
     for seed, (name, scene) in enumerate(named.items()):
         data, truth = scene.draw(np.random.default_rng(seed), TRIALS)
-        shares = flawed_scenes.count_and_coverage(estimate_all(data), truth)
-        # In white noise the search fits a dozen phantoms, which takes long.
-        white = estimate_all(data[: TRIALS // 10], noise="white").num_sources == truth.shape[1]
-        yield [name, *percent([*shares, white.mean()])]
+        yield [name, *percent(flawed_scenes.count_and_coverage(estimate_all(data), truth))]
 
 
 def random_mixes() -> Iterator[list[str]]:
@@ -47,15 +44,30 @@ def waves() -> Iterator[list[str]]:
         yield [name, *percent(imperfect_scenes.wave_shares(rng, TRIALS, **scene))]
 
 
+def cells_of(scene: damaged_scenes.Damaged, seed: int, shapes: tuple) -> Iterator[str]:
+    rng = np.random.default_rng(seed)
+    for shape in shapes:
+        data, truth = scene.draw(rng, TRIALS, *shape)
+        yield ", ".join(percent(damaged_scenes.shares(estimate_all(data), truth, shape[0])))
+
+
 def damaged() -> Iterator[list[str]]:
     named = damaged_scenes.SCENES | {"four equal echoes": damaged_scenes.FOUR_ECHOES}
     for seed, (name, scene) in enumerate(named.items()):
-        rng, cells = np.random.default_rng(200 + seed), []
-        for shape in damaged_scenes.SHAPES:
-            data, truth = scene.draw(rng, TRIALS, *shape)
-            shares = damaged_scenes.shares(estimate_all(data), truth, shape[0])
-            cells.append(", ".join(percent(shares)))
-        yield [name, *cells]
+        yield [name, *cells_of(scene, 200 + seed, damaged_scenes.SHAPES)]
+
+
+def front_ends() -> Iterator[list[str]]:
+    for seed, (name, scene) in enumerate(damaged_scenes.FRONT_ENDS.items()):
+        yield [name, *cells_of(scene, 400 + seed, damaged_scenes.FRONT_END_SHAPES)]
+
+
+def users() -> Iterator[list[str]]:
+    for seed, (name, scene) in enumerate(imperfect_scenes.USERS.items()):
+        data, centres = scene.draw(np.random.default_rng(500 + seed), TRIALS)
+        found = estimate_all(data)
+        ratios = np.nanmean(found.spread) / np.radians(scene.degrees), found.noise_variance.mean()
+        yield [name, *percent(scene.shares(found, centres)), *(f"{x:.2f}" for x in ratios)]
 
 
 def crowd() -> str:
@@ -76,9 +88,12 @@ if __name__ == "__main__":
     header = ("strongest", "all right", "MUSIC: strongest", "MUSIC: all right")
     table(("array", *header), random_mixes())
     table(("source", "reported", "count", "coverage"), waves())
-    header = ("count", "coverage", 'count with `noise="white"`')
+    header = ("count", "coverage")
     table(("scene", *header), receivers(flawed_scenes.SCENES))
     table(("mixture", *header), receivers(flawed_scenes.MIXTURES))
     table(("scene", *(f"M={m}, T={t}" for m, t in damaged_scenes.SHAPES)), damaged())
+    shapes = damaged_scenes.FRONT_END_SHAPES
+    table(("front end", *(f"M={m}, T={t}" for m, t in shapes)), front_ends())
+    table(("users", "seen", "count", "coverage", "spread", "noise"), users())
     print(f"\n{crowd()}")
     table(("clean scene", "any finding"), findings_on_clean_data())

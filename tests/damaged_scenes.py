@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scenes import noise, spread_angles, steering
+from scipy.signal import windows
 
 SHAPES = (8, 200), (16, 50), (128, 10)
 
@@ -40,6 +41,33 @@ def _one_channel_late(rng, waves, hiss):
 
 def _two_boards(rng, data):
     return np.exp(0.5j * (2 * np.arange(data.shape[1]) >= data.shape[1]))[:, None]
+
+
+def _parts(change):
+    """A converter, which treats the real and the imaginary parts of each trial alike."""
+
+    def receive(rng, waves, hiss):
+        parts = np.stack([(waves + hiss).real, (waves + hiss).imag], -1)
+        return np.array([change(each) for each in parts]) @ [1, 1j]
+
+    return receive
+
+
+def clipping(share):
+    return _parts(lambda x: x.clip(*np.quantile(abs(x), 1 - share) * np.array([-1, 1])))
+
+
+def _three_bits(x):
+    step = 0.586 * x.std()  # Max's optimum for a Gaussian
+    return step * (np.floor(x / step).clip(-4, 3) + 0.5)
+
+
+def _sensors_times(gains):
+    return _all_times(lambda rng, x: gains(x.shape[1])[:, None])
+
+
+def _stuck_tail(rng, waves, hiss):
+    return np.where(np.arange(hiss.shape[2]) < 0.6 * hiss.shape[2], waves + hiss, 12 + 7j)
 
 
 class Damaged(NamedTuple):
@@ -102,3 +130,16 @@ SCENES = MENDED | {
     "no noise": Damaged((0, 0, -20), lambda rng, waves, hiss: waves),
 }
 FOUR_ECHOES = Damaged((10, 10, 10, 10), signals="echoes")
+FRONT_END_SHAPES = (16, 256), (64, 20)
+FRONT_ENDS = {
+    "1% clipped": Damaged((30,), clipping(0.01)),
+    "10% clipped": Damaged((30, 30), clipping(0.1)),
+    "5% clipped, beside a source 25 dB down": Damaged((30, 5), clipping(0.05)),
+    "3 bits": Damaged((30, 30), _parts(_three_bits)),
+    "every other channel off by 1 dB and 10 degrees": Damaged(
+        (30, 30), _sensors_times(lambda m: np.resize([1, 1.1 + 0.2j], m))
+    ),
+    "Taylor's window": Damaged((30,), _sensors_times(lambda m: windows.taylor(m, 4, 30))),
+    "Hann's window": Damaged((30, 20), _sensors_times(lambda m: windows.hann(m + 2)[1:-1])),
+    "the last 40% of the snapshots stuck": Damaged((20,), _stuck_tail),
+}

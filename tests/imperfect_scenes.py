@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from array_scenes import FAR, circle, line, rectangle, response, units
-from scenes import noise
+from scenes import noise, steering
 
 import jaxdoa
 
@@ -172,4 +172,37 @@ SPREAD = {
     "fading rays over 0.5 bins RMS": {"rays": 0.5, "steady": False},
     "moving by 3 bins": {"drift": 3},
     "small: fading rays over 0.3 bins RMS": {**_SMALL, "rays": 0.3, "steady": False},
+}
+
+
+class Users(NamedTuple):
+    """Four clusters of 40 fading rays on a half-wave line, Laplacian and cut at 2.3 deviations."""
+
+    degrees: float  # RMS
+    snr_db: float = 10
+    sensors: int = 64
+    snapshots: int = 32
+
+    def draw(self, rng, trials):
+        centres = np.radians([-42, -14, 14, 42] + rng.uniform(-2, 2, (trials, 4)))
+        half = -np.log1p(-0.9 * np.linspace(0.025, 0.975, 20))
+        offsets = np.radians(self.degrees) * np.r_[half, -half] / np.sqrt(np.mean(half**2))
+        rays = steering((centres[..., None] + offsets).reshape(trials, -1), self.sensors)
+        waves = rays @ noise(rng, trials, 160, self.snapshots) * 10 ** (self.snr_db / 20) / 40**0.5
+        return waves + noise(rng, *waves.shape), centres
+
+    def shares(self, found, centres):
+        """Users within one width of a report; trials with those alone; 95% bars that cover."""
+        gaps = np.nan_to_num(abs(found.angles[:, None] - centres[..., None]), nan=9)
+        seen = gaps.min(2) < np.radians(self.degrees)
+        covered = gaps.min(2) < 1.96 * np.take_along_axis(found.std, gaps.argmin(2), 1)
+        return seen.mean(), np.mean(seen.all(1) & (found.num_sources == 4)), covered.mean()
+
+
+USERS = {
+    "1 degree": Users(1),
+    "2 degrees": Users(2),
+    "4 degrees": Users(4),
+    "2 degrees, 0 dB": Users(2, 0),
+    "3 degrees, M=128, T=10": Users(3, 10, 128, 10),
 }

@@ -45,7 +45,9 @@ def reach_std(steering: Steering, places: Places, covariances: Covariances) -> A
 
 
 def angular_spread(steering: Steering, places: Places, spreads: Covariances) -> Array:
-    height = lax.stop_gradient(jnp.sqrt(jnp.clip(reach_std(steering, places, spreads) / 2, 1e-6, 1)))
+    height = lax.stop_gradient(
+        jnp.sqrt(jnp.clip(reach_std(steering, places, spreads) / 2, 1e-6, 1))
+    )
     widths = propagated(lambda at: steering.located(at, height)[0], steering, places, spreads)
     return safe_sqrt((widths**2).sum(1))
 

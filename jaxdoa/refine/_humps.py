@@ -39,7 +39,10 @@ def summits(steering: Steering, level: Spectrum) -> Int[Array, " points"]:
             sides = (beside(each, axis, closed) for each in (water, sources))
             for other, source in zip(*sides, strict=True):
                 other = jnp.minimum(other, ground)
-                sources, water = jnp.where(other > water, source, sources), jnp.maximum(other, water)
+                sources, water = (
+                    jnp.where(other > water, source, sources),
+                    jnp.maximum(other, water),
+                )
         sources = sources.ravel()[sources]
         return (water > carry[1]).any() | (sources != carry[2]).any(), water, sources
 

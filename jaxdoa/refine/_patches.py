@@ -178,7 +178,9 @@ def _humps(problem: Problem, split: Split, fit: Fit, plane: Steering, report: Re
     return _Humps(take(grid, tops), cells, waves, fitted, masses, floor, row, raised)
 
 
-def _as_sources(problem: Problem, fit: Fit, plane: Steering, humps: _Humps, old: Solution) -> Solution:
+def _as_sources(
+    problem: Problem, fit: Fit, plane: Steering, humps: _Humps, old: Solution
+) -> Solution:
     """Each hump's power, centre and spread are the moments of its waves and of its residual."""
     axes, real = plane.parameters, fit.left.dtype
     cells = _offsets(plane, humps.tops, plane.whole_grid(plane.grid(), real))

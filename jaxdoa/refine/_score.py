@@ -86,7 +86,9 @@ def _terms(
 ) -> _Terms:
     """Those that decide whether a source pays, and then those of even levels."""
     slots, rank = len(fit.active), jnp.minimum(split.rank, split.head)
-    orders = jax.vmap(ranks)(jnp.where(fit.active[None, :], gains[:, :slots], -1))
+    # A wave that holds a signature has the first claim to it, before two that share one.
+    claims = gains[:, :slots].at[0].add(gains.max() * (seen.held > CARRIED[0]))
+    orders = jax.vmap(ranks)(jnp.where(fit.active[None, :], claims, -1))
     orders = 1 + jnp.append(orders, 0 * gains[:, slots:] + fit.order, 1)
     held, expected = jnp.append(seen.held, 0 * seen.strong[slots:]), orders[0] <= rank
 

@@ -18,7 +18,7 @@ from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, whitener
 from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import Fit, loaded, spare
-from jaxdoa.refine._split import Split
+from jaxdoa.refine._split import GAP, Split
 
 PEAKS = 5  # that compete to be the next source; a hump of noise has about four above a real one
 ECHOES = 2  # further ones, of the strong columns alone
@@ -118,13 +118,13 @@ def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array,
 def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[Array, ""]:
     """A beam of any smooth spectrum lies outside the range of its two neighbours by
     0.39 / (2 looks + 1) in the mean square, relative to their sum. More sources than the beams can
-    part make that twice as much, and significantly more."""
+    part make that GAP times as much, and significantly more."""
     level = spectrum / holes
     sides, free = (jnp.stack([jnp.roll(x, n, -1) for n in (-2, 2)]) for x in (level, holes))
     within, clear = jnp.clip(level, sides.min(0), sides.max(0)), (free.min(0) > 0.8) & (holes > 0.8)
     steps = jnp.where(clear, ((level - within) / (level + within + 1e-30)) ** 2, 0).sum()
     ratio = steps / jnp.maximum(clear.sum(), 1) * (2 * looks + 1) / 0.39
-    return (ratio > 2) & (ratio_chance(ratio, rows * clear.mean() / 3 + 1e-3, KNOWN) < 2 * LEVEL)
+    return (ratio > GAP) & (ratio_chance(ratio, rows * clear.mean() / 3 + 1e-3, KNOWN) < 2 * LEVEL)
 
 
 def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: Array) -> Survey:

@@ -4,18 +4,12 @@ import damaged_scenes
 import numpy as np
 import pytest
 import scenes
-from batches import estimate_all
-from scipy import stats
+from batches import estimate_all, least
 
 import jaxdoa
 
 TRIALS = 40
 SHAPES = (16, 256), (128, 10)  # which other tests compile too
-
-
-def least(share, trials=TRIALS):
-    """What a true `share` falls short of once in a thousand runs."""
-    return stats.binom.ppf(1e-3, trials, share) / trials
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
@@ -24,7 +18,7 @@ def test_rough_recordings_lose_no_source_and_seldom_gain_one(rng, shape):
     for name, scene in damaged_scenes.SCENES.items():
         data, truth = scene.draw(rng, TRIALS, *shape)
         seen, whole = damaged_scenes.shares(estimate_all(data), truth, shape[0])
-        assert seen >= least(0.99), name
+        assert seen >= least(0.99, TRIALS), name
         right.append(whole)
     assert np.mean(right) >= least(0.94, TRIALS * len(right))
 
@@ -60,4 +54,4 @@ def test_eight_sensors_find_four_echoes_and_what_a_jammer_hides(rng):
 def test_far_more_sources_than_slots_never_look_converged(rng):
     angles = scenes.spread_angles(rng, TRIALS, 128, 64, 1.5)
     found = estimate_all(scenes.draw(rng, angles, 128, 10, 10).snapshots)
-    assert np.mean(found.status != jaxdoa.Status.CONVERGED) >= least(0.97)
+    assert np.mean(found.status != jaxdoa.Status.CONVERGED) >= least(0.97, TRIALS)

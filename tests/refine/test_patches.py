@@ -1,0 +1,101 @@
+"""One source is reported as one: spread, moving, clipped or windowed. See benchmarks/flaws.py."""
+
+from pathlib import Path
+
+import damaged_scenes
+import imperfect_scenes
+import jax
+import numpy as np
+import pytest
+import scenes
+from batches import estimate_all, least
+
+import jaxdoa
+
+TRIALS = 20
+
+
+@pytest.mark.parametrize(
+    ("scene", "bins", "kind"),
+    [
+        ({"rays": 0.5, "steady": False}, 0.5, "spread_source"),
+        ({"drift": 3}, 0.957, "moving_source"),
+    ],
+)
+def test_a_row_of_waves_is_one_source_beside_a_weak_point(rng, scene, bins, kind):
+    data, angles = zip(
+        *(imperfect_scenes.flawed_wave(rng, **scene) for _ in range(TRIALS)), strict=True
+    )
+    found = estimate_all(data)
+    patch, point = (np.arange(TRIALS), np.nanargmax(found.powers, 1)), np.nanargmin(found.powers, 1)
+    assert np.mean(found.num_sources == 2) >= least(0.9, TRIALS)
+    assert np.mean(abs(found.angles[patch] - angles) < 1.96 * found.std[patch]) >= least(
+        0.9, TRIALS
+    )
+    assert np.median(64 * found.spread[patch] * np.cos(angles)) == pytest.approx(bins, rel=0.2)
+    assert not found.spread[patch[0], point].any()
+    first = jax.tree.map(lambda x: x[0], found)
+    assert [each.kind for each in jaxdoa.diagnose(data[0], first)] == [kind]
+
+
+def test_with_the_count_given_a_patch_counts_once(rng):
+    data = [imperfect_scenes.flawed_wave(rng, rays=0.5, steady=False)[0] for _ in range(TRIALS)]
+    given, counted = estimate_all(data, num_sources=2), estimate_all(data)
+    same = (64 * abs(given.angles - counted.angles[:, :2]) < 0.3).all(1)
+    assert same.mean() >= least(0.9, TRIALS)
+
+
+def test_wide_clusters_get_their_centres_widths_powers_and_noise(rng):
+    users = imperfect_scenes.USERS["3 degrees, M=128, T=10"]
+    data, centres = users.draw(rng, 2 * TRIALS)
+    found = estimate_all(data)
+    seen, right, covered = users.shares(found, centres)
+    assert seen >= least(0.98, 8 * TRIALS) and covered >= least(0.9, 8 * TRIALS)
+    assert right >= least(0.9, 2 * TRIALS) and np.mean(found.status == 0) >= least(0.9, 2 * TRIALS)
+    assert np.nanmean(found.spread_deg) == pytest.approx(3, rel=0.1)
+    assert np.nanmean(found.powers) == pytest.approx(10, rel=0.1)
+    assert found.noise_variance.mean() == pytest.approx(1, rel=0.15)
+
+
+@pytest.mark.parametrize(("count", "gap", "snr_db"), [(2, 0.5, 10), (3, 0.7, 25), (5, 1, 10)])
+def test_close_points_stay_points(rng, count, gap, snr_db):
+    angles = scenes.cluster_angles(rng, TRIALS, 128, count, gap, gap)
+    found = estimate_all(scenes.draw(rng, angles, 128, 10, snr_db).snapshots)
+    assert np.nanmax(found.spread) == 0
+    assert np.mean(found.num_sources == count) >= least(0.98, TRIALS)
+
+
+@pytest.mark.parametrize(
+    ("array", "angles"),
+    [(jaxdoa.ULA(128), [0.4]), (jaxdoa.URA((16, 16)), [[0.4, 0.2]])],
+    ids=["line", "rectangle"],
+)
+def test_a_simulated_spread_is_measured(array, angles):
+    batch = np.broadcast_to(angles, (5, *np.shape(angles)))
+    scene = jaxdoa.simulate(jax.random.key(0), array, batch, 10, 10, spread=0.05)
+    assert np.mean(abs(scene.snapshots) ** 2) == pytest.approx(11, rel=0.25)
+    found = estimate_all(scene.snapshots, array)
+    assert np.median(found.num_sources) == 1
+    assert np.median(found.spread[:, 0]) == pytest.approx(0.05, rel=0.2)
+
+
+def test_a_spread_must_be_an_angle_for_each_source():
+    for spread, words in (([0.1, 0.1], "does not fit"), (3, "radians")):
+        with pytest.raises(ValueError, match=words):
+            jaxdoa.simulate(jax.random.key(0), jaxdoa.ULA(8), [0.3], 4, spread=spread)
+
+
+@pytest.mark.parametrize("name", damaged_scenes.FRONT_ENDS)
+def test_front_ends_lose_no_source_and_seldom_make_one(rng, name):
+    data, truth = damaged_scenes.FRONT_ENDS[name].draw(rng, TRIALS, 16, 256)
+    seen, right = damaged_scenes.shares(estimate_all(data), truth, 16)
+    assert seen >= least(0.99, TRIALS) and right >= least(0.9, TRIALS)
+
+
+def test_the_command_prints_and_draws_the_spread(rng, command):
+    np.save("y.npy", imperfect_scenes.flawed_wave(rng, drift=3)[0].astype(np.complex64))
+    code, out, _ = command("estimate", "y.npy", "--csv", "y.csv", "--plot", "y.svg")
+    assert code == 0 and "spread (deg)" in out
+    table = np.genfromtxt("y.csv", delimiter=",", names=True)
+    assert sorted(table["spread_deg"]) == [0, pytest.approx(0.95, abs=0.25)]
+    assert "RMS spread" in Path("y.svg").read_text("utf-8")
