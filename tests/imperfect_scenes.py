@@ -184,7 +184,7 @@ class Users(NamedTuple):
     snapshots: int = 32
 
     def draw(self, rng, trials):
-        centres = np.radians([-42, -14, 14, 42] + rng.uniform(-2, 2, (trials, 4)))
+        centres = np.radians(np.array([-42, -14, 14, 42]) + rng.uniform(-2, 2, (trials, 4)))
         half = -np.log1p(-0.9 * np.linspace(0.025, 0.975, 20))
         offsets = np.radians(self.degrees) * np.r_[half, -half] / np.sqrt(np.mean(half**2))
         rays = steering((centres[..., None] + offsets).reshape(trials, -1), self.sensors)

@@ -35,13 +35,14 @@ def straight(places: Places, like: Float[Array, "..."]) -> BentPlaces:
 class Bent(Steering):
     """A wave's phase and its amplitude may each bend about the array's centre.
 
-    The first is a spherical wavefront of either sign, and the second a raised cosine. Scans are
-    those of plane waves.
+    The first is a spherical wavefront of either sign, and the second a parabola. Once that reaches
+    zero, it goes over into Hann's window. Scans are those of plane waves.
     """
 
     plane: Steering
     positions: Float[Array, "sensors 3"]
-    window: Float[Array, " sensors"]  # of zero mean and unit power; a ring has none
+    windows: Float[Array, "2 sensors"]  # both, of zero mean and unit power; a ring has none
+    strengths: Float[Array, " 2"]  # the tapers at which each is whole
     scale: Float[Array, ""]  # beamwidths in a unit of curvature
     depth: Float[Array, ""]  # beamwidths from infinity to the nearest source; 0 if `plane` has them
 
@@ -70,7 +71,10 @@ class Bent(Steering):
         # This is the path less the plane wave's, without the rounding of that difference.
         curved = phasor(curvatures[:, None] * (energy(self.positions, 1)[None, :] - paths**2) / 2)
         taper = places.bends[:, 1:] * (2 * math.pi / WIDTH)
-        return curved * ((1 + taper * self.window[None, :]) * lax.rsqrt(1 + taper**2))
+        span = jnp.maximum(self.strengths[1] - self.strengths[0], 0.05)
+        hann = jnp.clip((-taper - self.strengths[0]) / span, 0, 2)
+        window = self.windows[:1] + hann * (self.windows[1:] - self.windows[:1])
+        return curved * ((1 + taper * window) * lax.rsqrt(1 + taper**2))
 
     def with_slopes(self, places: BentPlaces) -> Complex[Array, "1+parameters sources sensors"]:
         envelopes = self.with_slopes_of(self.envelopes, places)
@@ -109,10 +113,11 @@ def with_bends(plane: Steering) -> Steering:
     if positions is None or len(positions) < LEAST_SENSORS:
         return plane
     squares, (nearest, scale) = (positions**2).sum(1), depth_of(positions, jnp)
-    # On a line this is Hann's window, whose ends lie a step past the last sensors.
-    edge = jnp.sqrt(squares.max()) * (len(squares) + 1) / (len(squares) - 1)
-    window = -jnp.cos(math.pi * safe_sqrt(squares) / edge)
-    window -= window.mean()
-    spread = jnp.sqrt((window**2).mean() + 1e-12)
+    # Both end a step past the last sensors of a line.
+    radii = safe_sqrt(squares / squares.max()) * (len(squares) - 1) / (len(squares) + 1)
+    windows = jnp.stack([1 - radii**2, 1 + jnp.cos(math.pi * radii)])
+    windows = 1 - windows / windows.mean(1, keepdims=True)
+    strengths = jnp.sqrt((windows**2).mean(1) + 1e-12)
+    windows = jnp.where(squares.std() > 1e-2 * squares.mean(), windows / strengths[:, None], 0)
     depth = nearest * scale * (not getattr(plane, "near_field", False))
-    return Bent(plane, positions, jnp.where(spread > 1e-2, window / spread, 0), scale, depth)
+    return Bent(plane, positions, windows, strengths, scale, depth)

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from jaxdoa.arrays._geometry import unit_vectors
 from jaxdoa.arrays._sensors import Sensors
-from jaxdoa.diagnosis import _channels, _mismatch, _near, _noise, _spread, _waves
+from jaxdoa.diagnosis import _channels, _mismatch, _near, _noise, _receiver, _spread, _waves
 from jaxdoa.diagnosis._faults import fitted
 from jaxdoa.diagnosis._recording import LEVEL, Finding, Recording, power
 from jaxdoa.front import _inputs
@@ -75,6 +75,13 @@ def _recording(data: np.ndarray, found: Any, array: Any, averaged: int | None) -
     ).keeping(gains != 0)
 
 
+def _cosine_bars(found: Estimate | Directions) -> np.ndarray:
+    """The error bars of the direction cosines across the array, strongest source first."""
+    line = isinstance(found, Estimate)
+    angles, std = map(np.asarray, found[:2] if line else (found.azimuth, found.azimuth_std))  # type: ignore[index,union-attr]
+    return (std * np.maximum(abs(np.cos(angles)), std / 2))[_strongest_first(found)]
+
+
 def _exact(recording: Recording) -> bool:
     return power(recording.residual) < ROUNDING * power(recording.data)
 
@@ -96,10 +103,18 @@ def findings_in(
 
     if len(recording.data) < 2:
         return [*_channels.clipping(recording)]
+    bars = _cosine_bars(found)
     if _exact(recording):
-        return [*_waves.aliasing(recording)]
+        return [*_waves.aliasing(recording, bars)]
     findings = [*_channels.clipping(recording)]
+    if damaged := [*_receiver.repairs(recording)]:  # every other test would blame the damage anew
+        return findings + damaged
     spreads = np.asarray(spread_of(found))[_strongest_first(found)]
+    if not spreads.any():
+        recording, image = _receiver.iq_image(recording)
+        findings, spreads = findings + image, spreads[: len(recording.units)]
+        if step := _receiver.phase_step(recording):  # its false sources would get findings
+            return findings + step
     widened = functools.partial(_spread.patches, spreads=spreads)
     checks = [_waves.beyond_endfire]
     if not spreads.any():
@@ -112,7 +127,7 @@ def findings_in(
         if len(recording.data) < 2:
             return findings
         mended, near = widened(recording)
-    findings += [*_waves.aliasing(recording), *near]
+    findings += [*_waves.aliasing(recording, bars), *near]
     recording = mended
     for check in checks:
         if not _exact(recording):

@@ -23,7 +23,8 @@ class Finding:
     Attributes:
         kind: dead_sensor, unequal_noise, gain_errors, coloured_noise, correlated_snapshots,
             dc_offset, near_field, spread_source, moving_source, poor_fit, beyond_endfire,
-            aliasing or clipping. `diagnose_wideband` has kinds of its own.
+            aliasing, clipping, iq_image, phase_step or mended.
+            `diagnose_wideband` has kinds of its own.
         message: the evidence and the remedy.
     """
 

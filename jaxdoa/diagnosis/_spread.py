@@ -117,8 +117,8 @@ def _moving(group: _Group, subject: str = ONE) -> tuple[Finding, Matrix] | None:
     )
     rate = _sky.degrees_across(recording, group.centre + offset, sweep) / (recording.snapshots - 1)
     message = (
-        f"{subject.format(group.size, middle)} that moves {rate:.3g} degrees a snapshot, from {first} "
-        f"to {last}. Estimate from fewer snapshots at a time."
+        f"{subject.format(group.size, middle)} that moves {rate:.3g} degrees a snapshot, "
+        f"from {first} to {last}. Estimate from fewer snapshots at a time."
     )
     return Finding("moving_source", message), waves(track)
 

@@ -22,6 +22,7 @@ from jaxdoa.diagnosis._recording import (
 )
 
 OVERSAMPLING = 4
+WIDEST_BAR = 0.05  # in direction cosines; a wider one tells of its own doubt
 MAX_WAVES = 4  # beyond endfire, that are taken in
 
 
@@ -96,7 +97,7 @@ def beyond_endfire(recording: Recording) -> tuple[Recording, list[Finding]]:
     return recording, [Finding("beyond_endfire", message)]
 
 
-def aliasing(recording: Recording) -> Iterator[Finding]:
+def aliasing(recording: Recording, bars: Float[np.ndarray, " sources"]) -> Iterator[Finding]:
     remedy = "Rule the other out from what you know, or use sensors within half a wavelength."
     if recording.spacings is None:
         if len(recording.units) and (lobe := grating_lobe(recording.positions)) is not None:
@@ -109,13 +110,14 @@ def aliasing(recording: Recording) -> Iterator[Finding]:
         return
     steps = live_spacings(recording.numbers, recording.layout, recording.spacings)
     cosines = recording.units[:, len(steps) : 0 : -1]
-    for source, turns in itertools.product(
-        cosines, itertools.product((-1, 0, 1), repeat=len(steps))
+    for (source, bar), turns in itertools.product(
+        zip(cosines, np.nan_to_num(bars).clip(0, WIDEST_BAR), strict=False),
+        itertools.product((-1, 0, 1), repeat=len(steps)),
     ):
         alias = source + np.divide(turns, steps)
-        if any(turns) and np.linalg.norm(alias) < 1 and np.linalg.norm(source) <= 1:
+        if any(turns) and np.linalg.norm(alias) < 1 + 1.96 * bar and np.linalg.norm(source) <= 1:
             here, there = (
-                ", ".join(f"{x:.1f}" for x in np.degrees(np.arcsin(each)))
+                ", ".join(f"{x:.1f}" for x in np.degrees(np.arcsin(each.clip(-1, 1))))
                 for each in (source, alias)
             )
             yield Finding(

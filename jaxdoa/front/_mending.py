@@ -5,10 +5,11 @@ that are zero, far off or clipped are replaced from the strong waveforms. A wind
 over the sensors is taken off.
 """
 
+import functools
 import math
+import operator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -29,12 +30,13 @@ SPIKE, FAR_OFF = 25.0, 12.0
 TURNS = 10  # of fitting the strong waveforms, each with room for one more, and judging the samples
 CLIPPED_TURNS = 8  # times as many, as a clipped wave's products pass for waveforms until they fade
 COARSE = 16  # steps from zero to the rail; more come so close that their waves are seldom seen
+SIGNS = 4093  # a prime, so that they repeat in step with no row
 LEAST_SENSORS = 4  # with fewer, no sensor is the odd one out
 Rows = Complex[Array, "snapshots sensors"]
 
 
 def _stuck(rows: Any, xp: Any) -> Any:
-    """Snapshots that hold one value at every sensor, and that of a neighbour, as the rest do not."""
+    """Snapshots in a row that hold one value at every sensor, unless all do."""
     flat, same = (rows == rows[:, :1]).all(1), rows[1:, 0] == rows[:-1, 0]
     return flat & (xp.pad(same, (1, 0)) | xp.pad(same, (0, 1))) & ~flat.all()
 
@@ -46,25 +48,36 @@ def _rail(rows: Any, xp: Any) -> Any:
     return xp.where(piled, parts.max(), xp.inf)
 
 
+def damage(rows: Any, xp: Any, power: Any = None, alive: Any = True) -> dict[str, Any]:
+    """Whether there are bad samples of each kind, by its words."""
+    power, (count, size) = abs2(rows) if power is None else power, rows.shape
+    snapshots = power.sum(1)
+    # A pulse is as loud in its own snapshot at every sensor.
+    spikes = power * (count * size - 1) > SPIKE * (snapshots.sum() - power)
+    spikes &= power * (size - 1) > WIDE_GAP * (snapshots[:, None] - power)
+    return {
+        "single samples are far off": spikes.any(),
+        "samples are zero": ((power == 0) & alive).any(),
+        "snapshots are stuck at one value": _stuck(rows, xp).any(),
+    }
+
+
 def is_damaged(rows: Any, gains: Any, timed: bool, xp: Any) -> Any:
     """Whether rows, whose squares are in range, hold anything that is mended but a window.
 
     `timed` rows stand for the snapshots, and have only their covariance.
     """
-    power, (count, size) = abs2(rows), rows.shape
+    power, size = abs2(rows), rows.shape[1]
     alive = xp.ones(size, bool) if gains is None else gains != 0
     if gains is not None:
         power = xp.where(alive[None, :], power, 0) / xp.maximum(abs2(gains), 1)[None, :]
-    sensors, snapshots = power.sum(0), power.sum(1)
+    sensors = power.sum(0)
     loudest, total = sensors.max(), sensors.sum()
     damaged = (size >= LEAST_SENSORS) & (loudest * (size - 1) > SPIKE * (total - loudest))
     if timed:
         return damaged | ((sensors == 0) & alive).any()
-    # A pulse is as loud in its own snapshot at every sensor.
-    spikes = power * (count * size - 1) > SPIKE * (total - power)
-    spikes &= power * (size - 1) > WIDE_GAP * (snapshots[:, None] - power)
-    damaged |= _stuck(rows, xp).any() | (_rail(rows, xp) < xp.inf)
-    return damaged | (spikes | ((power == 0) & alive[None, :])).any()
+    damaged |= _rail(rows, xp) < xp.inf
+    return functools.reduce(operator.or_, damage(rows, xp, power, alive[None, :]).values(), damaged)
 
 
 def needs_mending(
@@ -199,7 +212,7 @@ def mended(
     _, bad, smooth = loop(lambda carry: carry[0] < turns, one_turn, first, given)
     rows = filled(bad, smooth)
     # A converter's errors are put back with scrambled signs, as the noise that they stand for.
-    signs = jax.random.rademacher(jax.random.key(0), rows.shape, real)
+    signs = jnp.resize(np.random.default_rng(0).choice([-1, 1], SIGNS).astype(real), rows.shape)
     rows += jnp.where(bad, 0, signs * (_unclipped(given, smooth, rail, 0.0) - rows))
     snapshots = jnp.where(wanted & (bad | (rows != given)).T, (rows * unit).T, snapshots)
     snapshots /= _window(rows, smooth, sides, working)[:, None]

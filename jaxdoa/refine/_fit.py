@@ -155,9 +155,22 @@ def evaluate(problem: Problem, split: Split, places: Places, active: Bool[Array,
     rounding = jnp.diagonal(overlap).real * jnp.diagonal(gram_inverse * gram).real  # of `outside`
     padding = jnp.where(norms > 0, norms * jnp.tile(tiny * rounding, parameters) + tiny**2, 1)
     return Fit(
-        *(places, active, basis.reshape(waves.shape), gram, gram_inverse, outside, amplitudes),
-        *(residual, strain, left, scatter, noise, weights, weighted, descent),
-        curvature + jnp.diag(padding),
+        places=places,
+        active=active,
+        waves=basis.reshape(waves.shape),
+        gram=gram,
+        gram_inverse=gram_inverse,
+        outside=outside,
+        amplitudes=amplitudes,
+        residual=residual,
+        strain=strain,
+        left=left,
+        scatter=scatter,
+        noise=noise,
+        weights=weights,
+        weighted=weighted,
+        descent=descent,
+        curvature=curvature + jnp.diag(padding),
     )
 
 

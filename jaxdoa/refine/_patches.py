@@ -34,6 +34,7 @@ from jaxdoa.refine._survey import SLIGHT
 REACH = 1.5  # beamwidths; farther apart, a patch would have needed a wave in between
 # Log likelihood ratios of a patch to a point. A tie goes to a pair, and to a row from three on.
 EMPTY, FILLED = -3.0, 3.0
+ROOM = 4  # dimensions that the waves must leave; in fewer, any scene looks like a row
 WIDEST = 0.3  # of the sky; a hump that has not ended by then is the noise's colour
 FOOT = 1.5  # times the floor, where a hump ends: two deviations of a smoothed level
 Slots = Bool[Array, " slots"]
@@ -172,7 +173,7 @@ def _humps(problem: Problem, split: Split, fit: Fit, plane: Steering, report: Re
     # Where the slots ran out, the one wave of a row may have found no neighbour.
     full = fit.order >= problem.slots
     row |= full & (odds.max(1) > FILLED)
-    trusted = enough & problem.learn_noise & ~report.rough
+    trusted = enough & problem.learn_noise & ~report.rough & (problem.live - fit.order >= ROOM)
     masses = (spectrum - floor) / area
     row, raised, fitted = row & trusted, raised & trusted, (cells[:, at] & fit.active).any(1)
     return _Humps(take(grid, tops), cells, waves, fitted, masses, floor, row, raised)

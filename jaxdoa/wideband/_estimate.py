@@ -177,5 +177,5 @@ def _traced_batch(data: Array, skies: Skies, request: Request) -> WidebandDirect
 @functools.partial(jax.jit, static_argnums=1)
 def _first_slots(found: WidebandDirections, slots: int) -> WidebandDirections:
     shape = found.azimuth.shape
-    fields = {name: x[..., :slots] for name, x in vars(found).items() if x.shape == shape}
+    fields = {name: x[..., :slots] for name, x in vars(found).items() if np.shape(x) == shape}
     return dataclasses.replace(found, **fields)

@@ -188,3 +188,61 @@ def test_a_dead_sensor_is_found_beside_the_receivers_own_hum(rng, sensors, snaps
     for data in wave * is_live + own, (wave + own) * is_live:
         assert "(--dead 5)" in said(heard(rng, data), sines, fit=False)["dead_sensor"]
     assert "dead_sensor" not in said(heard(rng, wave + own), sines, fit=False)
+
+
+def two_sources(rng, sensors, snapshots):
+    sines = np.array([rng.uniform(0.2, 0.45), rng.uniform(-0.9, -0.65)])
+    return heard(rng, line(sensors, sines) @ noise(rng, 2, snapshots)), sines
+
+
+@pytest.mark.parametrize(("sensors", "snapshots"), SIZES)
+@pytest.mark.parametrize("reported", [False, True])
+def test_an_image_of_i_and_q_is_named_and_a_mirrored_source_is_not(
+    rng, sensors, snapshots, reported
+):
+    for _ in range(5):
+        data, sines = two_sources(rng, sensors, snapshots)
+        both = np.r_[sines, -sines] if reported else sines
+        found = said(data + 0.04 * data.conj(), both, fit=False)
+        assert numbers(found["iq_image"], "at # dB") == pytest.approx([-28], abs=1.5)
+        mirrored = line(sensors, -sines) @ noise(rng, 2, snapshots)
+        assert "iq_image" not in said(data + 0.04 * mirrored, both, fit=False)
+
+
+@pytest.mark.parametrize(("sensors", "snapshots"), SIZES)
+@pytest.mark.parametrize("layout", ["end", "middle", "scattered"])
+def test_a_step_of_phase_is_named_with_its_size(rng, sensors, snapshots, layout):
+    third, named = np.arange(sensors) < sensors // 3, 0
+    for _ in range(10):
+        off = rng.permutation(third) if layout == "scattered" else third
+        off = np.roll(off, sensors // 3 * (layout == "middle"))
+        data, sines = two_sources(rng, sensors, snapshots)
+        message = said(data * np.exp(1j * np.radians(40) * off)[:, None], sines).get(
+            "phase_step", ""
+        )
+        named += numbers(message, "are # degrees") == pytest.approx([40], abs=5)
+    assert named >= 8
+
+
+@pytest.mark.parametrize(
+    ("where", "value", "words"),
+    [
+        (np.s_[3, 4], 32767, "far off"),
+        (np.s_[:, 6:], 0, "zero"),
+        (np.s_[:, 6:], 2 - 1j, "stuck"),
+        (np.s_[5], 3000 * np.exp(1j * np.arange(10)), "sensors 5 are far too loud"),
+    ],
+)
+def test_a_repair_is_named_and_nothing_else_is_blamed(rng, where, value, words):
+    data, sines = two_sources(rng, 128, 10)
+    data[where] = value
+    found = said(data, sines, fit=False)
+    assert words in found["mended"] and set(found) <= {"mended", "clipping"}
+
+
+def test_a_bar_that_crosses_endfire_is_an_alias(rng):
+    angle = np.radians([-88.6])
+    data = heard(rng, line(16, np.sin(angle)) @ noise(rng, 1, 10), 0)
+    for std, kinds in ((0.05, ["aliasing"]), (1e-4, [])):
+        found = jaxdoa.Estimate(angle, std + 0 * angle, np.ones(1), 1, 1, 1, 0)
+        assert [each.kind for each in jaxdoa.diagnose(data, found)] == kinds
