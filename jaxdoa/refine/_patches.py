@@ -28,7 +28,7 @@ from jaxdoa.numerics._control import choose
 from jaxdoa.refine._fit import Fit, evaluate, spare
 from jaxdoa.refine._humps import VALLEY, Spectrum, smoothed, summits
 from jaxdoa.refine._report import Report, student
-from jaxdoa.refine._split import Split
+from jaxdoa.refine._split import GAP, Split
 from jaxdoa.refine._survey import SLIGHT
 
 REACH = 1.5  # beamwidths; farther apart, a patch would have needed a wave in between
@@ -97,6 +97,29 @@ def _fresh(problem: Problem, split: Split, fit: Fit) -> tuple[Complex[Array, "ro
     return whole, problem.looks - head + energy(kept)
 
 
+def _spectrum(
+    problem: Problem, split: Split, plane: Steering, rows: Array, sky: Bool[Array, " points"]
+) -> tuple[Spectrum, Float[Array, ""], Bool[Array, " rows"]]:
+    """The rows' tapered beams; how many cells make one beam; and which rows count.
+
+    A strong row that is loud all over the sky is an offset or a burst, whose speckle is no hump.
+    """
+    head, taper = split.head, problem.weighted(plane.taper(problem.size)[None, :])
+    taper /= jnp.sqrt(energy(taper) / problem.size)
+    strong = jnp.pad(split.strong > 0, (0, len(rows) - head))
+    group = jnp.append(jnp.where(strong, jnp.arange(len(rows)), head), head + 1)
+    sums = (jnp.arange(head + 2)[:, None] == group[None, :]).astype(taper.dtype)
+    spectra = plane.beams(jnp.concatenate([rows, plane.atoms(plane.blank(1))]) * taper, sums)
+    # Speckle is exponential, so a fifth of it lies under 0.22 of its mean.
+    floors = jax.vmap(lambda x: quantile(jnp.where(sky, x, -1), sky.sum(), 0.2))(spectra[:-1])
+    speckle = floors[:head] / 0.22
+    kept = speckle < jnp.maximum(
+        GAP * floors[head] / jnp.maximum(sums[head].sum(), 1), SLIGHT / GAP * spectra[:head].mean(1)
+    )
+    spectrum = (spectra[:head] * kept[:, None]).sum(0) + spectra[head]
+    return spectrum, spectra[-1].sum() / problem.size, ~strong | jnp.resize(kept, strong.shape)
+
+
 def _has_waveforms(fit: Fit, waves: Slots, noise: Array) -> Bool[Array, ""]:
     """Whether these waves hold more than one waveform. Echoes are real directions, and stay."""
     amplitudes = jnp.where(waves[:, None], fit.amplitudes, 0)
@@ -132,24 +155,18 @@ def _humps(problem: Problem, split: Split, fit: Fit, plane: Steering, report: Re
     slots, real = len(fit.active), fit.left.dtype
     fresh, looks = _fresh(problem, split, fit)
     enough, looks = looks > 1.5, jnp.maximum(looks, 1)
-    taper = problem.weighted(plane.taper(problem.size)[None, :])
-    taper /= jnp.sqrt(energy(taper) / problem.size)
-    # A wave's beams, beside the residual's, tell how many cells make one beam.
-    rows = jnp.concatenate([matmul(fresh, fit.residual), plane.atoms(plane.blank(1))]) * taper
-    sums = jnp.eye(2, dtype=real)[:, (jnp.arange(len(rows)) == len(fresh)).astype(jnp.int32)]
-    spectrum, pattern = plane.beams(rows, sums)
-    spectrum, area = spectrum / looks + problem.resolution, pattern.sum() / problem.size
-    level = smoothed(plane, spectrum, jnp.maximum(looks * report.evenness, 1))
-
     grid = plane.whole_grid(plane.grid(), real)
     sky = plane.sees(grid)
+    spectrum, area, kept = _spectrum(problem, split, plane, matmul(fresh, fit.residual), sky)
+    spectrum = spectrum / looks + problem.resolution
+    level = smoothed(plane, spectrum, jnp.maximum(looks * report.evenness, 1))
     floor = quantile(jnp.where(sky, level, -1), sky.sum(), 0.2)
     quiet = sky & (level < 2 * floor)
     floor = (spectrum * quiet).sum() / quiet.sum()
 
     squares = (plane.gaps(report.solution.places, grid) ** 2).sum(0)
     at, nearest = jnp.argmin(squares, 1), _neighbours(problem, fit)
-    strain = energy(matmul(fit.strain, fresh.T), 1)
+    strain = energy(matmul(fit.strain, fresh.T) * kept[None, :], 1)
     over_floor, over_level = (
         _filling(problem, fit, nearest, strain, looks, noise)
         for noise in (floor, jnp.maximum(level[at], floor))
@@ -239,7 +256,7 @@ def with_patches(problem: Problem, split: Split, report: Report) -> Report:
 
     count, scale = active.sum(), problem.num_snapshots / len(fit.left)
     noise = jnp.minimum(humps.floor * scale, old.noise_variance)
-    noise = jnp.where((new.active & humps.raised).any(), noise, old.noise_variance)
+    noise = jnp.where((new.active & humps.raised | waiting).any(), noise, old.noise_variance)
     # What the search left is explained if nearly all of it lies in the patches or the floor.
     left = fit.cost - problem.looks * spare(problem, fit.order) * humps.floor
     inside = (humps.cells & (new.active | waiting)[:, None]).any(0)

@@ -65,6 +65,14 @@ def test_close_points_stay_points(rng, count, gap, snr_db):
     assert np.mean(found.num_sources == count) >= least(0.98, TRIALS)
 
 
+@pytest.mark.parametrize("shape", [(16, 256), (128, 10)], ids=str)
+def test_the_speckle_of_an_offset_and_a_burst_is_no_patch(rng, shape):
+    data = scenes.draw(rng, scenes.spread_angles(rng, TRIALS, shape[0], 2), *shape, 10).snapshots
+    data = data + 5 * scenes.noise(rng, TRIALS, shape[0], 1)
+    data[..., 3] += 30 * scenes.noise(rng, TRIALS, shape[0])
+    assert np.nanmax(estimate_all(data).spread) == 0
+
+
 @pytest.mark.parametrize(
     ("array", "angles"),
     [(jaxdoa.ULA(128), [0.4]), (jaxdoa.URA((16, 16)), [[0.4, 0.2]])],
