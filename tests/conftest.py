@@ -2,6 +2,7 @@ import gc
 import importlib.metadata
 import os
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -27,6 +28,16 @@ gc.set_threshold(200_000)  # tracing makes many objects, and little garbage
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not os.environ.get("JAXDOA_SLOW"):
         pytest.skip("JAXDOA_SLOW is not set")
+
+
+def pytest_runtest_teardown():
+    """Each compiled kernel maps some memory, and Linux allows a process 65,530 mappings."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -97,10 +97,17 @@ def _fresh(problem: Problem, split: Split, fit: Fit) -> tuple[Complex[Array, "ro
     return whole, problem.looks - head + energy(kept)
 
 
-def _spectrum(
-    problem: Problem, split: Split, plane: Steering, rows: Array, sky: Bool[Array, " points"]
-) -> tuple[Spectrum, Float[Array, ""], Bool[Array, " rows"]]:
-    """The rows' tapered beams; how many cells make one beam; and which rows count.
+class _Beams(NamedTuple):
+    spectrum: Spectrum
+    area: Float[Array, ""]  # the cells that make one beam
+    kept: Bool[Array, " rows"]
+    looks: Float[Array, ""]  # the independent ones that the floor is worth
+
+
+def _beams(
+    problem: Problem, split: Split, plane: Steering, rows: Array, sky: Array, evenness: Array
+) -> _Beams:
+    """The rows' tapered beams.
 
     A strong row that is loud all over the sky is an offset or a burst, whose speckle is no hump.
     """
@@ -117,7 +124,11 @@ def _spectrum(
         GAP * floors[head] / jnp.maximum(sums[head].sum(), 1), SLIGHT / GAP * spectra[:head].mean(1)
     )
     spectrum = (spectra[:head] * kept[:, None]).sum(0) + spectra[head]
-    return spectrum, spectra[-1].sum() / problem.size, ~strong | jnp.resize(kept, strong.shape)
+    shares = jnp.append(speckle * kept, floors[head]) + 1e-30
+    shares /= shares.sum()
+    looks = 1 / (energy(shares[:head]) + shares[head] ** 2 / jnp.maximum(split.looks * evenness, 1))
+    kept = ~strong | jnp.resize(kept, strong.shape)
+    return _Beams(spectrum, spectra[-1].sum() / problem.size, kept, looks)
 
 
 def _has_waveforms(fit: Fit, waves: Slots, noise: Array) -> Bool[Array, ""]:
@@ -157,16 +168,16 @@ def _humps(problem: Problem, split: Split, fit: Fit, plane: Steering, report: Re
     enough, looks = looks > 1.5, jnp.maximum(looks, 1)
     grid = plane.whole_grid(plane.grid(), real)
     sky = plane.sees(grid)
-    spectrum, area, kept = _spectrum(problem, split, plane, matmul(fresh, fit.residual), sky)
-    spectrum = spectrum / looks + problem.resolution
-    level = smoothed(plane, spectrum, jnp.maximum(looks * report.evenness, 1))
+    beams = _beams(problem, split, plane, matmul(fresh, fit.residual), sky, report.evenness)
+    spectrum = beams.spectrum / looks + problem.resolution
+    level = smoothed(plane, spectrum, beams.looks)
     floor = quantile(jnp.where(sky, level, -1), sky.sum(), 0.2)
     quiet = sky & (level < 2 * floor)
     floor = (spectrum * quiet).sum() / quiet.sum()
 
     squares = (plane.gaps(report.solution.places, grid) ** 2).sum(0)
     at, nearest = jnp.argmin(squares, 1), _neighbours(problem, fit)
-    strain = energy(matmul(fit.strain, fresh.T) * kept[None, :], 1)
+    strain = energy(matmul(fit.strain, fresh.T) * beams.kept[None, :], 1)
     over_floor, over_level = (
         _filling(problem, fit, nearest, strain, looks, noise)
         for noise in (floor, jnp.maximum(level[at], floor))
@@ -191,7 +202,7 @@ def _humps(problem: Problem, split: Split, fit: Fit, plane: Steering, report: Re
     full = fit.order >= problem.slots
     row |= full & (odds.max(1) > FILLED)
     trusted = enough & problem.learn_noise & ~report.rough & (problem.live - fit.order >= ROOM)
-    masses = (spectrum - floor) / area
+    masses = (spectrum - floor) / beams.area
     row, raised, fitted = row & trusted, raised & trusted, (cells[:, at] & fit.active).any(1)
     return _Humps(take(grid, tops), cells, waves, fitted, masses, floor, row, raised)
 

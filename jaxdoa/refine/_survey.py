@@ -60,7 +60,7 @@ class Survey(NamedTuple):
     looks: Float[Array, ""]  # how many independent snapshots the weak columns are worth
     log_det: Float[Array, ""]  # of the strong columns' residual
     siblings: Float[Array, " slots"]  # the level that other slight echoes would make near it
-    slight: Float[Array, ""]  # how many sources are slight echoes of another
+    slight: Float[Array, ""]  # how many sources are slight echoes of another, or lean on one
     unresolved: Bool[Array, " slots"]  # it cancels a neighbour, or leans on one in a distorted beam
     rough: Bool[Array, ""]  # whether the weak columns' beams differ more than noise lets them
 
@@ -198,7 +198,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
         looks=looks,
         log_det=log_det,
         siblings=siblings * rows / (cells[1, :slots] * energy(along, 1) + 1e-30),
-        slight=slight.sum(dtype=looks.dtype),
+        slight=(slight | (leaning & fit.active)).sum(dtype=looks.dtype),
         unresolved=leaning | ((fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)),
         rough=learned & _is_rough(spectra[1].reshape(grid), holes.reshape(grid), looks, rows),
     )
