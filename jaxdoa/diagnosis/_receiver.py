@@ -60,7 +60,9 @@ def iq_image(recording: Recording) -> tuple[Recording, list[Finding]]:
     basis, residual = span(real.atoms), real.residual
     image = outside(basis, (recording.data - residual).conj())
     spare = len(residual) - basis.shape[1] - 1
-    if not recording.in_order or spare < 2 or power(image) < 1e-6 * power(recording.data):
+    # In one snapshot, an echo from the opposite angle is the same as an image.
+    ordered = recording.in_order and recording.snapshots > 1
+    if not ordered or spare < 2 or power(image) < 1e-6 * power(recording.data):
         return recording, []
     share = np.vdot(image, residual) / power(image)
     left = residual - share * image

@@ -246,3 +246,7 @@ def test_a_bar_that_crosses_endfire_is_an_alias(rng):
     for std, kinds in ((0.05, ["aliasing"]), (1e-4, [])):
         found = jaxdoa.Estimate(angle, std + 0 * angle, np.ones(1), 1, 1, 1, 0)
         assert [each.kind for each in jaxdoa.diagnose(data, found)] == kinds
+
+
+def test_one_snapshot_cannot_tell_an_image_from_an_echo(rng):
+    assert "iq_image" not in said(heard(rng, line(64, [0.3, -0.3]) @ [[1], [0.1]], 30), [0.3])
