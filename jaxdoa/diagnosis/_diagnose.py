@@ -1,6 +1,7 @@
 """The checks in their order."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,11 +14,12 @@ from jaxdoa.diagnosis import _channels, _mismatch, _near, _noise, _receiver, _sp
 from jaxdoa.diagnosis._faults import fitted
 from jaxdoa.diagnosis._recording import LEVEL, Finding, Recording, power
 from jaxdoa.front import _inputs
-from jaxdoa.model._result import Directions, Estimate, spread_of
+from jaxdoa.model._result import Directions, Estimate, azimuths_of, spread_of
 
 MAX_SAMPLES = 2**21  # of a longer recording, only the start is looked at
 ROUNDING = 1e-8  # of the data's energy; float32 angles leave this much of a noise-free wave
 MAX_FAULTS = 8  # that are undone in turn
+Check = Callable[[Recording], tuple[Recording, list[Finding]]]
 
 
 def diagnose(
@@ -77,8 +79,7 @@ def _recording(data: np.ndarray, found: Any, array: Any, averaged: int | None) -
 
 def _cosine_bars(found: Estimate | Directions) -> np.ndarray:
     """The error bars of the direction cosines across the array, strongest source first."""
-    line = isinstance(found, Estimate)
-    angles, std = map(np.asarray, found[:2] if line else (found.azimuth, found.azimuth_std))  # type: ignore[index,union-attr]
+    angles, std = map(np.asarray, azimuths_of(found))
     return (std * np.maximum(abs(np.cos(angles)), std / 2))[_strongest_first(found)]
 
 
@@ -110,15 +111,16 @@ def findings_in(
     if damaged := [*_receiver.repairs(recording)]:  # every other test would blame the damage anew
         return findings + damaged
     spreads = np.asarray(spread_of(found))[_strongest_first(found)]
-    if not spreads.any():
+    widened: Check = _near.near_field
+    checks: list[Check] = [_waves.beyond_endfire]
+    if spreads.any():
+        widened = functools.partial(_spread.patches, spreads=spreads)
+    else:
         recording, image = _receiver.iq_image(recording)
-        findings, spreads = findings + image, spreads[: len(recording.units)]
+        findings += image
         if step := _receiver.phase_step(recording):  # its false sources would get findings
             return findings + step
-    widened = functools.partial(_spread.patches, spreads=spreads)
-    checks = [_waves.beyond_endfire]
-    if not spreads.any():
-        widened, checks = functools.partial(_near.near_field), [*checks, _spread.spread_sources]
+        checks.append(_spread.spread_sources)
     # A curved or spread wave hides a dead sensor, and a dead sensor spoils the distance.
     mended, near = widened(recording)
     if not _exact(mended) and (dead := _channels.dead_sensors(mended)).any():

@@ -18,8 +18,8 @@ from jaxdoa.diagnosis._recording import (
     span,
 )
 from jaxdoa.front._mending import SPIKE, damage
+from jaxdoa.refine._survey import SLIGHT
 
-SLIGHT = 0.1  # of a source's power; a stronger mirror image is a source, or real-valued data
 LEAST_STEP = np.radians(10)  # a smaller one is an ordinary error of the gains
 MOST_EDGES = 256  # places along the channels, where a step is looked for
 
@@ -73,6 +73,7 @@ def iq_image(recording: Recording) -> tuple[Recording, list[Finding]]:
         power(left @ waveforms.conj()) / (waveforms.shape[1] * spare),
     )
     ratio = abs(share) ** 2 * power(image) / (max(levels) + 1e-300)
+    # An image that is not slight is a source, or real-valued data.
     if abs(share) ** 2 > SLIGHT or f_test(ratio, 1, spare) > LEVEL:
         return recording, []
     message = (

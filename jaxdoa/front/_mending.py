@@ -1,4 +1,4 @@
-"""Mend: before the estimator, set aside what no wave can have made. Clean data skip it.
+"""Mend: before the estimator, set aside what no wave can have made. Only the thorough pass does.
 
 Empty or stuck snapshots, and sensors that are silent or far too loud, are left out. Single samples
 that are zero, far off or clipped are replaced from the strong waveforms. A window that was laid

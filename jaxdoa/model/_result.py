@@ -72,6 +72,13 @@ class Estimate(NamedTuple):
         return jnp.degrees(self.angles)
 
 
+def azimuths_of(found: "Estimate | Directions") -> tuple[Array, Array]:
+    """With their error bars. A line's angle is its azimuth."""
+    if isinstance(found, Estimate):
+        return found.angles, found.std
+    return found.azimuth, found.azimuth_std
+
+
 def spread_of(found: "Estimate | Directions") -> Float[Array, "*trials slots"]:
     """A result that was made without spreads has only points."""
     return 0 * found.powers if found.spread is None else found.spread

@@ -7,7 +7,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxdoa.model._result import Directions, Estimate, spread_of
+from jaxdoa.model._result import Directions, Estimate, azimuths_of, spread_of
 from jaxdoa.plot._canvas import ANGLE_LABEL, COLOURS, POWER_LABEL, canvas, decibels, draw_spreads
 from jaxdoa.wideband._result import WidebandDirections
 
@@ -41,7 +41,7 @@ def _angle_bars(std: ArrayLike) -> np.ndarray:
 
 
 def _azimuths(found: Estimate | Directions) -> tuple[np.ndarray, np.ndarray]:
-    azimuth, std = found[:2] if isinstance(found, Estimate) else (found.azimuth, found.azimuth_std)
+    azimuth, std = azimuths_of(found)
     return np.degrees(np.asarray(azimuth)), _angle_bars(std)
 
 
