@@ -15,6 +15,15 @@ sys.path.append(str(ROOT / "tests"))
 import scenes as scenes  # noqa: E402
 
 
+def machine() -> str:
+    return f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
+
+
+def on_device(data: np.ndarray) -> Any:
+    """A CPU reads NumPy's memory as it is."""
+    return data if jax.default_backend() == "cpu" else jax.block_until_ready(jax.device_put(data))
+
+
 def until_idle() -> None:
     """BLAS threads spin for a while after their work, and a pass may compile in the background."""
     for _ in range(20_000):

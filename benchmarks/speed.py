@@ -1,7 +1,8 @@
 """`mp` against NumPy. Run `python benchmarks/speed.py` with nothing else running and no JAX cache.
 
 With the argument `rivals` it times other libraries and methods, and needs doa_py:
-`pip install ".[benchmarks]"`. Under `taskset -c 0` all have one core.
+`pip install ".[benchmarks]"`. Under `taskset -c 0` all have one core. It runs on JAX's default
+device, with the data already there; NumPy runs on the CPU.
 """
 
 import functools
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import numpy_nomp
-from _common import medians, scenes, table, until_idle
+from _common import machine, medians, on_device, scenes, table, until_idle
 from scipy.signal import find_peaks
 
 import jaxdoa
@@ -26,6 +27,7 @@ FLAWS = (
     "noise correlated 0.9 over snapshots, 0 dB",
     "DC offsets as large as a source, 10 dB",
 )
+TRIALS = 1024 if jax.default_backend() == "cpu" else 4096
 CARRIER = 3e8  # doa_py's speed of light, for a wavelength of one metre
 MUSIC_GRID = np.radians(np.linspace(-90, 90, 1801))
 
@@ -33,6 +35,7 @@ MUSIC_GRID = np.radians(np.linspace(-90, 90, 1801))
 class Rival(NamedTuple):
     angles_of: Callable[[np.ndarray], Any]  # of a batch
     trials: int  # slow rivals get the first few
+    placed: Callable[[np.ndarray], Any] = np.asarray
 
 
 def one_by_one(function: Callable[[np.ndarray], Any], trials: int) -> Rival:
@@ -40,7 +43,9 @@ def one_by_one(function: Callable[[np.ndarray], Any], trials: int) -> Rival:
 
 
 def ours(method: str, count: int | None, trials: int) -> Rival:
-    return Rival(lambda y: jaxdoa.estimate(y, num_sources=count, method=method).angles, trials)
+    return Rival(
+        lambda y: jaxdoa.estimate(y, num_sources=count, method=method).angles, trials, on_device
+    )
 
 
 def yardstick(count: int | None, trials: int) -> Rival:
@@ -77,7 +82,7 @@ def accuracy(angles: Any, trials: scenes.Trials) -> str:
 
 def race(title: str, trials: scenes.Trials, rivals: dict[str, Rival]) -> None:
     calls = {
-        name: lambda rival=rival: rival.angles_of(trials.snapshots[: rival.trials])
+        name: functools.partial(rival.angles_of, rival.placed(trials.snapshots[: rival.trials]))
         for name, rival in rivals.items()
     }
     counts = {name: rival.trials for name, rival in rivals.items()}
@@ -137,7 +142,7 @@ def rows_of(rng: np.random.Generator, paper: np.ndarray) -> dict[str, Row]:
     )
     many = scenes.draw(rng, scenes.spread_angles(rng, 32, 1024, 64), 1024, 10, 0).snapshots
     rows["plain, M=1024, K=64"] = Row(functools.partial(given, num_sources=64), many, "K=64")
-    return rows
+    return {name: row._replace(data=on_device(row.data)) for name, row in rows.items()}
 
 
 def against_numpy(rng: np.random.Generator, paper: scenes.Trials) -> None:
@@ -150,29 +155,29 @@ def against_numpy(rng: np.random.Generator, paper: scenes.Trials) -> None:
     for name, count, data in (
         ("K given", 3, paper.snapshots[:128]),
         ("K unknown", None, paper.snapshots[:128]),
-        ("K=64", 64, rows["plain, M=1024, K=64"].data[:1]),
+        ("K=64", 64, np.asarray(rows["plain, M=1024, K=64"].data[:1])),
     ):
         rows[name] = Row(yardstick(count, len(data)).angles_of, data, name)
     seconds = medians({name: functools.partial(*row[:2]) for name, row in rows.items()})
     each = {name: seconds[name] / len(row.data) for name, row in rows.items()}
     table(
-        (f"JAX {jax.__version__}", "ms a trial", "times as fast as NumPy", "first call, s"),
+        (machine(), "ms a trial", "times as fast as NumPy", "first call, s"),
         (
             [n, f"{1e3 * each[n]:.3g}", f"{each[rows[n].yardstick] / each[n]:.3g}", f"{t:.0f}"]
             for n, t in first.items()
         ),
     )
-    new_batch_sizes(paper.snapshots)
+    new_batch_sizes(on_device(paper.snapshots))
 
 
 def against_rivals(rng: np.random.Generator, paper: scenes.Trials) -> None:
-    methods = {name: ours(name, 3, 1024) for name in ("mp", "nomp", "dft", "music", "esprit")}
+    methods = {name: ours(name, 3, TRIALS) for name in ("mp", "nomp", "dft", "music", "esprit")}
     methods |= {name: ours(name, 3, 128) for name in ("root_music", "ml", "mp_paper")}
-    race("K=3 given", paper, methods | doa_py_rivals())
+    race(f"K=3 given; {machine()}", paper, methods | doa_py_rivals())
     long_recording(rng)
 
 
 if __name__ == "__main__":
     generator = np.random.default_rng(0)
     run = against_rivals if sys.argv[1:] == ["rivals"] else against_numpy
-    run(generator, scenes.paper_scene(generator, 1024))
+    run(generator, scenes.paper_scene(generator, TRIALS))

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxdoa.baselines._principal import principal_rows
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._result import Status
 
@@ -36,8 +37,9 @@ def minimum_description_length(
 
 
 def count_sources(
-    problem: Problem, name: str, smoothed: Complex[Array, "rows subarray"] | None = None
+    problem: Problem, name: str, values: Float[Array, " n"] | None = None, room: int | None = None
 ) -> Count:
+    """From the eigenvalues of the data, or of subarrays that have `room` dimensions."""
     slots = jnp.arange(problem.slots)
     if problem.count_known:
         return Count(slots >= 0, jnp.asarray(Status.CONVERGED))
@@ -47,9 +49,8 @@ def count_sources(
             f"least as many snapshots as sensors ({problem.num_snapshots} < {problem.size}). "
             "Give num_sources (--sources), or use 'mp', which counts from any number."
         )
-    rows = lax.stop_gradient(problem.data if smoothed is None else smoothed)
-    eigenvalues = jnp.linalg.svd(rows, compute_uv=False) ** 2
-    eigenvalues = jnp.maximum(eigenvalues, problem.resolution * eigenvalues.sum())
-    dimension = problem.live if smoothed is None else len(eigenvalues)
-    count = minimum_description_length(eigenvalues, dimension, problem.num_snapshots)
+    if values is None:
+        values = principal_rows(lax.stop_gradient(problem.data), problem.size)[0]
+    values = lax.stop_gradient(jnp.maximum(values, problem.resolution * values.sum()))
+    count = minimum_description_length(values, room or problem.live, problem.num_snapshots)
     return Count(slots < count, jnp.where(count > len(slots), Status.SLOTS_FULL, Status.CONVERGED))

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdoa.arrays._steering import Places, Steering
-from jaxdoa.numerics._algebra import energy, matmul, positive_inverse
+from jaxdoa.numerics._algebra import diagonal, energy, matmul, positive_inverse
 
 MAX_OVERSAMPLING = (None, 8, 4)  # by the number of parameters; a finer grid outgrows the memory
 
@@ -29,7 +29,7 @@ def climb(
 
         gradient, bend = jax.linearize(jax.grad(power), still)
         curvature = -jnp.stack([bend(still.at[:, n].set(1)) for n in range(parameters)], 2)
-        concave = (jnp.diagonal(curvature, 0, 1, 2) > 0).all(1)[:, None]
+        concave = (diagonal(curvature) > 0).all(1)[:, None]
         safe = jnp.where(
             concave[:, :, None], curvature, jnp.eye(parameters, dtype=still.dtype)[None]
         )

@@ -1,4 +1,4 @@
-"""MUSIC, root-MUSIC and ESPRIT, on the signal subspace from the data's thin SVD."""
+"""MUSIC, root-MUSIC and ESPRIT, on the signal subspace."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
@@ -12,6 +12,7 @@ from jaxdoa.arrays._steering import highest_peaks, take
 from jaxdoa.baselines._counting import Count, count_sources
 from jaxdoa.baselines._eigenvalues import eigenvalues
 from jaxdoa.baselines._peaks import affordable, climb
+from jaxdoa.baselines._principal import principal_rows
 from jaxdoa.baselines._roots import roots_inside
 from jaxdoa.model._method import Method, size_option
 from jaxdoa.model._problem import Problem, Solution, line_of
@@ -55,9 +56,9 @@ class SubspaceMethod(Method):
         too_few = problem.count_known and len(problem.data) < problem.slots
         smooth = self.smoothing or self.subarray_size is not None or too_few
         rows = self._smoothed(problem) if smooth else problem.data
-        count = count_sources(problem, self.name, rows if smooth else None)
-        basis = jnp.linalg.svd(rows, full_matrices=False)[2][: problem.slots]
-        basis = jnp.pad(basis, ((0, problem.slots - len(basis)), (0, 0)))
+        values, basis = principal_rows(rows, problem.slots if problem.count_known else len(rows))
+        count = count_sources(problem, self.name, values, len(values) if smooth else None)
+        basis = jnp.pad(basis, ((0, problem.slots), (0, 0)))[: problem.slots]
         equal = smooth or problem.weights is None
         weights = jnp.ones_like(basis[0].real) if equal else jnp.asarray(problem.weights)
         return Subspace(jnp.where(count.active[:, None], basis, 0), weights, count)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,14 @@ from jaxtyping import Array, Bool, Complex
 
 from jaxdoa.front._passes import Progress, at_solution, searched, solved
 from jaxdoa.front._trial import Setup, Task
-from jaxdoa.numerics._batching import chunk_size, map_in_chunks, map_where, over_trials
+from jaxdoa.numerics._batching import (
+    block_size,
+    chunk_size,
+    in_blocks,
+    map_in_chunks,
+    map_where,
+    over_trials,
+)
 from jaxdoa.numerics._compiling import Program, promoting
 
 # Trials at once. A CPU gains nothing by `vmap` in the thorough pass, whose kernels are large.
@@ -44,20 +51,28 @@ def _one_pass(
     return map_where(lambda n: Progress(solved(*trial(n), task), n < 0, None), wanted, None, chunk)
 
 
+def trials_at_once(shape: tuple[int, ...], task: Task) -> int:
+    """A search's state holds a few sets of sources for each slot."""
+    return block_size(math.prod(shape[-2:]) + 16 * task.slots**2)
+
+
 def _all_passes(data: Array, setup: Setup, task: Task, keep: bool) -> Progress:
     leaves, structure = jax.tree.flatten((data, setup))
 
     def run(leaves: Sequence[Array], mapped: Sequence[bool]) -> Progress:
-        def trial(n: Array) -> tuple[Array, Setup]:
-            own = [x[n] if each else x for x, each in zip(leaves, mapped, strict=True)]
-            return jax.tree.unflatten(structure, own)
+        def block(number: Callable[[Array], Array], wanted: Array) -> Progress:
+            def trial(n: Array) -> tuple[Array, Setup]:
+                own = [x[number(n)] if each else x for x, each in zip(leaves, mapped, strict=True)]
+                return jax.tree.unflatten(structure, own)
 
-        with promoting():
-            wanted = jnp.ones_like(leaves[0], bool, shape=len(leaves[0]))
+            wanted &= jnp.ones_like(leaves[0], bool, shape=())  # so that it varies as the data do
             progress = _one_pass(trial, setup, task, False, wanted, None, keep)
             if setup.method._finished:
                 progress = _one_pass(trial, setup, task, True, progress.unfinished, progress, keep)
-        return progress
+            return progress
+
+        with promoting():
+            return in_blocks(block, len(leaves[0]), trials_at_once(data.shape, task))
 
     return over_trials(run, leaves, [True] + [False] * (len(leaves) - 1), data.ndim - 2)
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdoa.arrays._sensors import Sensors
-from jaxdoa.front._programs import one_pass, whole_batch
+from jaxdoa.front._programs import one_pass, trials_at_once, whole_batch
 from jaxdoa.front._trial import Options, Task
 from jaxdoa.model._method import Method
 from jaxdoa.numerics._batching import in_parts
-from jaxdoa.numerics._placement import is_plain
+from jaxdoa.numerics._placement import is_plain, outside_traces
 from jaxdoa.numerics._threads import cores
 
 # Handing a part to another thread and back takes as long as a dozen small trials.
@@ -49,10 +49,20 @@ def _flattened(settings: Settings, data: Any) -> tuple[list[Any], Any]:
         return _flat(settings, dtype)
 
 
+def _as_one_program(data: Any, leaves: list[Any], structure: Any, task: Task) -> Any:
+    """A batch in the host's memory goes to an accelerator a block at a time."""
+    batch, most = data.shape[:-2], trials_at_once(data.shape, task)
+    if not (isinstance(data, np.ndarray) and outside_traces() and math.prod(batch) > most):
+        return whole_batch(data, leaves, structure, task)
+    trials = data.reshape(-1, *data.shape[-2:])
+    found = in_parts(lambda part, _: whole_batch(part, leaves, structure, task), trials, most, 1)
+    return jax.device_put(jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), found))
+
+
 def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
     leaves, structure = _flattened(settings, data)
     if not (data.size and is_plain(data)):
-        return whole_batch(data, leaves, structure, task)
+        return _as_one_program(data, leaves, structure, task)
     device = data.device if isinstance(data, jax.Array) and data.committed else None
     method, room = settings[1], max(1, PART_SAMPLES // math.prod(data.shape[-2:]))
     few = min(room, SLOW_TRIALS)

@@ -62,6 +62,12 @@ def adjoint(a: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
     return jnp.swapaxes(a, -1, -2).conj()
 
 
+def diagonal(a: Inexact[Array, "... n n"]) -> Inexact[Array, "... n"]:
+    """As a slice: `jnp.diagonal` is a gather, inside a branch on the platform."""
+    size = a.shape[-1]
+    return lax.slice_in_dim(a.reshape(*a.shape[:-2], size * size), 0, None, size + 1, axis=-1)
+
+
 def epsilon(like: Inexact[Array, "..."]) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
@@ -82,7 +88,7 @@ def positive_inverse(
     gives large finite values, where Cholesky gives NaN. Past `used` it must be the identity.
     """
     index = jnp.arange(len(matrix))
-    least_pivot = epsilon(matrix) * abs(jnp.diagonal(matrix).real) + 1e-30
+    least_pivot = epsilon(matrix) * abs(diagonal(matrix).real) + 1e-30
     stop = len(matrix) if used is None else used
 
     def sweep(k: Any, swept: Array) -> Array:
@@ -107,7 +113,7 @@ def _positive_inverse_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -
 def whitener(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     """The lower triangular W with W matrix W^H = I, which is the inverse of Cholesky's factor."""
     size = len(matrix)
-    index, least_pivot = jnp.arange(size), epsilon(matrix) * abs(jnp.diagonal(matrix).real) + 1e-30
+    index, least_pivot = jnp.arange(size), epsilon(matrix) * abs(diagonal(matrix).real) + 1e-30
 
     def eliminate(k: Any, both: Array) -> Array:
         row = lax.dynamic_index_in_dim(both, k, keepdims=False)
@@ -118,3 +124,12 @@ def whitener(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
 
     both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], 1)
     return lax.fori_loop(0, size, eliminate, both)[:, size:]
+
+
+def whiteners(*matrices: Inexact[Array, "n n"]) -> list[Inexact[Array, "n n"]]:
+    """Of matrices of any sizes, in one loop."""
+    size = max(map(len, matrices))
+    eye = jnp.eye(size, dtype=matrices[0].dtype)
+    padded = jnp.stack([lax.dynamic_update_slice(eye, each, (0, 0)) for each in matrices])
+    roots = jax.vmap(whitener)(padded)
+    return [roots[n, : len(each), : len(each)] for n, each in enumerate(matrices)]

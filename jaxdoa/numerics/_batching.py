@@ -17,6 +17,8 @@ from jaxdoa.numerics._threads import in_threads
 
 # An accelerator wants all the work that fits, and a CPU what stays in its cache.
 ACCELERATOR_CHUNK_SAMPLES, CPU_CHUNK_SAMPLES = 2**22, 2**16
+# What a device holds of a batch at a time. With their copies and states that is a few gigabytes.
+BLOCK_SAMPLES = 2**26
 _SEARCH = ("compare_all", "scan_unrolled")  # for few places, and for many; neither is a loop
 _INSIDE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -26,6 +28,31 @@ def chunk_size(samples_per_trial: int, on_cpu: int = 1) -> int:
     if jax.default_backend() == "cpu":
         return max(1, min(on_cpu, CPU_CHUNK_SAMPLES // samples_per_trial))
     return max(1, ACCELERATOR_CHUNK_SAMPLES // samples_per_trial)
+
+
+def block_size(samples_per_trial: int) -> int:
+    return max(1, BLOCK_SAMPLES // samples_per_trial)
+
+
+def _evened(count: int, most: int) -> int:
+    """The least size that covers `count` in as few parts as `most` does."""
+    return -(-count // -(-count // most))
+
+
+def in_blocks(
+    run: Callable[[Callable[[Array], Array], Bool[Array, " block"]], Any], count: int, most: int
+) -> Any:
+    """`run(trial, wanted)` on at most `most` trials at once; `trial` numbers a block's rows."""
+    if count <= most:
+        return run(lambda n: n, jnp.ones(count, bool))
+    size = _evened(count, most)
+
+    def one_block(first: Int[Array, ""]) -> Any:
+        wanted = first + jnp.arange(size, dtype=jnp.int32) < count
+        return run(lambda n: jnp.minimum(first + n, count - 1), wanted)
+
+    results = lax.map(one_block, jnp.arange(0, count, size, dtype=jnp.int32))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
 
 
 def map_in_chunks(function: Callable[[Any], Any], inputs: Any, chunk: int) -> Any:
@@ -62,7 +89,7 @@ def until_done(
 
     A trial that ends gives its place in the chunk to the next, so a slow one holds up no other.
     """
-    count, chunk = len(waiting), min(chunk, len(waiting))
+    count, chunk = len(waiting), _evened(len(waiting), chunk)
 
     def advanced(trials: Int[Array, " chunk"], rows: Any) -> tuple[Any, Array]:
         return map_in_chunks(lambda row: step(*row), (trials, rows), chunk)

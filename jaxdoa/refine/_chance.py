@@ -60,13 +60,13 @@ def share_limit(problem: Problem, top: Values, bottom: Values) -> Values:
     spare = jnp.maximum(bottom - placing, 1e-3)
     least = jnp.log1p((top + jnp.sqrt(top)) / (spare + placing))
 
-    def newton(_: int, gain: Values) -> Values:
+    def newton(gain: Values) -> Values:
         share = jnp.expm1(gain)
         excess = share_chance(problem, share, top, spare + placing) - allowed(problem)
         return jnp.clip(gain + excess / jnp.maximum(spare - top / share, 1e-3), least, MOST_GAIN)
 
     above = (top + jnp.sqrt(2 * top * price) + price) / spare  # Laurent and Massart's bound
-    return jnp.expm1(lax.fori_loop(0, 2, newton, jnp.minimum(above, MOST_GAIN)))
+    return jnp.expm1(newton(newton(jnp.minimum(above, MOST_GAIN))))
 
 
 def significant(problem: Problem, gain: Values, cost: Array, count: Array) -> Array:

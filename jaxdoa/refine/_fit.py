@@ -8,7 +8,15 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.arrays._steering import Places, Steering
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, positive_inverse
+from jaxdoa.numerics._algebra import (
+    abs2,
+    adjoint,
+    diagonal,
+    energy,
+    epsilon,
+    matmul,
+    positive_inverse,
+)
 from jaxdoa.numerics._control import choose, loop, repeat, zeros_as
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._split import Split, white
@@ -70,12 +78,12 @@ class Fit(NamedTuple):
     @property
     def leak(self) -> Float[Array, " slots"]:
         """An amplitude's variance in unit noise."""
-        return jnp.diagonal(self.gram_inverse).real
+        return diagonal(self.gram_inverse).real
 
     @property
     def crowding(self) -> Float[Array, " slots"]:
         """The factor by which the other sources raise the leak."""
-        return self.leak * jnp.diagonal(self.gram).real
+        return self.leak * diagonal(self.gram).real
 
     @property
     def losses(self) -> Float[Array, "slots rows"]:
@@ -85,7 +93,7 @@ class Fit(NamedTuple):
     @property
     def moves(self) -> Bool[Array, " steps"]:
         """The parameters that are fitted."""
-        return jnp.diagonal(self.outside).real != 0
+        return diagonal(self.outside).real != 0
 
     def bent(self, steering: Steering) -> Bool[Array, " slots"]:
         return self.moves.reshape(-1, len(self.active))[len(steering.periodic) :].any(0)
@@ -105,7 +113,7 @@ def loaded(
     correlations count for less.
     """
     scatter *= split.strong[:, None] * split.strong[None, :]
-    doubt = jnp.clip(2 * split.rank / rows - 1, 0, 1) * jnp.diagonal(scatter).real
+    doubt = jnp.clip(2 * split.rank / rows - 1, 0, 1) * diagonal(scatter).real
     return scatter + jnp.diag(jnp.where(split.strong > 0, loading + doubt, 1))
 
 
@@ -130,7 +138,7 @@ def evaluate(problem: Problem, split: Split, places: Places, active: Bool[Array,
     both = matmul(basis.conj(), jnp.concatenate([basis, data]).T)
     products, heard = both[:, : len(basis)], both[:, len(basis) :]
     gram, cross = products[:slots, :slots], products[:slots, slots:]
-    padding = jnp.where(active, tiny * jnp.diagonal(gram).real + tiny**2, 1)
+    padding = jnp.where(active, tiny * diagonal(gram).real + tiny**2, 1)
     gram_inverse = positive_inverse(gram + jnp.diag(padding))
     amplitudes = matmul(gram_inverse, heard[:slots])
     # The residual is formed, as a difference of energies would lose weak sources in float32.
@@ -151,8 +159,8 @@ def evaluate(problem: Problem, split: Split, places: Places, active: Bool[Array,
     overlap = matmul(weighted.conj(), amplitudes.T)
     outside = products[slots:, slots:] - matmul(adjoint(cross), matmul(gram_inverse, cross))
     curvature = (outside * jnp.tile(overlap, (parameters, parameters))).real
-    norms = jnp.diagonal(products)[slots:].real
-    rounding = jnp.diagonal(overlap).real * jnp.diagonal(gram_inverse * gram).real  # of `outside`
+    norms = diagonal(products)[slots:].real
+    rounding = diagonal(overlap).real * diagonal(gram_inverse * gram).real  # of `outside`
     padding = jnp.where(norms > 0, norms * jnp.tile(tiny * rounding, parameters) + tiny**2, 1)
     return Fit(
         places=places,
@@ -223,7 +231,7 @@ def _advance(problem: Problem, split: Split, last: Descent) -> Descent:
 
     # Levenberg's damping, as much as keeps each parameter alone within the radius.
     pull = abs(hold.descent) / (radius + 1e-9)
-    damping = pull * (pull / (jnp.diagonal(hold.curvature) + pull))
+    damping = pull * (pull / (diagonal(hold.curvature) + pull))
     spread = positive_inverse(hold.curvature + jnp.diag(damping))
     step = (spread * hold.descent[None, :]).sum(1).reshape(-1, len(stride)).T * hold.stride[:, None]
     step = jnp.where(jnp.isfinite(step), step, 0)
@@ -232,7 +240,7 @@ def _advance(problem: Problem, split: Split, last: Descent) -> Descent:
     # Nor may one leave an open grid, past whose edge no scan looks.
     if problem.count_known or not all(problem.steering.periodic):
         step = problem.steering.confined(hold.places, step)
-    rounding = (4 * epsilon(step)) ** 2 * (jnp.diagonal(hold.curvature) * fit.moves).sum()
+    rounding = (4 * epsilon(step)) ** 2 * (diagonal(hold.curvature) * fit.moves).sum()
     promise = jnp.maximum(abs((hold.descent * step.T.ravel()).sum()) - rounding, 0)
     # The steps of distinct sources shrink by a steady factor. In a cluster they need not.
     shrinking = jnp.minimum(promise / (last.promise + 1e-30) * fit.crowding.max() ** 4, 1)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdoa.arrays._bent import Bent, BentPlaces
 from jaxdoa.arrays._steering import Places, highest_peaks, joined, take, with_slot
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import abs2, energy, largest, matmul
+from jaxdoa.numerics._algebra import abs2, diagonal, energy, largest, matmul
 from jaxdoa.refine._chance import plain_price
 from jaxdoa.refine._fit import Fit, Sources, spare
 from jaxdoa.refine._patches import may_be_patchy
@@ -99,7 +99,7 @@ def best_peaks(
 def _followers(problem: Problem, fit: Fit) -> tuple[Bool[Array, "slots slots"], Array]:
     """Whether the column's source is weaker than the row's and shares its waveform; their gaps."""
     overlap = matmul(fit.amplitudes.conj(), fit.amplitudes.T)
-    own = jnp.diagonal(overlap).real
+    own = diagonal(overlap).real
     shared = 2 * abs2(overlap) > own[:, None] * own[None, :]
     gaps = jnp.sqrt((problem.steering.gaps(fit.places, fit.places) ** 2).sum(0))
     return shared & (own[None, :] < own[:, None]), gaps

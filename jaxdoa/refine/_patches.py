@@ -18,6 +18,7 @@ from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import (
     abs2,
     adjoint,
+    diagonal,
     energy,
     largest,
     matmul,
@@ -56,7 +57,7 @@ def _filling(
     power. Smooth errors of the array may give a point a small part of that.
     """
     slots, axes = len(fit.active), len(problem.steering.periodic)
-    outside = jnp.diagonal(fit.outside).real.reshape(-1, slots)[:axes] + 1e-30
+    outside = diagonal(fit.outside).real.reshape(-1, slots)[:axes] + 1e-30
     seen = strain.reshape(-1, slots)[:axes] / (outside * looks * noise)
     powers = jnp.maximum(energy(fit.amplitudes, 1) / (problem.looks * noise) - fit.leak, 0)
     expected = outside * (powers * jnp.minimum(nearest, 1) / 12)[None, :]
@@ -135,7 +136,7 @@ def _has_waveforms(fit: Fit, waves: Slots, noise: Array) -> Bool[Array, ""]:
     """Whether these waves hold more than one waveform. Echoes are real directions, and stay."""
     amplitudes = jnp.where(waves[:, None], fit.amplitudes, 0)
     inner = matmul(adjoint(amplitudes), matmul(fit.gram, amplitudes))
-    total = jnp.trace(inner).real
+    total = diagonal(inner).real.sum()
     return total - jnp.sqrt(energy(inner)) > VALLEY * waves.sum() * noise + 1e-5 * total
 
 
@@ -184,7 +185,7 @@ def _humps(problem: Problem, split: Split, fit: Fit, plane: Steering, report: Re
     )
     inside, close = over_floor > EMPTY, nearest < REACH**2
     # A row has taken its part out of the residual, and puts it back.
-    heights = energy(fit.amplitudes, 1) * jnp.diagonal(fit.gram).real / problem.looks
+    heights = energy(fit.amplitudes, 1) * diagonal(fit.gram).real / problem.looks
     whole = level + matmul(jnp.where(inside & close, heights, 0), jnp.exp(-math.pi / 2 * squares))
     whole = jnp.where(whole > FOOT * floor, whole, 0)
     summit = summits(plane, whole)
@@ -228,7 +229,7 @@ def _as_sources(
     spreads = matmul(matmul(nodes, shared), nodes.mT) + matmul(cells * masses[:, None], cells.mT)
     spreads = spreads / total[:, None, None] - diffuse * plane.blur * eye
     # What is no wider than the beams can show is a point that found no slot.
-    variances = jnp.diagonal(spreads, 0, 1, 2)
+    variances = diagonal(spreads)
     scatter = 1.5 * jnp.sqrt(humps.floor / (total * problem.looks))
     wide = humps.row | (variances.max(1) > SLIGHT / 2 + 4 * scatter)
     spreads = jnp.where(wide[:, None, None], spreads + jnp.maximum(-variances, 0)[:, None] * eye, 0)

@@ -11,7 +11,7 @@ from jaxdoa.arrays._bent import BentPlaces, straight
 from jaxdoa.arrays._steering import Places
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, positive_inverse
+from jaxdoa.numerics._algebra import abs2, adjoint, diagonal, energy, matmul, positive_inverse
 from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import Descent, Fit, evaluate, spare
@@ -60,7 +60,7 @@ def _turning_noise(problem: Problem, fit: Fit, flawed: Array) -> tuple[Array, Ar
     unit = fit.weighted.conj() / jnp.sqrt(energy(fit.weighted, 1) + 1e-30)[:, None]
     turning = (fit.atoms.conj() * matmul(unit, fit.residual)).imag ** 2
     slopes = energy(fit.waves[1 : 1 + len(problem.steering.periodic)], 0)
-    turned = turning.sum(1) / (jnp.diagonal(fit.gram).real + 1e-30)
+    turned = turning.sum(1) / (diagonal(fit.gram).real + 1e-30)
     steepest = (turning * slopes).sum(1) / ((abs2(fit.atoms) * slopes).sum(1) + 1e-30)
     turned = jnp.maximum(turned, jnp.where(flawed, steepest, 0))
     count = rows - fit.moves.reshape(-1, slots).sum(0)
@@ -95,12 +95,12 @@ def _covariances(
     # The amplitudes hold some noise, which adds to the curvature and tells nothing.
     leak = fit.gram_inverse.conj() * (fit.weights.misfit(fit) / rows)
     idle = (fit.outside * jnp.tile(leak, (parameters, parameters))).real
-    share = (matmul(spread, idle) * spread).sum(1) / jnp.diagonal(spread)
+    share = (matmul(spread, idle) * spread).sum(1) / diagonal(spread)
     placed = len(problem.steering.periodic)  # the parameters that are not bends
     slack *= 1 - jnp.clip(share.reshape(parameters, slots)[:placed].mean(0), 0, MAX_SHARE)
     own = (fit.weighted.conj() * fit.amplitudes).real.sum(1)
     level *= energy(fit.weighted, 1) / jnp.where(own > 1e-20, own, 1)
-    blocks = jnp.diagonal(spread.reshape(parameters, slots, parameters, slots), 0, 1, 3)
+    blocks = diagonal(spread.reshape(parameters, slots, parameters, slots).swapaxes(1, 2))
     blocks = blocks[:placed, :placed] * (level / 2 * (student(count) / slack) ** 2)[None, None, :]
     return blocks.transpose(2, 0, 1)
 
@@ -199,13 +199,13 @@ def _images(problem: Problem, fit: Fit, covariances: Array) -> Bool[Array, " slo
     if problem.size < 2 * REPEAT:
         return jnp.zeros_like(fit.active)
     overlap = matmul(fit.amplitudes.conj(), fit.amplitudes.T)
-    own = jnp.diagonal(overlap).real
+    own = diagonal(overlap).real
     echo = (abs2(overlap) > MOST * own[:, None] * own[None, :]) & (own[:, None] < SLIGHT * own)
     # Between a source and its copy, the phase turns alike from each channel to the fourth next.
     turns = fit.atoms[:, REPEAT:] * fit.atoms[:, :-REPEAT].conj()
     turns *= lax.rsqrt(energy(turns, 1) + 1e-30)[:, None]
     alike = matmul(turns, adjoint(turns))
-    allowed = 4 * jnp.sqrt(jnp.trace(covariances, 0, 1, 2)).clip(1e-3, 0.05)[:, None]
+    allowed = 4 * jnp.sqrt(diagonal(covariances).sum(1)).clip(1e-3, 0.05)[:, None]
     exact = abs(alike.imag) < allowed * (2 * math.pi * REPEAT / problem.size)
     far = abs2(fit.gram) < SLIGHT * fit.gram.real.max() ** 2
     return (echo & exact & far & (alike.real > 1 - SLIGHT)).any(1) & problem.learn_noise

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdoa.arrays._steering import Places, highest_peaks, joined
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, whitener
+from jaxdoa.numerics._algebra import abs2, adjoint, diagonal, energy, matmul, whiteners
 from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import Fit, loaded, spare
@@ -99,19 +99,19 @@ def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array,
     squares = (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0)
     others = ~jnp.eye(slots, dtype=bool) & fit.active[None, :]
     along = matmul(unit, fit.amplitudes.T)
-    sizes, energies = abs2(along) / fit.leak[None, :], abs2(along) * jnp.diagonal(fit.gram).real
+    sizes, energies = abs2(along) / fit.leak[None, :], abs2(along) * diagonal(fit.gram).real
     # Row k holds what k's waveform has of each source. The parent is the strongest within reach.
     near = squares < 4 * WINDOWS[1] ** (2 / axes)
     parent = jnp.where(near, energies, 0).max(1, keepdims=True)
     slight = near & others & (sizes < SLIGHT * parent) & (energies < parent)
-    slight &= jnp.diagonal(sizes)[:, None] < SLIGHT * parent
+    slight &= diagonal(sizes)[:, None] < SLIGHT * parent
 
-    share = (jnp.diagonal(along).conj()[:, None] * fit.gram * along).real.sum(1)
-    variance = jnp.diagonal(spread).reshape(-1, slots)[:axes].sum(0) / 2
+    share = (diagonal(along).conj()[:, None] * fit.gram * along).real.sum(1)
+    variance = diagonal(spread).reshape(-1, slots)[:axes].sum(0) / 2
     nearest = jnp.where(others, squares, jnp.inf).min(1)
-    leaning = (2 * share < jnp.diagonal(energies)) & ~(nearest > 4 * variance * 4**2)
+    leaning = (2 * share < diagonal(energies)) & ~(nearest > 4 * variance * 4**2)
     leaning |= fit.bent(problem.steering) & (nearest < 1)
-    faint = fit.active & (jnp.diagonal(energies) < SLIGHT * parent[:, 0])
+    faint = fit.active & (diagonal(energies) < SLIGHT * parent[:, 0])
     return jnp.where(slight, sizes, 0).sum(1), faint, leaning
 
 
@@ -132,12 +132,12 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     rows, looks = spare(problem, fit.order), _independent_looks(problem, split, fit)
     rank, weak_left = jnp.minimum(split.rank, head), (split.weak * fit.left).sum() + problem.floor
     # As much loading as two white dimensions a column: there may be fewer dimensions than columns.
-    root = whitener(loaded(split, fit.scatter, 2 * rank * fit.noise + problem.floor, rows))
-    log_det = -2 * jnp.log(jnp.diagonal(root).real).sum()
-    root *= split.strong[None, :]
-    basis = whitener(
-        fit.gram.conj() + jnp.diag(jnp.where(fit.active, 1e-5 * fit.gram.real.max(), 1))
+    root, basis = whiteners(
+        loaded(split, fit.scatter, 2 * rank * fit.noise + problem.floor, rows),
+        fit.gram.conj() + jnp.diag(jnp.where(fit.active, 1e-5 * fit.gram.real.max(), 1)),
     )
+    log_det = -2 * jnp.log(diagonal(root).real).sum()
+    root *= split.strong[None, :]
     unit = fit.weighted.conj() / jnp.sqrt(energy(fit.weighted, 1) + 1e-30)[:, None]
     along = matmul(unit, fit.residual)
 
@@ -171,7 +171,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     free = shares[..., 2] + 1e-9
     # A bell's cells are worth the root of 2 times their sum.
     cells = jnp.minimum(math.sqrt(2) * free, 1) * rows
-    beside = jnp.append(jnp.diagonal(shares[:, :slots, 3:], 0, 1, 2), shares[:, slots:, 1], 1)
+    beside = jnp.append(diagonal(shares[:, :slots, 3:]), shares[:, slots:, 1], 1)
     learned = problem.learn_noise & (split.looks > 0) & (weak_left > 2 * problem.floor)
     colour = jnp.where(learned, shares[..., 0] / free, 1)
     # A hump goes on rising under the notch, as it does from the wide window to the narrow one.

@@ -12,6 +12,7 @@ import scenes
 import jaxdoa
 from jaxdoa import ULA, Status
 from jaxdoa.baselines._eigenvalues import by_qr_iteration
+from jaxdoa.baselines._principal import principal_rows
 from jaxdoa.front._methods import METHODS
 
 
@@ -160,3 +161,15 @@ def test_a_method_of_ones_own_runs_is_finished_and_is_stored(rng, tmp_path):
     assert (abs(fine.angles[:2] - trial.angles[0]) < 4 * trial.bound[0] ** 0.5).all()
     jaxdoa.save_method(Bartlett(90, 0.3), tmp_path / "own.json")
     assert jaxdoa.load_method(tmp_path / "own.json") == Bartlett(90, 0.3)
+
+
+@pytest.mark.parametrize("shape", [(10, 40), (60, 30)])
+def test_the_gram_matrix_keeps_a_subspace_80_db_under_a_jammer(shape, rng):
+    def gaussian(*size):
+        return rng.normal(size=(*size, 2)) @ [1, 1j]
+
+    rows = (gaussian(shape[0], 3) * [1e4, 1, 1]) @ gaussian(3, shape[1]) + 0.1 * gaussian(*shape)
+    _, singular, exact = np.linalg.svd(rows)
+    values, vectors = jax.jit(principal_rows, static_argnums=1)(rows.astype(np.complex64), 3)
+    np.testing.assert_allclose(values[:3], singular[:3] ** 2, rtol=1e-2)
+    np.testing.assert_allclose(abs(np.sum(vectors[:3] * exact[:3].conj(), 1)), 1, atol=1e-3)

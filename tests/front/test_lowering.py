@@ -22,6 +22,12 @@ def test_estimate_lowers(method):
     check_lowering(lambda y: jaxdoa.estimate(y, num_sources=count, method=method), SNAPSHOTS)
 
 
+def test_a_gpu_gets_few_loops_and_branches():
+    """At each of them it may wait for the host."""
+    batch = jax.ShapeDtypeStruct((4096, 128, 10), np.complex64)
+    assert check_lowering(jax.vmap(jaxdoa.estimate), batch, platforms=("cuda",)) <= 24
+
+
 @pytest.mark.parametrize(("near_field", "method"), [(False, "mp"), (True, "nomp")])
 def test_other_geometries_lower(near_field, method):
     options = {"array": jaxdoa.URA((8, 8)), "near_field": near_field, "method": method}

@@ -1,5 +1,6 @@
 """Under `jit`, `vmap` and a mesh, the estimator gives what a plain call gives, and ends."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -9,6 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxdoa
+from jaxdoa.front import _running
+from jaxdoa.numerics import _batching
 from jaxdoa.numerics._batching import map_where
 from jaxdoa.numerics._control import only_if
 
@@ -58,6 +62,22 @@ def test_work_that_no_trial_wants_stays_behind_a_branch_under_vmap():
     branches, main = compiled.as_text().split("ENTRY")
     assert " fft(" in branches and " fft(" not in main
     np.testing.assert_allclose(compiled(jnp.ones((2, 8)).at[1].set(2)), [1, 16])
+
+
+def test_a_batch_too_large_for_a_device_goes_in_blocks(monkeypatch, rng):
+    data = (rng.normal(size=(2, 5, 9, 4, 2)) @ [1, 1j]).astype(np.complex64)
+    quick = functools.partial(jaxdoa.estimate, method="dft", num_sources=2)
+    expected = quick(data).angles
+    monkeypatch.setattr(_batching, "BLOCK_SAMPLES", 450)  # four of these trials
+    monkeypatch.setattr(_running, "is_plain", lambda _: False)  # as with an accelerator
+    assert "f32[3,4,2]" in str(jax.make_jaxpr(quick)(data))  # three blocks of four
+    np.testing.assert_allclose(jax.jit(quick)(data).angles, expected, atol=1e-5)
+    sent, whole = [], _running.whole_batch
+    monkeypatch.setattr(
+        _running, "whole_batch", lambda y, *rest: sent.append(len(y)) or whole(y, *rest)
+    )
+    np.testing.assert_allclose(quick(data).angles, expected, atol=1e-5)
+    assert sent == [4, 4, 4]
 
 
 def test_only_the_wanted_trials_are_worked_on():
