@@ -3,6 +3,7 @@ from . import plot as plot
 from . import study as study
 from . import tuning as tuning
 from .arrays._line import ULA as ULA
+from .arrays._measured import MeasuredArray as MeasuredArray
 from .arrays._rectangle import URA as URA
 from .arrays._sensor_array import SensorArray as SensorArray
 from .baselines._dft import DFT as DFT

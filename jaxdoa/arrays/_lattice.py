@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.arrays import _kernel
 from jaxdoa.arrays._kernel import Frequencies
@@ -61,6 +61,10 @@ class Lattice(Steering):
         grid = jnp.stack(jnp.meshgrid(*shares, indexing="ij"), -1).reshape(-1, len(shares))
         return jnp.pad((grid * self.apertures[None, :])[:, ::-1], ((0, 0), (1, 2 - len(shares))))
 
+    @property
+    def blind(self) -> Bool[Array, " 2"]:
+        return jnp.array([False, len(self.shape) == 1])
+
     def taper(self, sensors: int) -> Float[Array, " sensors"]:
         hann = (np.cos(np.pi * (np.arange(m) - (m - 1) / 2) / m) ** 2 for m in self.shape)
         return jnp.asarray(functools.reduce(np.outer, hann).ravel(), self.apertures.dtype)
@@ -88,16 +92,21 @@ class Lattice(Steering):
     def grid(self, oversampling: int | None = None) -> tuple[int, ...]:
         return tuple((oversampling or OVERSAMPLING) * size for size in self.shape)
 
+    def _transformed(self, rows: Array, points: tuple[int, ...]) -> Complex[Array, "rows points"]:
+        """The forward transform of the conjugate, which is the inverse one, unscaled."""
+        grid = rows.conj().reshape(-1, *self.shape)
+        return jnp.fft.fftn(grid, points, range(1, grid.ndim)).reshape(len(rows), -1)
+
+    def projections(self, rows: Array, oversampling: int | None = None) -> Array:
+        return self._transformed(rows, self.grid(oversampling)).conj() * rows.shape[1] ** -0.5
+
     def beams(
         self, rows: Complex[Array, "rows sensors"], sums: Sums, oversampling: int | None = None
     ) -> Float[Array, "sums points"]:
         points = self.grid(oversampling)
 
         def summed(block: Array, sums: Sums) -> Array:
-            # The forward transform of the conjugate is the inverse one, with no scaling to undo.
-            grid = block.conj().reshape(-1, *self.shape)
-            spectra = jnp.fft.fftn(grid, points, range(1, grid.ndim)).reshape(len(block), -1)
-            return matmul(sums / math.prod(self.shape), abs2(spectra))
+            return matmul(sums / math.prod(self.shape), abs2(self._transformed(block, points)))
 
         # Whole, the padded spectrum of many long rows would be far larger than any cache.
         step = max(8, BLOCK_POINTS // math.prod(points))

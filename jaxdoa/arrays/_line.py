@@ -133,6 +133,14 @@ class ULA(Sensors):
         rows = atoms(frequencies, size) * first_sensor(frequencies, size).conj()[:, None]
         return self._as_columns(rows, sines.shape)
 
+    def _steering(self, pairs: Array, curvatures: Any) -> Array:
+        plane = curvatures is None
+        return self.steering(pairs[..., 0]) if plane else self._response(pairs, curvatures)
+
+    @property
+    def _azimuth_alone(self) -> bool:
+        return True
+
     def _checked_angles(self, angles: Any) -> Float[Array, "*batch sources 2"]:
         azimuth = check_angles(angles)
         return jnp.stack([azimuth, jnp.zeros_like(azimuth)], -1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -188,21 +189,23 @@ class Scatter(Steering):
         places = self.on_grid(points, jnp.zeros(points.shape, self.scales.dtype), shape)
         return self.atoms(places).conj()
 
-    def beams(
-        self, rows: Complex[Array, "rows sensors"], sums: Sums, oversampling: int | None = None
-    ) -> Float[Array, "sums points"]:
+    def _scanned(self, scan: Callable[[Array], Array], oversampling: int | None) -> Array:
+        """`scan` takes the conjugate responses of some points, and gives a column for each."""
         shape, size = self.grid(oversampling), len(self.positions)
-
-        def summed(conjugates: Complex[Array, "points sensors"]) -> Array:
-            return matmul(sums / size, abs2(matmul(rows, conjugates.T)))
-
         if self.stored is not None and oversampling is None:
-            return summed(self.stored)
+            return scan(self.stored.T)
         total = math.prod(shape)
         block = min(total, max(1, BLOCK_BEAMS // size))
         blocks = jnp.arange(-(-total // block) * block, dtype=jnp.int32).reshape(-1, block)
-        power = lax.map(lambda flat: summed(self._conjugates(flat, shape)), blocks)
-        return power.swapaxes(0, 1).reshape(len(sums), -1)[:, :total]
+        parts = lax.map(lambda flat: scan(self._conjugates(flat, shape).T), blocks)
+        return parts.swapaxes(0, 1).reshape(parts.shape[1], -1)[:, :total]
+
+    def projections(self, rows: Array, oversampling: int | None = None) -> Array:
+        return self._scanned(lambda each: matmul(rows * len(each) ** -0.5, each), oversampling)
+
+    def beams(self, rows: Array, sums: Sums, oversampling: int | None = None) -> Array:
+        sums /= len(self.positions)
+        return self._scanned(lambda each: matmul(sums, abs2(matmul(rows, each))), oversampling)
 
     def reach(self, places: Array) -> Float[Array, " sources"]:
         return safe_sqrt(energy(places[:, : self.plan.rank % 3], 1))

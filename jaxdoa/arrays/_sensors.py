@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +18,24 @@ from jaxdoa.numerics._checks import is_traced, one_of, real_number
 MIN_SENSORS = 2
 
 
+class Sky(NamedTuple):
+    """What a picture of an array's beams shows."""
+
+    azimuths: Float[np.ndarray, " 2"]  # the least and the greatest, in radians
+    elevations: Float[np.ndarray, " 2"]
+    aperture: float  # in wavelengths
+
+
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Sensors:
-    """The base of `ULA`, `URA` and `SensorArray`. Each is a pytree, and compares by value."""
+    """The base of all arrays. Each is a pytree, and compares by value."""
 
     num_sensors: int
     phase_sign: int
     gains: Complex[Array | np.ndarray, " sensors"] | None
     wavelength: float | None  # in metres, if the array was given in metres
     _leaves: ClassVar[tuple[str, ...]]
+    _alike: ClassVar[bool] = True  # its channels are sensors with positions and no pattern
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)
@@ -44,10 +53,46 @@ class Sensors:
         return changed
 
     def _positions(self) -> Float[Array | np.ndarray, "sensors 3"]:
-        raise NotImplementedError
+        raise ValueError(
+            "This needs the sensors' positions, which a table or a combiner's outputs do not have."
+        )
 
     def _plan(self) -> Plan:
         raise NotImplementedError
+
+    def _sky(self) -> Sky:
+        """An array in the yz plane sees only the front, and one in the xy plane what is above."""
+        spans = np.ptp(np.asarray(self._positions()), axis=0)
+        thin, half = spans <= 1e-3 * spans.max(), np.array([-np.pi, np.pi]) / 2
+        above = thin[2] and self._plan().rank == 2
+        return Sky(half * (2 - thin[0]), half * [not above, 1], float(np.linalg.norm(spans)))
+
+    @property
+    def _azimuth_alone(self) -> bool:
+        """Whether it takes azimuths with no elevations."""
+        return False
+
+    @property
+    def _measured(self) -> tuple[int, ...]:
+        """0 for the azimuth and 1 for the elevation. A line measures only one."""
+        if self._azimuth_alone:
+            return (0,)
+        return (0, 1) if self._plan().rank > 1 else (int(self._plan().upright),)
+
+    def through(self, matrix: ArrayLike, *, gains: Any = None, dead: Any = None) -> "Sensors":
+        """The array whose channels are `matrix @ x`, for a combiner, coupling or a bank of beams.
+
+        Args:
+            matrix: (outputs, sensors). The noise is taken to arise at the outputs.
+            gains, dead: of the outputs.
+
+        >>> import jaxdoa
+        >>> jaxdoa.ULA(64).through(np.fft.fft(np.eye(64))[:16]).num_sensors
+        16
+        """
+        from jaxdoa.arrays._combined import Combined
+
+        return Combined(self, matrix, gains, dead)
 
     def _centred(self) -> Self:
         """The same array in a form that keeps its precision in float32."""
@@ -85,9 +130,16 @@ class Sensors:
         """
         pairs = self._checked_angles(angles)
         curvatures = None if distances is None else self._curvatures(distances, pairs.shape[:-1])
+        return self._steering(pairs, curvatures)
+
+    def _steering(self, pairs: Float[Array, "*batch sources 2"], curvatures: Any) -> Array:
+        """`steering` with no checks. Only a line's differs from `_response`, by a phase."""
         return self._response(pairs, curvatures)
 
     def _checked_angles(self, angles: Any) -> Float[Array, "*batch sources 2"]:
+        if self._azimuth_alone and np.ndim(angles) < 2:
+            xp: Any = jnp if is_traced(angles) else np
+            angles = xp.outer(xp.asarray(angles), np.array([1, 0], np.int8))
         if not is_traced(angles):
             values = np.asarray(angles)
             if values.ndim == 0 or values.shape[-1] != 2 or values.dtype.kind not in "iuf":
@@ -100,9 +152,16 @@ class Sensors:
                     "angles must be radians, with elevations within +-pi/2; "
                     "convert degrees with numpy.radians."
                 )
+            if self._azimuth_alone and values[..., 1].any():
+                raise ValueError(
+                    "This array measures the azimuth alone. Give a vector of azimuths, or "
+                    "(..., sources, 2) with elevations of 0."
+                )
         return jnp.atleast_2d(jnp.asarray(angles)) * 1.0
 
     def _curvatures(self, distances: Any, shape: tuple[int, ...]) -> Float[Array, "*batch sources"]:
+        if not self._plan().depth:
+            raise ValueError("A table holds no distances; leave them out.")
         if not is_traced(distances) and not (np.asarray(distances) > 0).all():
             raise ValueError("distances must be positive; give infinity for a far source.")
         if np.shape(distances) not in ((), (1,), shape[-1:], shape):
@@ -136,9 +195,8 @@ class Sensors:
         return array
 
     def _identity(self) -> tuple[Any, ...]:
-        leaves = (vars(self)[name] for name in self._leaves if name != "wavelength")
-        values = (None if x is None else np.asarray(x, complex).tobytes() for x in leaves)
-        return type(self), self._layout, self.phase_sign, *values
+        leaves, structure = jax.tree.flatten(self._with(wavelength=None))
+        return structure, *(np.asarray(leaf, complex).tobytes() for leaf in leaves)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sensors) and self._identity() == other._identity()

@@ -1,18 +1,20 @@
 """A steering model: all that the fit knows of an array."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdoa.numerics._algebra import largest
+from jaxdoa.arrays._waves import Waves, Weights, weighted
+from jaxdoa.numerics._algebra import abs2, largest, matmul
 
 # Where sources are, in a model's own terms: a pytree whose leaves have one row a source.
 Places = Any
 Sums = Float[Array, "sums rows"]
 MARGIN = 0.5  # beamwidths by which noise may push a source past the horizon
+UNSEEN = 0.15  # beamwidths, by which phase errors of 15 degrees RMS can turn a wave and not show
 MOST_MARGIN = 0.2  # in direction cosines; on a tiny array more would admit false optima
 
 
@@ -23,6 +25,9 @@ class Steering:
     response changes as much as it does over one DFT bin of a line. The fit assumes nothing else:
     no norm of the response, no positions and no number of parameters.
     """
+
+    alike: ClassVar[bool] = True  # each channel is one sensor, and all hear a wave equally
+    has_patches: ClassVar[bool] = True  # a row of waves may be one spread source
 
     @property
     def periodic(self) -> tuple[bool, ...]:
@@ -46,6 +51,14 @@ class Steering:
     def atoms(self, places: Places) -> Complex[Array, "sources sensors"]:
         raise NotImplementedError
 
+    def sensitivities(self, places: Places) -> Float[Array, " sources"]:
+        """The power of the true response over the atom's, which has unit mean power."""
+        return jnp.ones(len(jax.tree.leaves(places)[0]), self.beamwidth.dtype)
+
+    def waves(self, places: Places, active: Bool[Array, " sources"], weights: Weights) -> Any:
+        values = jnp.where(active[None, :, None], self.with_slopes(places), 0)
+        return Waves(weighted(values.reshape(-1, values.shape[2]), weights).reshape(values.shape))
+
     def moved(self, places: Places, step: Float[Array, "sources parameters"] | float) -> Places:
         raise NotImplementedError
 
@@ -57,11 +70,17 @@ class Steering:
         """The shape of a scan, with an axis a parameter."""
         raise NotImplementedError
 
+    def projections(
+        self, rows: Complex[Array, "rows sensors"], oversampling: int | None = None
+    ) -> Complex[Array, "rows points"]:
+        """On the responses of unit norm at the grid's points, each of which may have any phase."""
+        raise NotImplementedError
+
     def beams(
         self, rows: Complex[Array, "rows sensors"], sums: Sums, oversampling: int | None = None
     ) -> Float[Array, "sums points"]:
         """Weighted sums over the rows of the energy that one source would explain, on the grid."""
-        raise NotImplementedError
+        return matmul(sums, abs2(self.projections(rows, oversampling)))
 
     def on_grid(self, points: Float[Array, "n parameters"], offsets: Array, shape: Any) -> Places:
         """The places at whole `points` plus `offsets` of a scan of the given shape."""
@@ -106,6 +125,10 @@ class Steering:
     def horizon(self) -> Float[Array, ""]:
         """The farthest `reach` that errors can give a real direction."""
         return 1 + jnp.minimum(MARGIN * self.beamwidth, MOST_MARGIN)
+
+    def slack(self, std: Float[Array, " sources"]) -> Float[Array, " sources"]:
+        """How far past 1 a real source's `reach` may lie, given its error bar."""
+        return jnp.minimum(4 * std + UNSEEN * self.beamwidth, MARGIN * self.beamwidth)
 
     def sees(self, places: Places) -> Bool[Array, " sources"]:
         return self.reach(places) <= self.horizon

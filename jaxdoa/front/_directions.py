@@ -8,10 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdoa.arrays._geometry import azimuth_and_elevation, normalised
-from jaxdoa.arrays._steering import MARGIN, Places, Steering, with_slot
+from jaxdoa.arrays._steering import Places, Steering, with_slot
 from jaxdoa.numerics._algebra import safe_sqrt
 
-UNSEEN = 0.15  # beamwidths, by which phase errors of 15 degrees RMS can turn a wave and not show
 Covariances = Float[Array, "sources parameters parameters"]
 
 
@@ -54,8 +53,7 @@ def angular_spread(steering: Steering, places: Places, spreads: Covariances) -> 
 
 def exists(steering: Steering, places: Places, std: Array) -> Bool[Array, " sources"]:
     """Errors may push a source at the horizon just past it. Farther out, it is not a direction."""
-    push = 4 * std + UNSEEN * steering.beamwidth
-    return steering.reach(places) <= 1 + jnp.minimum(push, MARGIN * steering.beamwidth)
+    return steering.reach(places) <= 1 + steering.slack(std)
 
 
 def bearings(steering: Steering, places: Places, covariances: Covariances, unit: Array) -> Bearings:

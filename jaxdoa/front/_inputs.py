@@ -68,8 +68,8 @@ def matching_array(shape: tuple[int, ...], array: Sensors | None) -> Any:
     sensors, columns = shape[-2:]
     if array is not None and not isinstance(array, Sensors):
         raise TypeError(
-            f"array must be a jaxdoa.ULA, URA or SensorArray, such as ULA({sensors}), not "
-            f"{array!r}."
+            f"array must be a jaxdoa.ULA, URA, SensorArray or MeasuredArray, such as "
+            f"ULA({sensors}), not {array!r}."
         )
     if columns == 0:
         raise ValueError(f"The data have shape {shape}, with no snapshots; give at least one.")
@@ -94,6 +94,8 @@ def matching_array(shape: tuple[int, ...], array: Sensors | None) -> Any:
 
 
 def check_near_field(array: Sensors) -> None:
+    if not array._plan().depth:
+        raise ValueError("A table holds no distances; leave out near_field (--near-field).")
     needed = min(array._plan().rank, 2) + 2
     if live_sensors(array) < needed:
         raise ValueError(

@@ -62,15 +62,17 @@ def damage(rows: Any, xp: Any, power: Any = None, alive: Any = True) -> dict[str
     }
 
 
-def is_damaged(rows: Any, gains: Any, timed: bool, xp: Any) -> Any:
+def is_damaged(rows: Any, gains: Any, timed: bool, xp: Any, alike: bool) -> Any:
     """Whether rows, whose squares are in range, hold anything that is mended but a window.
 
-    `timed` rows stand for the snapshots, and have only their covariance.
+    `timed` rows stand for the snapshots, and have only their covariance. Unless the channels hear
+    `alike`, one may be far the loudest, as the beam that holds a source is.
     """
     power, size = abs2(rows), rows.shape[1]
     alive = xp.ones(size, bool) if gains is None else gains != 0
     if gains is not None:
         power = xp.where(alive[None, :], power, 0) / xp.maximum(abs2(gains), 1)[None, :]
+    power = power if alike else power / (power.sum(0)[None, :] + 1e-30)
     sensors = power.sum(0)
     loudest, total = sensors.max(), sensors.sum()
     damaged = (size >= LEAST_SENSORS) & (loudest * (size - 1) > SPIKE * (total - loudest))
@@ -90,7 +92,7 @@ def needs_mending(
     blocks = -(-math.prod(data.shape[-2:]) // BLOCK_SAMPLES)
     with np.errstate(all="ignore"):
         return any(
-            is_damaged(block.T / (abs(block[:, :8]).max() or 1), gains, False, np)
+            is_damaged(block.T / (abs(block[:, :8]).max() or 1), gains, False, np, array._alike)
             for trial in np.ndindex(data.shape[:-2])
             for block in np.array_split(data[trial], min(blocks, data.shape[-1]), axis=1)
         )
@@ -171,14 +173,14 @@ def mended(
     peak = abs(given).max()
     given = jnp.where(jnp.isfinite(peak), given, 0)
     scaled = lax.complex(given.real / (peak + 1e-37), given.imag / (peak + 1e-37))
-    wanted = is_damaged(scaled, fixed, timed, jnp) & jnp.isfinite(peak) & (peak > 0)
+    wanted = is_damaged(scaled, fixed, timed, jnp, array._alike) & jnp.isfinite(peak) & (peak > 0)
 
     given = jnp.where(_stuck(given, jnp)[:, None] & (not timed), 0, given)
     known = given != 0
     levels = jnp.log(energy(scaled, 0) + 1e-37) if timed else _mean(_log_power(given), known, 0)
     levels, heard = levels - 2 * jnp.log(jnp.maximum(fixed, 1)), known.any(0)
     usual = quantile(jnp.where(heard, levels, -jnp.inf), heard.sum(), 0.5)
-    working = heard & (levels < usual + math.log(2 * SPIKE))
+    working = heard & ((levels < usual + math.log(2 * SPIKE)) | (not array._alike))
     working = jnp.where(wanted & (working.sum() >= LEAST_SENSORS - 1), working, gains != 0)
     array = array._with(gains=jnp.where(working, gains, 0))
     if timed:

@@ -71,7 +71,7 @@ def _begun(snapshots: Snapshots, setup: Setup, task: Task, size: Size) -> tuple[
     if not len(start.active) and can_crowd(problem):
         beyond |= is_crowded(problem, columns)
         start = small_start(problem, columns) if size.thorough else start
-    beyond |= is_damaged(units.scaled.T, problem.weights, task.timed, jnp)
+    beyond |= is_damaged(units.scaled.T, problem.weights, task.timed, jnp, problem.steering.alike)
     fixed = _Begun(problem, columns, units, start.iterations, beyond & (not size.thorough))
     return fixed, begin(problem, columns, size, start)
 
@@ -121,7 +121,7 @@ def searched(
     def ended(n: Array) -> Packed:
         (problem, columns, units, iterations, beyond), setup = fixed_of(n), trial(n)[1]
         report, cramped = outcome(problem, row_of(searches, n).opened())
-        if thorough and task.num_snapshots > 1:
+        if thorough and task.num_snapshots > 1 and problem.steering.has_patches:
             report = with_patches(size.model(problem), columns, report)
         report = report._replace(solution=report.solution._replace(iterations=iterations))
         unfinished = (beyond | cramped) & ~units.silent & (not thorough)

@@ -142,7 +142,7 @@ def converted(solution: Solution, setup: Setup, units: Units, task: Task) -> Est
         fields["spread"] = angular_spread(steering, places, solution.spreads)
         std = reach_std(steering, places, covariances)
     source_unit = units.amplitude / units.gain
-    fields["powers"] = solution.powers * source_unit * source_unit
+    fields["powers"] = solution.powers / steering.sensitivities(places) * source_unit * source_unit
     present = solution.active & ~units.silent & (task.count_known | exists(steering, places, std))
     rank = fields["angles"] if is_line else -solution.powers
     order = largest(jnp.where(present, -rank, -jnp.inf), min(task.slots, len(rank)))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdoa.arrays._line import ULA
 from jaxdoa.arrays._sensors import Sensors, live_sensors
 from jaxdoa.numerics._algebra import abs2, adjoint, matmul, positive_inverse
 from jaxdoa.numerics._checks import is_traced, one_of
@@ -63,20 +62,11 @@ def crb(
             f"(..., {count}, {count}), {count} powers or one power."
         )
     noise, snapshots = (jnp.asarray(x, angles.dtype) for x in (noise_variance, num_snapshots))
-    free = _measured_angles(array)
+    free = array._measured
     if distances is not None:
         curvatures = array._curvatures(distances, angles.shape[:-1]).astype(angles.dtype)
         angles, free = jnp.concatenate([angles, curvatures[..., None]], -1), (*free, 2)
     return _batched_bound(array._centred(), angles, covariance, noise, snapshots, kind, free)
-
-
-def _measured_angles(array: Sensors) -> tuple[int, ...]:
-    """0 for the azimuth and 1 for the elevation. A line measures only one."""
-    if isinstance(array, ULA):
-        return (0,)
-    if array._plan().rank > 1:
-        return (0, 1)
-    return (int(array._plan().upright),)
 
 
 @functools.partial(jax.jit, static_argnames=("kind", "free"))
@@ -92,7 +82,7 @@ def _batched_bound(
     def response(places: Float[Array, "sources coordinates"]) -> Complex[Array, "sensors sources"]:
         if places.shape[1] == 3:
             return array._response(places[:, :2], places[:, 2])
-        return array.steering(places[:, 0] if isinstance(array, ULA) else places)
+        return array._steering(places, None)
 
     def bound(places: Array, covariance: Array, noise: Array, snapshots: Array) -> Array:
         steering, slope = jax.linearize(response, places)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.arrays._lattice import Lattice
 from jaxdoa.arrays._steering import Places, Steering
+from jaxdoa.arrays._waves import weighted
 
 
 class Timing(NamedTuple):
@@ -64,7 +65,7 @@ class Problem:
         return jnp.asarray(count, self.resolution.dtype)
 
     def weighted(self, rows: Complex[Array, "n sensors"]) -> Complex[Array, "n sensors"]:
-        return rows if self.weights is None else rows * self.weights[None, :]
+        return weighted(rows, self.weights)
 
     @property
     def floor(self) -> Float[Array, ""]:

@@ -113,9 +113,7 @@ def simulate(
 def _response(
     key: PRNGKeyArray, array: Sensors, pairs: Array, curvatures: Any, flaws: _flaws.Flaws
 ) -> Complex[Array, "*trials sensors sources"]:
-    bare = array._with(gains=None)
-    plain_line = isinstance(bare, ULA) and curvatures is None
-    atoms = bare.steering(pairs[..., 0]) if plain_line else bare._response(pairs, curvatures)
+    atoms = array._with(gains=None)._steering(pairs, curvatures)
     if flaws.position_error is not None:
         positions = jnp.asarray(array._positions(), pairs.dtype)
         positions -= positions.mean(0)[None, :]
@@ -137,7 +135,7 @@ def _rays(
     """The places and the signals of RAYS sources for each, whose mean and width are exact."""
     (pairs, curvatures), (place_key, fading_key) = places, jax.random.split(key)
     offsets = jax.random.normal(place_key, (*spread.shape, RAYS, 2), pairs.dtype)
-    offsets *= jnp.array([1, not isinstance(array, ULA)], pairs.dtype)
+    offsets *= jnp.array([1, not array._azimuth_alone], pairs.dtype)
     offsets -= offsets.mean(-2, keepdims=True)
     offsets *= spread[..., None, None] / jnp.sqrt((offsets**2).sum((-2, -1), keepdims=True) / RAYS)
     offsets = offsets.at[..., 0].divide(jnp.maximum(jnp.cos(pairs[..., 1:]), 0.1))

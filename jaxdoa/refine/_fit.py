@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.arrays._steering import Places, Steering
+from jaxdoa.arrays._waves import Waves
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import (
     abs2,
@@ -47,7 +48,7 @@ class Fit(NamedTuple):
 
     places: Places
     active: Bool[Array, " slots"]
-    waves: Complex[Array, "1+parameters slots sensors"]  # A and D; zero in empty slots
+    waves: Waves  # A and D
     gram: Complex[Array, "slots slots"]  # A^H A
     gram_inverse: Complex[Array, "slots slots"]
     outside: Complex[Array, "steps steps"]  # the inner products of what A leaves of D
@@ -64,7 +65,7 @@ class Fit(NamedTuple):
 
     @property
     def atoms(self) -> Complex[Array, "slots sensors"]:
-        return self.waves[0]
+        return self.waves.values[0]
 
     @property
     def order(self) -> Float[Array, ""]:
@@ -94,6 +95,11 @@ class Fit(NamedTuple):
     def moves(self) -> Bool[Array, " steps"]:
         """The parameters that are fitted."""
         return diagonal(self.outside).real != 0
+
+    def left_along(self, waveforms: Complex[Array, "n rows"]) -> Float[Array, " n"]:
+        if len(self.left) == 1:
+            return abs2(waveforms[:, 0]) * self.left
+        return energy(matmul(waveforms, self.residual), 1)
 
     def bent(self, steering: Steering) -> Bool[Array, " slots"]:
         return self.moves.reshape(-1, len(self.active))[len(steering.periodic) :].any(0)
@@ -132,17 +138,14 @@ def _weights(problem: Problem, split: Split, scatter: Array, noise: Array, count
 def evaluate(problem: Problem, split: Split, places: Places, active: Bool[Array, " slots"]) -> Fit:
     slots, parameters, head = len(active), problem.steering.parameters, split.head
     data, tiny = problem.data, 4 * epsilon(problem.data)
-    waves = jnp.where(active[None, :, None], problem.steering.with_slopes(places), 0)
-    basis = problem.weighted(waves.reshape(-1, problem.size))
-    # On a CPU this is faster than a line's closed form, the kernel and its two derivatives.
-    both = matmul(basis.conj(), jnp.concatenate([basis, data]).T)
-    products, heard = both[:, : len(basis)], both[:, len(basis) :]
+    waves = problem.steering.waves(places, active, problem.weights)
+    products, heard = waves.products(data, problem.weights)
     gram, cross = products[:slots, :slots], products[:slots, slots:]
     padding = jnp.where(active, tiny * diagonal(gram).real + tiny**2, 1)
     gram_inverse = positive_inverse(gram + jnp.diag(padding))
     amplitudes = matmul(gram_inverse, heard[:slots])
     # The residual is formed, as a difference of energies would lose weak sources in float32.
-    residual = data - matmul(amplitudes.T, basis[:slots])
+    residual = data - waves.summed(amplitudes.T, problem.weights)
 
     left, count = energy(residual, 1), active.sum(dtype=split.weak.dtype)
     scatter = matmul(residual[:head], adjoint(residual[:head]))
@@ -165,7 +168,7 @@ def evaluate(problem: Problem, split: Split, places: Places, active: Bool[Array,
     return Fit(
         places=places,
         active=active,
-        waves=basis.reshape(waves.shape),
+        waves=waves,
         gram=gram,
         gram_inverse=gram_inverse,
         outside=outside,

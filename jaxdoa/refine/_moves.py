@@ -218,7 +218,7 @@ def agenda(
 
     cramped = ~roomy & (peaks.hopeful.any() | (hiding[0] & peaks.sizeable))
     cramped |= verdict.loud & (split.rank == 1) & (problem.live < FEW_SENSORS)
-    if not thorough:
+    if not thorough and problem.steering.has_patches:
         cramped |= may_be_patchy(problem, split, fit, seen.spectrum)
     return Agenda(
         joined(*(sets for sets, *_ in moves)),

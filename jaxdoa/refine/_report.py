@@ -58,12 +58,14 @@ def _turning_noise(problem: Problem, fit: Fit, flawed: Array) -> tuple[Array, Ar
     """
     slots, rows = len(fit.active), spare(problem, fit.order)
     unit = fit.weighted.conj() / jnp.sqrt(energy(fit.weighted, 1) + 1e-30)[:, None]
+    count = rows - fit.moves.reshape(-1, slots).sum(0)
+    if not problem.steering.alike:  # its slopes are no pure phases, so both parts count
+        return 2 * fit.left_along(unit) / jnp.maximum(count + rows, 1), count + rows
     turning = (fit.atoms.conj() * matmul(unit, fit.residual)).imag ** 2
-    slopes = energy(fit.waves[1 : 1 + len(problem.steering.periodic)], 0)
+    slopes = energy(fit.waves.values[1 : 1 + len(problem.steering.periodic)], 0)
     turned = turning.sum(1) / (diagonal(fit.gram).real + 1e-30)
     steepest = (turning * slopes).sum(1) / ((abs2(fit.atoms) * slopes).sum(1) + 1e-30)
     turned = jnp.maximum(turned, jnp.where(flawed, steepest, 0))
-    count = rows - fit.moves.reshape(-1, slots).sum(0)
     return 2 * problem.live * turned / jnp.maximum(count, 1), count
 
 
@@ -196,7 +198,7 @@ def _leaves_no_noise(problem: Problem, split: Split, fit: Fit, seen: Survey) -> 
 def _images(problem: Problem, fit: Fit, covariances: Array) -> Bool[Array, " slots"]:
     """Gains that repeat every two or four channels, as boards and converters give them, copy each
     source to a place that is known exactly. A slight echo there is no source."""
-    if problem.size < 2 * REPEAT:
+    if problem.size < 2 * REPEAT or not problem.steering.alike:
         return jnp.zeros_like(fit.active)
     overlap = matmul(fit.amplitudes.conj(), fit.amplitudes.T)
     own = diagonal(overlap).real

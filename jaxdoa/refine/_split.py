@@ -84,7 +84,7 @@ def signal_rank(
 
 def _working_sensors(problem: Problem) -> Float[Array, ""]:
     """A channel that is turned down leaves a low eigenvalue, given enough snapshots."""
-    if 2 * len(problem.data) < problem.size:
+    if 2 * len(problem.data) < problem.size or not problem.steering.alike:
         return problem.live
     powers = energy(problem.data, 0)
     usual = 2 * powers >= quantile(powers, problem.live, 0.5)

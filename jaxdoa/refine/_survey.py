@@ -30,6 +30,7 @@ SLIGHT = 0.1
 MOST_SLIGHT = 3  # a pair to each side of a source fits a slope, a curve and a ripple in the gains
 NEAR_LEVEL = math.log(0.01)  # of the test that the beams beside a source are louder than the rest
 ALONE = 1.1  # the crowding of sources that are nearly a beamwidth apart
+MOST_POINTS = 4096  # of a scan over several axes, that the levels are taken from
 LEAST_HOLE = 0.02  # of a beam, that the sources are taken to leave; closer in, it is rounding
 
 
@@ -78,14 +79,23 @@ def _independent_looks(problem: Problem, split: Split, fit: Fit) -> Float[Array,
     return jnp.where(uneven & problem.learn_noise & (rows > 1), looks, nominal)
 
 
+def _thinned(values: Float[Array, "points n"], grid: tuple[int, ...]) -> Array:
+    """Every second point along each axis of a large grid. Its beams are still all there."""
+    every = slice(None, None, 2 if len(grid) > 1 and math.prod(grid) > MOST_POINTS else 1)
+    return values.reshape(*grid, -1)[(every,) * len(grid)].reshape(-1, values.shape[1])
+
+
 def _windows(problem: Problem, places: Places, real: np.dtype) -> Float[Array, "windows n points"]:
     """Bells about each place, with a notch at its own beam."""
     steering = problem.steering
-    squares = steering.gaps(places, steering.whole_grid(steering.grid(), real)) ** 2
+    everywhere = steering.whole_grid(steering.grid(), real)
+    everywhere = jax.tree.map(lambda x: _thinned(x, steering.grid()), everywhere)
+    squares = steering.gaps(places, everywhere) ** 2
     axes = len(squares)
+    ridges = axes * (1 < axes <= len(steering.periodic))
     widths = [np.full(axes, each ** (1 / axes)) for each in WINDOWS]
     widths += [np.full(axes, HUMP ** (1 / axes))] * (len(problem.data) == 1)
-    widths += [np.where(np.arange(axes) == n, *RIDGE[::-1]) for n in range(axes * (axes == 2))]
+    widths += [np.where(np.arange(axes) == n, *RIDGE[::-1]) for n in range(ridges)]
     scales = (1 / (8 * np.array(widths) ** 2)).astype(real)
     spans = sum(scales[:, n, None, None] * squares[n][None] for n in range(axes))
     return jnp.where(spans < 1, (1 - spans) ** 4 * jnp.minimum(sum(squares), 1)[None] ** 2, 0)
@@ -127,8 +137,25 @@ def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[
     return (ratio > GAP) & (ratio_chance(ratio, rows * clear.mean() / 3 + 1e-3, KNOWN) < 2 * LEVEL)
 
 
+def _spectra(
+    problem: Problem, fit: Fit, weak: Float[Array, " rows"], root: Array, unit: Array
+) -> Float[Array, "3+slots points"]:
+    """The residual's beams: in all; in the weak columns; in the strong ones, whitened by `root`;
+    and along each source's `unit` waveform."""
+    (slots, columns), head = unit.shape, len(root)
+    mixes = jnp.concatenate([jnp.pad(root, ((0, 0), (0, columns - head))), unit])
+    group = np.r_[np.repeat([0, 2], [columns, head]), 3 + np.arange(slots)]
+    sums = jnp.asarray(np.arange(3 + slots)[:, None] == group[None, :], weak.dtype)
+    sums = sums.at[1, :columns].set(weak)
+    if columns == 1:  # then all are multiples of one scan
+        sums = sums[:, :1] + matmul(sums[:, 1:], abs2(mixes))
+        return problem.steering.beams(problem.weighted(fit.residual), sums)
+    rows = jnp.concatenate([fit.residual, matmul(mixes, fit.residual)])
+    return problem.steering.beams(problem.weighted(rows), sums)
+
+
 def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: Array) -> Survey:
-    steering, (slots, columns), head = problem.steering, fit.amplitudes.shape, split.head
+    steering, slots, head = problem.steering, len(fit.active), split.head
     rows, looks = spare(problem, fit.order), _independent_looks(problem, split, fit)
     rank, weak_left = jnp.minimum(split.rank, head), (split.weak * fit.left).sum() + problem.floor
     # As much loading as two white dimensions a column: there may be fewer dimensions than columns.
@@ -139,14 +166,8 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     log_det = -2 * jnp.log(diagonal(root).real).sum()
     root *= split.strong[None, :]
     unit = fit.weighted.conj() / jnp.sqrt(energy(fit.weighted, 1) + 1e-30)[:, None]
-    along = matmul(unit, fit.residual)
-
-    parts = fit.residual, matmul(root, fit.residual[:head]), matmul(basis, fit.atoms), along
-    group = np.r_[np.repeat([0, 2, 3], [columns, head, slots]), 4 + np.arange(slots)]
-    sums = jnp.asarray(np.arange(4 + slots)[:, None] == group[None, :], looks.dtype)
-    sums = sums.at[1, :columns].set(split.weak / weak_left)
-    spectra = steering.beams(problem.weighted(jnp.concatenate(parts)), sums)
-    holes = jnp.maximum(1 - spectra[3], LEAST_HOLE)
+    spectra = _spectra(problem, fit, split.weak / weak_left, root, unit)
+    holes = jnp.maximum(1 - fit.waves.scan(steering, basis, problem.weights), LEAST_HOLE)
     plain, weak, strong = spectra[:3] / holes[None, :]
 
     # With many snapshots the weak columns' noise hides the waves that share a strong waveform.
@@ -165,8 +186,8 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     odds = tops[1:] / jnp.maximum(1 - tops[1:], 1e-3)
 
     windows = _windows(problem, joined(fit.places, peaks.places), looks.dtype)
-    totals = jnp.concatenate([spectra[1:3], holes[None], spectra[4:]])
-    shares = matmul(windows.reshape(-1, len(holes)), totals.T) / (totals.sum(1)[None, :] + 1e-30)
+    totals = _thinned(jnp.concatenate([spectra[1:3], holes[None], spectra[3:]]).T, grid)
+    shares = matmul(windows.reshape(-1, len(totals)), totals) / (totals.sum(0)[None, :] + 1e-30)
     shares = shares.reshape(*windows.shape[:2], -1)
     free = shares[..., 2] + 1e-9
     # A bell's cells are worth the root of 2 times their sum.
@@ -197,7 +218,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
         distortion=jnp.where(fit.cost > problem.floor, distortion, 0),
         looks=looks,
         log_det=log_det,
-        siblings=siblings * rows / (cells[1, :slots] * energy(along, 1) + 1e-30),
+        siblings=siblings * rows / (cells[1, :slots] * fit.left_along(unit) + 1e-30),
         slight=(slight | (leaning & fit.active)).sum(dtype=looks.dtype),
         unresolved=leaning | ((fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)),
         rough=learned & _is_rough(spectra[1].reshape(grid), holes.reshape(grid), looks, rows),
