@@ -35,6 +35,9 @@ from .model._result import Estimate as Estimate
 from .model._result import Status as Status
 from .model._simulation import Scene as Scene
 from .model._simulation import simulate as simulate
+from .paths._estimate import estimate_paths as estimate_paths
+from .paths._result import Paths as Paths
+from .paths._result import rebuild as rebuild
 from .separation._snapshots import separate as separate
 from .separation._wideband import separate_wideband as separate_wideband
 from .tracking._recordings import track as track

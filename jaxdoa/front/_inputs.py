@@ -64,13 +64,18 @@ def checked_snapshots(snapshots: Any, array: Sensors | None) -> tuple[Any, Any]:
     return data, matching_array(data.shape, array)
 
 
-def matching_array(shape: tuple[int, ...], array: Sensors | None) -> Any:
-    sensors, columns = shape[-2:]
-    if array is not None and not isinstance(array, Sensors):
+def checked_array(array: Any, sensors: int = 8) -> Sensors:
+    if not isinstance(array, Sensors):
         raise TypeError(
             f"array must be a jaxdoa.ULA, URA, SensorArray or MeasuredArray, such as "
             f"ULA({sensors}), not {array!r}."
         )
+    return array
+
+
+def matching_array(shape: tuple[int, ...], array: Sensors | None) -> Any:
+    sensors, columns = shape[-2:]
+    array = None if array is None else checked_array(array, sensors)
     if columns == 0:
         raise ValueError(f"The data have shape {shape}, with no snapshots; give at least one.")
     if array is None:

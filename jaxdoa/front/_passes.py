@@ -57,7 +57,7 @@ def solved(snapshots: Snapshots, setup: Setup, task: Task) -> Estimate | Directi
     solution = setup.method._solve(problem) or describe(
         problem, *proposed(setup.method, units.scaled, setup.array, problem)[:2]
     )
-    return converted(solution, setup, units, task)
+    return converted(solution, snapshots, setup, units, task)
 
 
 def _begun(snapshots: Snapshots, setup: Setup, task: Task, size: Size) -> tuple[_Begun, Search]:
@@ -125,7 +125,7 @@ def searched(
             report = with_patches(size.model(problem), columns, report)
         report = report._replace(solution=report.solution._replace(iterations=iterations))
         unfinished = (beyond | cramped) & ~units.silent & (not thorough)
-        found = converted(report.solution, setup, units, task)
+        found = converted(report.solution, *trial(n), units, task)
         # An answer that will be replaced may lack a source, whose NaN would trip `jax.debug_nans`.
         found = choose(unfinished, jax.tree.map(jnp.zeros_like, found), found)
         held = _in_all_slots(report, setup, task) if keep else None
@@ -140,4 +140,4 @@ def at_solution(
 ) -> Estimate | Directions:
     """What the search found, as a function of the data and the array."""
     problem, units = prepared(snapshots, setup, task, True)
-    return converted(at_optimum(problem, *held[:3]), setup, units, task)
+    return converted(at_optimum(problem, *held[:3]), snapshots, setup, units, task)

@@ -66,8 +66,8 @@ def _all_passes(data: Array, setup: Setup, task: Task, keep: bool) -> Progress:
                 return jax.tree.unflatten(structure, own)
 
             wanted &= jnp.ones_like(leaves[0], bool, shape=())  # so that it varies as the data do
-            progress = _one_pass(trial, setup, task, False, wanted, None, keep)
-            if setup.method._finished:
+            progress = _one_pass(trial, setup, task, not task.brief, wanted, None, keep)
+            if setup.method._finished and task.brief:
                 progress = _one_pass(trial, setup, task, True, progress.unfinished, progress, keep)
             return progress
 

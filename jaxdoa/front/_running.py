@@ -76,18 +76,20 @@ def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
 
     if data.ndim == 2:
         with jax.transfer_guard_host_to_device("allow"):  # `device_put` takes as long as the trial
-            first = one_pass(data, None, leaves, structure, task, False)
+            first = one_pass(data, None, leaves, structure, task, not task.brief)
         if not np.asarray(first.unfinished):
             return first.found
         found = in_a_pass(np.asarray(data)[None], True, 1).found
     else:
         trials, threads = np.asarray(data).reshape(-1, *data.shape[-2:]), threads or cores()
-        if threads > 1 and len(trials) >= SEARCHED and device is None and method._finished:
+        both = method._finished and task.brief
+        if threads > 1 and len(trials) >= SEARCHED and device is None and both:
             for thorough, size in ((False, capacity), (True, few)):
                 shapes = ((size, *trials.shape[1:]), trials.dtype), ((size,), bool)
                 inputs = (jax.ShapeDtypeStruct(*each) for each in shapes)
                 one_pass.prepare(*inputs, leaves, structure, task, thorough)
-        found, left, _ = in_a_pass(trials, False, min(threads, -(-trials.size // LEAST_SAMPLES)))
+        busy = min(threads, -(-trials.size // LEAST_SAMPLES))
+        found, left, _ = in_a_pass(trials, not task.brief, busy)
         if left.any():
             later = in_a_pass(trials[left], True, threads).found
             for old, new in zip(*map(jax.tree.leaves, (found, later)), strict=True):

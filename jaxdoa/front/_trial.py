@@ -1,6 +1,7 @@
 """One trial's way in and out: spacing, sign, gains, scale and units are handled here, once."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -33,6 +34,10 @@ class Task(NamedTuple):
     near_field: bool = False
     plan: Plan | None = None  # None if the array has a faster model than the general one
     timed: bool = False  # whether the last columns are a `Timing`, and the others out of order
+    has_gaps: bool = False  # whether a sensor that is zero throughout was not sampled
+    brief: bool = True  # whether the brief pass comes first; it has room for a few sources
+    # In place of `converted`, for an array that stands for more than its sensors.
+    convert: Callable[..., Any] | None = None
 
 
 class Options(NamedTuple):
@@ -130,10 +135,25 @@ def _on_a_line(solution: Solution, steering: Any) -> tuple[dict[str, Array], Arr
     return {"angles": to_angles(frequencies, aperture), "std": std, "spread": spread}, widths[0]
 
 
-def converted(solution: Solution, setup: Setup, units: Units, task: Task) -> Estimate | Directions:
-    array, steering = setup.array, setup.steering
-    places, covariances = solution.places, solution.covariances
-    is_line = isinstance(array, ULA) and not task.near_field
+def converted(solution: Solution, snapshots: Array, setup: Setup, units: Units, task: Task) -> Any:
+    if task.convert is not None:
+        return task.convert(solution, snapshots, setup, units, task)
+    is_line = isinstance(setup.array, ULA) and not task.near_field
+    fields = in_order(solution, setup, setup.steering, units, task, is_line)
+    return (Estimate if is_line else Directions)(**fields)
+
+
+def in_order(
+    solution: Solution,
+    setup: Setup,
+    steering: Steering,
+    units: Units,
+    task: Task,
+    is_line: bool = False,
+    **more: Float[Array, " slots"],
+) -> dict[str, Any]:
+    """The fields of a result, in the user's units. `more` are sorted with the sources."""
+    array, places, covariances = setup.array, solution.places, solution.covariances
     if is_line:
         fields, std = _on_a_line(solution, steering)
     else:
@@ -158,8 +178,8 @@ def converted(solution: Solution, setup: Setup, units: Units, task: Task) -> Est
     status = jnp.where(units.silent, Status.CONVERGED, status)
     status = jnp.where(task.count_known & (count < task.slots), Status.TOO_FEW_SOURCES, status)
     noise = jnp.where(units.silent, 0, solution.noise_variance * units.amplitude * units.amplitude)
-    return (Estimate if is_line else Directions)(
-        **{name: listed(values) for name, values in fields.items()},
+    return dict(
+        **{name: listed(values) for name, values in (fields | more).items()},
         num_sources=count,
         noise_variance=jnp.where(units.finite, noise, jnp.nan),
         iterations=jnp.where(units.silent, 0, solution.iterations),
@@ -170,7 +190,10 @@ def converted(solution: Solution, setup: Setup, units: Units, task: Task) -> Est
 def prepared(snapshots: Array, setup: Setup, task: Task, mend: bool) -> tuple[Problem, Units]:
     """Normalised, and compressed to no more rows than sensors."""
     array, looks = setup.array, None
-    if mend:
+    if task.has_gaps:
+        taken = snapshots.any(1) | ~snapshots.any()
+        array = array._with(gains=taken * (1 + 0j if array.gains is None else array.gains))
+    if mend and not (task.has_gaps and task.num_snapshots == 1):
         snapshots, array, looks = mended(snapshots, array, task.timed)
     problem, units = normalise(snapshots, array, task, setup.options, setup.steering)
     if looks is not None:

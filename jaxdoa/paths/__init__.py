@@ -1,0 +1,1 @@
+"""Paths in angle, delay and Doppler shift. Private."""

@@ -1,0 +1,1 @@
+"""Points in the cube of an FMCW radar. Private."""
