@@ -38,6 +38,9 @@ from .model._simulation import simulate as simulate
 from .paths._estimate import estimate_paths as estimate_paths
 from .paths._result import Paths as Paths
 from .paths._result import rebuild as rebuild
+from .radar._chirps import Chirps as Chirps
+from .radar._points import Points as Points
+from .radar._points import point_cloud as point_cloud
 from .separation._snapshots import separate as separate
 from .separation._wideband import separate_wideband as separate_wideband
 from .tracking._recordings import track as track

@@ -103,6 +103,9 @@ class Bent(Steering):
     def gaps(self, first: BentPlaces, second: BentPlaces) -> Float[Array, "axes first second"]:
         return self.plane.gaps(first.plane, second.plane)
 
+    def gaps_to_grid(self, places: BentPlaces) -> list[Array]:
+        return self.plane.gaps_to_grid(places.plane)
+
     def reach(self, places: BentPlaces) -> Float[Array, " sources"]:
         return self.plane.reach(places.plane)
 

@@ -78,6 +78,14 @@ class Lattice(Steering):
         sizes = self.sizes.T[:, :, None].astype(apart.dtype)
         return apart - sizes * jnp.floor(apart * (1 / sizes) + 0.5)
 
+    def gaps_to_grid(self, places: Frequencies) -> list[Float[Array, "sources *grid"]]:
+        points = np.arange(max(self.grid()), dtype=np.int32)[:, None].repeat(len(self.shape), 1)
+        line = Frequencies(0 * points, (points / OVERSAMPLING).astype(self.apertures.dtype))  # type: ignore[arg-type]
+        return [
+            gaps[:, :size].reshape(-1, *np.where(np.arange(len(self.shape)) == n, size, 1))
+            for n, (gaps, size) in enumerate(zip(self.gaps(places, line), self.grid(), strict=True))
+        ]
+
     def atoms(self, places: Frequencies) -> Complex[Array, "sources sensors"]:
         return outer_rows([_kernel.atoms(places.along(n), m) for n, m in enumerate(self.shape)])
 

@@ -178,7 +178,7 @@ def interpolated(
     cautions = _aliases(fit, sector) if on_circle else []
     if fit.error > MOST_ERROR / 10:
         cautions.append(
-            f"The table's rows predict each other only to {fit.error**0.5:.0%}, which will bias the "
-            "angles. Measure it in finer steps, or with less noise."
+            f"The table's rows predict each other only to {fit.error**0.5:.0%}, which will bias "
+            "the angles. Measure it in finer steps, or with less noise."
         )
     return manifold, closed, cautions

@@ -74,7 +74,7 @@ def _margins(weights: Weights, left: int) -> tuple[Weights, Weights]:
     if weights is None:
         return None, None
     squares = weights.reshape(left, -1) ** 2
-    return squares.mean(1), squares.mean(0) / squares.mean()
+    return squares.mean(1), squares.mean(0) / (squares.mean() + 1e-30)
 
 
 class Factors(NamedTuple):
@@ -145,7 +145,7 @@ class Product(Steering):
         rows = zip(self.factors, *arguments, strict=True)
         return tuple(getattr(factor, method)(*own) for factor, *own in rows)
 
-    def _parted(self, values: Any) -> list[Any]:
+    def parted(self, values: Any) -> list[Any]:
         """By the factor that each parameter belongs to."""
         ends = itertools.accumulate((each.parameters for each in self.factors), initial=0)
         parts = (slice(*pair) for pair in itertools.pairwise(ends))
@@ -166,17 +166,25 @@ class Product(Steering):
     def gaps(self, first: Places, second: Places) -> Float[Array, "axes first second"]:
         return jnp.concatenate(self._each("gaps", first, second))
 
+    def gaps_to_grid(self, places: Places) -> list[Float[Array, "sources *grid"]]:
+        axes = tuple(range(1, 1 + self.parameters))
+        return [
+            jnp.expand_dims(gaps, [axis for axis in axes if axis not in own])
+            for each, own in zip(self._each("gaps_to_grid", places), self.parted(axes), strict=True)
+            for gaps in each
+        ]
+
     def moved(self, places: Places, step: Any) -> Places:
-        return self._each("moved", places, self._parted(step))
+        return self._each("moved", places, self.parted(step))
 
     def confined(self, places: Places, step: Array) -> Array:
-        return jnp.concatenate(self._each("confined", places, self._parted(step)), 1)
+        return jnp.concatenate(self._each("confined", places, self.parted(step)), 1)
 
     def grid(self, oversampling: int | None = None) -> tuple[int, ...]:
         return sum((each.grid(oversampling) for each in self.factors), ())
 
     def on_grid(self, points: Array, offsets: Array, shape: Any) -> Places:
-        return self._each("on_grid", *map(self._parted, (points, offsets, tuple(shape))))
+        return self._each("on_grid", *map(self.parted, (points, offsets, tuple(shape))))
 
     def reach(self, places: Places) -> Float[Array, " sources"]:
         return self.space.reach(places[0])

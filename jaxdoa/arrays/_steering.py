@@ -143,6 +143,11 @@ class Steering:
         points = jnp.indices(shape, jnp.int32).reshape(len(shape), -1).T
         return self.on_grid(points, jnp.zeros(points.shape, real), shape)
 
+    def gaps_to_grid(self, places: Places) -> list[Float[Array, "sources *grid"]]:
+        """Along each axis of the sky. One that a gap does not vary along may have length 1."""
+        gaps = self.gaps(places, self.whole_grid(self.grid(), self.beamwidth.dtype))
+        return list(gaps.reshape(*gaps.shape[:2], *self.grid()))
+
     def blank(self, count: int) -> Places:
         zeros = jnp.zeros((count, len(self.periodic)), self.beamwidth.dtype)
         return self.on_grid(zeros.astype(jnp.int32), zeros, self.grid())

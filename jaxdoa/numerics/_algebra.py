@@ -34,9 +34,9 @@ def largest(values: Float[Array, " n"], count: int) -> Int[Array, " count"]:
 
     @custom_vmap
     def top(values: Array) -> Array:
-        # XLA's CPU backend sorts the whole of anything but a matrix.
-        rows = values.reshape(-1, values.shape[-1])
-        return lax.top_k(rows, count)[1].reshape(*values.shape[:-1], count)
+        # XLA's CPU backend sorts the whole of anything but a matrix, or of one that is cut again.
+        chosen = lax.top_k(values.reshape(-1, values.shape[-1]), count)[1]
+        return lax.optimization_barrier(chosen).reshape(*values.shape[:-1], count)
 
     top.def_vmap(lambda _size, _batched, values: (top(values), True))
     return top(lax.stop_gradient(values))

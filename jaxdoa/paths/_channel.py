@@ -44,15 +44,13 @@ class Axis(NamedTuple):
             return Uneven(jnp.asarray(self.positions, real), jnp.asarray(self.lowest, real), span)
         return Lattice(jnp.full(1, self.size / 2, real), (self.size,)) if self.size > 1 else None
 
-    def rates(self, model: Steering, places: Places) -> tuple[Float[Array, " paths"], Array]:
-        """In seconds or hertz, and how much that is a beamwidth."""
-        cycle = jnp.asarray(self.cycle, model.beamwidth.dtype)
+    def cycles(self, model: Steering, places: Places) -> tuple[Float[Array, " paths"], Any]:
+        """The rates in cycles a step, and how much of that a beamwidth is."""
         if self.positions is not None:
-            return places[:, 0] * cycle, model.beamwidth * cycle
-        bins, offsets = (jnp.sign(cycle) * each[:, 0].astype(cycle.dtype) for each in places)
-        whole = jnp.floor((bins + offsets) / self.size - jnp.asarray(self.lowest, cycle.dtype))
-        width = abs(cycle) / self.size
-        return (bins - whole * self.size + offsets) * width, width
+            return places[:, 0], model.beamwidth
+        cycles = places.total()[:, 0] / self.size
+        cycles *= jnp.sign(self.cycle).astype(cycles.dtype)
+        return cycles - jnp.floor(cycles - jnp.asarray(self.lowest, cycles.dtype)), 1 / self.size
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)

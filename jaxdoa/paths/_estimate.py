@@ -1,6 +1,5 @@
 """The front door for a channel that was measured over sensors, frequencies and times."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -13,12 +12,11 @@ from jaxdoa.front import _inputs
 from jaxdoa.front._estimate import checked_options
 from jaxdoa.front._limits import MAX_SAMPLES
 from jaxdoa.front._running import run
-from jaxdoa.front._trial import Setup, Task, Units, in_order
-from jaxdoa.model._problem import Solution
-from jaxdoa.numerics._algebra import diagonal, epsilon, matmul, positive_inverse, safe_sqrt
-from jaxdoa.numerics._checks import is_traced, whole_number
+from jaxdoa.front._trial import Task
+from jaxdoa.numerics._checks import whole_number
 from jaxdoa.paths._channel import Channel
-from jaxdoa.paths._result import Paths, checked_times, factors_of
+from jaxdoa.paths._readout import with_snapshots, with_times
+from jaxdoa.paths._result import Paths, checked_times
 from jaxdoa.paths._sampling import Sampling, checked_values, sampling_of
 from jaxdoa.paths._start import ChannelMessages
 
@@ -80,7 +78,7 @@ def estimate_paths(
         plan=None if array._is_lattice else array._plan(),
         has_gaps=True,
         brief=False,
-        convert=_with_snapshots if times is None else _with_times,
+        convert=with_snapshots if times is None else with_times,
     )
     settings = Channel(array, *axes), MESSAGES, checked_options(false_alarm, "learned")
     threads = None if threads is None else whole_number("threads", threads, 1)
@@ -110,7 +108,7 @@ def _as_snapshots(
     data: Any, time: Sampling, frequency: Sampling, snapshots: int
 ) -> Complex[Array, "*trials samples snapshots"]:
     """In the channel's order, with zeros for what is missing."""
-    xp: Any = np if isinstance(data, np.ndarray) and not is_traced(data) else jnp
+    xp: Any = np if isinstance(data, np.ndarray) else jnp
     data = _inputs.as_complex(xp.where(xp.isnan(data), 0, data))
     data = data.reshape(*data.shape[:-1], data.shape[-1] // snapshots, snapshots).swapaxes(-2, -3)
     for axis, sampling in ((-3, time), (-2, frequency)):
@@ -121,48 +119,3 @@ def _as_snapshots(
         present = (sources >= 0).reshape(-1, *[1] * (-1 - axis))
         data = xp.where(present, xp.take(data, np.maximum(sources, 0), axis), 0)
     return data.reshape(*data.shape[:-4], math.prod(data.shape[-4:-1]), snapshots)
-
-
-def _with_snapshots(
-    solution: Solution, data: Array, setup: Setup, units: Units, task: Task
-) -> Paths:
-    channel: Any = setup.array
-    product: Any = setup.steering
-    spatial, variances = product.space.parameters, diagonal(solution.covariances)
-    rates = {}
-    others = zip(solution.places[1:], variances.T[spatial:], strict=True)
-    for name, axis, model in (
-        ("doppler", channel.time, product.time),
-        ("delay", channel.frequency, product.frequency),
-    ):
-        rate, std = 0 * solution.powers, jnp.full_like(solution.powers, jnp.inf)
-        if model is not None:
-            places, variance = next(others)
-            rate, width = axis.rates(model, places)
-            std = width * safe_sqrt(variance)
-        rates |= {name: rate, f"{name}_std": std}
-    blocks = {
-        name: getattr(solution, name)[:, :spatial, :spatial] for name in ("covariances", "spreads")
-    }
-    in_space = solution._replace(places=solution.places[0], **blocks)
-    fields = in_order(in_space, setup, product.space, units, task, False, **rates)
-    for name in ("distance", "distance_std", "spread", "iterations"):
-        del fields[name]
-    places = jnp.stack([fields[name] for name in ("azimuth", "elevation", "delay", "doppler")])
-    return Paths(**fields, gains=_gains(places, data / units.amplitude, channel) * units.amplitude)
-
-
-def _with_times(*arguments: Any) -> Paths:
-    paths = _with_snapshots(*arguments)
-    return dataclasses.replace(paths, gains=paths.gains[:, 0])
-
-
-def _gains(places: Array, data: Array, channel: Channel) -> Complex[Array, "slots snapshots"]:
-    """By least squares at the places as they are reported, so that they rebuild the response."""
-    waves = factors_of(places, channel.array, channel.time.pieces, channel.frequency.pieces)
-    data = jnp.where(jnp.isfinite(data), data, 0)
-    gram, heard = waves.products(data.T, data.any(1).astype(places.dtype))
-    sizes = diagonal(gram).real
-    ridge = jnp.where(sizes > 0, epsilon(sizes) * sizes, 1)
-    gains = matmul(positive_inverse(gram + jnp.diag(ridge)), heard)
-    return jnp.where(jnp.isnan(places[0])[:, None], jnp.nan, gains)

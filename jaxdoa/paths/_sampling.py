@@ -61,8 +61,8 @@ def sampling_of(name: str, values: np.ndarray) -> Sampling:
         return Sampling(values, 1.0, np.zeros(1, int))
     if gaps.min() <= 0:
         raise ValueError(
-            f"{name} hold {np.sort(values)[..., 1:][gaps <= 0][0]:.10g} twice; give each sample its "
-            "own, in float64 if they are large, or average the repeats."
+            f"{name} hold {np.sort(values)[..., 1:][gaps <= 0][0]:.10g} twice; give each sample "
+            "its own, in float64 if they are large, or average the repeats."
         )
     for parts in range(1, 1 + FINEST * (values.ndim == 1)):
         # The step is taken from the whole span, as the gaps may be rounded.

@@ -9,23 +9,30 @@ import jax.numpy as jnp
 from jaxdoa.arrays._kernel import Frequencies
 from jaxdoa.arrays._lattice import Lattice
 from jaxdoa.message_passing._default import MessagePassing
+from jaxdoa.message_passing._drivers import has_blocks
 from jaxdoa.model._problem import Problem, Start
+from jaxdoa.numerics._control import only_if
 from jaxdoa.refine._split import Split
+from jaxdoa.refine._starts import pursuit
+
+FILLED = 0.8  # of a lattice; with more gaps, a path's sidelobes are not those that the taps model
 
 
 @dataclasses.dataclass(frozen=True)
 class ChannelMessages(MessagePassing):
     def _start(self, problem: Problem, split: Split) -> Start:
         product: Any = problem.steering
-        nothing = Start(product.blank(0), jnp.zeros(0, bool), jnp.int32(0))
         if not all(isinstance(each, Lattice) for each in product.factors):
-            return nothing
+            return pursuit(problem)
         # Every delay and every Doppler shift exists, so only the sensors have a horizon.
         shape = sum((each.shape for each in product.factors), ())
         apertures = product.space.apertures
         apertures = jnp.pad(apertures, (0, len(shape) - len(apertures)), constant_values=math.inf)
         whole = dataclasses.replace(problem, steering=Lattice(apertures, shape))
+        if not has_blocks(whole):
+            return pursuit(problem)
         start = super()._start(whole, split)
-        if not len(start.active):
-            return nothing
-        return start._replace(places=tuple(map(Frequencies, *map(product._parted, start.places))))
+        places = tuple(map(Frequencies, *map(product.parted, start.places)))
+        sparse = problem.live < FILLED * problem.size
+        wider = dataclasses.replace(problem, slots=len(start.active))
+        return only_if(sparse, lambda: pursuit(wider), start._replace(places=places))

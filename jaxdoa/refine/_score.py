@@ -138,6 +138,10 @@ def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
     doubted &= terms.orders[0, 0] > rank
     prices = jnp.where(doubted, jnp.maximum(prices, gains + plain_price(problem)), prices)
 
+    # Where sidelobes are high, a peak's own raise the levels about it until it is fitted.
+    if not problem.steering.alike:
+        prices = prices.at[slots:].min(flat[slots:])
+
     # With the count given, a bend that joins two sources would free a slot for noise.
     bending = (BENDS_TRIED - allowed(problem)) * terms.levels[0, 1] + problem.count_known * flat
     bending = jnp.where(fit.bent(problem.steering), bending[:slots], 0).sum()

@@ -1,4 +1,4 @@
-"""Starts for small arrays with no lattice for the messages, where a residual's peaks mislead."""
+"""Starts where there is no lattice for the messages."""
 
 import math
 
@@ -9,6 +9,7 @@ from jaxdoa.arrays._steering import Places, highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem, Start
 from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, whitener
 from jaxdoa.numerics._control import choose, loop
+from jaxdoa.refine._chance import significant
 from jaxdoa.refine._split import Split
 from jaxdoa.refine._survey import SLIGHT
 
@@ -18,6 +19,34 @@ MOST_POINTS = 1024  # of a scan over pairs, which then takes 8 MB
 # Points in a beam, over all axes. This likelihood's peaks are far narrower than a beam, and an
 # ordinary scan steps over the true one.
 POINTS = 16
+LEFT_BY_PURSUIT = 0.01  # of a wave's energy, if it is placed a twentieth of a beamwidth off
+
+
+def pursuit(problem: Problem) -> Start:
+    """Matching pursuit, as CLEAN does it: each highest beam is taken off, and nothing is refitted.
+
+    It ends at the noise, or at what its own errors leave of the strongest wave.
+    """
+    steering, slots = problem.steering, jnp.arange(problem.slots)
+
+    def take_one(carry: tuple[Start, Array, Array, Bool[Array, ""]]) -> tuple:
+        start, residual, least, _ = carry
+        power = steering.scan(problem.weighted(residual))
+        place = highest_peaks(steering, power, 1, problem.count_known).places
+        wave = steering.waves(place, jnp.ones(1, bool), problem.weights)
+        gram, heard = wave.products(residual, problem.weights)
+        residual -= wave.summed(heard[:1].T / gram[0, 0], problem.weights)
+        gain, count = energy(heard[0]) / gram[0, 0].real, start.active.sum(dtype=least.dtype)
+        real = (gain > least) & significant(problem, gain, energy(residual), count + 1)
+        slot = real & (slots == count.astype(slots.dtype))
+        start = start._replace(
+            places=with_slot(start.places, slot, place), active=start.active | slot
+        )
+        return start, residual, jnp.maximum(least, LEFT_BY_PURSUIT * gain), real & ~slot[-1]
+
+    empty = Start(steering.blank(problem.slots), slots < 0, jnp.int32(0))
+    first = empty, problem.data, problem.floor, jnp.bool(True)
+    return loop(lambda carry: carry[3], take_one, first, problem.data)[0]
 
 
 def can_crowd(problem: Problem) -> bool:

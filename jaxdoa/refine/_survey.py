@@ -79,26 +79,30 @@ def _independent_looks(problem: Problem, split: Split, fit: Fit) -> Float[Array,
     return jnp.where(uneven & problem.learn_noise & (rows > 1), looks, nominal)
 
 
-def _thinned(values: Float[Array, "points n"], grid: tuple[int, ...]) -> Array:
+def _thinned(values: Float[Array, "n *grid"], grid: tuple[int, ...]) -> Array:
     """Every second point along each axis of a large grid. Its beams are still all there."""
     every = slice(None, None, 2 if len(grid) > 1 and math.prod(grid) > MOST_POINTS else 1)
-    return values.reshape(*grid, -1)[(every,) * len(grid)].reshape(-1, values.shape[1])
+    return values[:, *[every] * len(grid)]
 
 
-def _windows(problem: Problem, places: Places, real: np.dtype) -> Float[Array, "windows n points"]:
-    """Bells about each place, with a notch at its own beam."""
+def _windows(
+    problem: Problem, places: Places, real: np.dtype
+) -> Float[Array, "lines windows n points"]:
+    """Bells about each place, with a notch at its own beam. A grid's lines stay apart, as XLA
+    vectorises no kernel that must part them again."""
     steering = problem.steering
-    everywhere = steering.whole_grid(steering.grid(), real)
-    everywhere = jax.tree.map(lambda x: _thinned(x, steering.grid()), everywhere)
-    squares = steering.gaps(places, everywhere) ** 2
+    squares = [_thinned(each, steering.grid()) ** 2 for each in steering.gaps_to_grid(places)]
     axes = len(squares)
     ridges = axes * (1 < axes <= len(steering.periodic))
     widths = [np.full(axes, each ** (1 / axes)) for each in WINDOWS]
     widths += [np.full(axes, HUMP ** (1 / axes))] * (len(problem.data) == 1)
     widths += [np.where(np.arange(axes) == n, *RIDGE[::-1]) for n in range(ridges)]
-    scales = (1 / (8 * np.array(widths) ** 2)).astype(real)
-    spans = sum(scales[:, n, None, None] * squares[n][None] for n in range(axes))
-    return jnp.where(spans < 1, (1 - spans) ** 4 * jnp.minimum(sum(squares), 1)[None] ** 2, 0)
+    scales = (
+        (1 / (8 * np.array(widths) ** 2)).astype(real).T.reshape(axes, -1, *[1] * squares[0].ndim)
+    )
+    spans = sum(scale * each[None] for scale, each in zip(scales, squares, strict=True))
+    bells = jnp.where(spans < 1, (1 - spans) ** 4 * jnp.minimum(sum(squares), 1)[None] ** 2, 0)
+    return jnp.moveaxis(bells.reshape(*bells.shape[:2], -1, bells.shape[-1]), 2, 0)
 
 
 def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array, Array, Array]:
@@ -141,14 +145,14 @@ def _spectra(
     problem: Problem, fit: Fit, weak: Float[Array, " rows"], root: Array, unit: Array
 ) -> Float[Array, "3+slots points"]:
     """The residual's beams: in all; in the weak columns; in the strong ones, whitened by `root`;
-    and along each source's `unit` waveform."""
+    and along each source's `unit` waveform, which one snapshot has only one of."""
     (slots, columns), head = unit.shape, len(root)
     mixes = jnp.concatenate([jnp.pad(root, ((0, 0), (0, columns - head))), unit])
     group = np.r_[np.repeat([0, 2], [columns, head]), 3 + np.arange(slots)]
     sums = jnp.asarray(np.arange(3 + slots)[:, None] == group[None, :], weak.dtype)
     sums = sums.at[1, :columns].set(weak)
     if columns == 1:  # then all are multiples of one scan
-        sums = sums[:, :1] + matmul(sums[:, 1:], abs2(mixes))
+        sums = (sums[:, :1] + matmul(sums[:, 1:], abs2(mixes)))[:4].at[3].set(1)
         return problem.steering.beams(problem.weighted(fit.residual), sums)
     rows = jnp.concatenate([fit.residual, matmul(mixes, fit.residual)])
     return problem.steering.beams(problem.weighted(rows), sums)
@@ -171,9 +175,8 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     plain, weak, strong = spectra[:3] / holes[None, :]
 
     # With many snapshots the weak columns' noise hides the waves that share a strong waveform.
-    promises = jnp.stack(
-        [jnp.where(by_energy, plain, strong + split.trust * split.looks * weak), strong]
-    )
+    promise = jnp.where(by_energy, plain, strong + split.trust * split.looks * weak)
+    promises = jnp.stack([promise, strong][: len(fit.left)])
     count, grid = min(PEAKS, len(plain)), steering.grid()
     peaks = jax.vmap(
         lambda x: highest_peaks(steering, x.reshape(grid), count, problem.count_known)
@@ -181,18 +184,21 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     fuller = jnp.maximum(peaks.heights, 0) / (
         jnp.take_along_axis(promises, peaks.points, 1) + 1e-30
     )
-    peaks, fuller = jax.tree.map(lambda x: jnp.concatenate([x[0], x[1, :ECHOES]]), (peaks, fuller))
+    peaks, fuller = jax.tree.map(lambda x: jnp.concatenate([x[0], x[-1, :ECHOES]]), (peaks, fuller))
     tops, count = jnp.stack([plain, weak, strong])[:, peaks.points] * fuller[None, :], len(fuller)
     odds = tops[1:] / jnp.maximum(1 - tops[1:], 1e-3)
 
     windows = _windows(problem, joined(fit.places, peaks.places), looks.dtype)
-    totals = _thinned(jnp.concatenate([spectra[1:3], holes[None], spectra[3:]]).T, grid)
-    shares = matmul(windows.reshape(-1, len(totals)), totals) / (totals.sum(0)[None, :] + 1e-30)
-    shares = shares.reshape(*windows.shape[:2], -1)
+    parts = (_thinned(x.reshape(-1, *grid), grid) for x in (spectra[1:3], holes, spectra[3:]))
+    lines, *_, points = windows.shape
+    totals = jnp.concatenate(list(parts)).reshape(-1, lines, points).transpose(1, 2, 0)
+    shares = matmul(windows.reshape(lines, -1, points), totals).sum(0)
+    shares = (shares / (totals.sum((0, 1)) + 1e-30)[None]).reshape(*windows.shape[1:3], -1)
     free = shares[..., 2] + 1e-9
     # A bell's cells are worth the root of 2 times their sum.
     cells = jnp.minimum(math.sqrt(2) * free, 1) * rows
-    beside = jnp.append(diagonal(shares[:, :slots, 3:]), shares[:, slots:, 1], 1)
+    along = jnp.broadcast_to(shares[:, :slots, 3:], (len(shares), slots, slots))
+    beside = jnp.append(diagonal(along), shares[:, slots:, 1], 1)
     learned = problem.learn_noise & (split.looks > 0) & (weak_left > 2 * problem.floor)
     colour = jnp.where(learned, shares[..., 0] / free, 1)
     # A hump goes on rising under the notch, as it does from the wide window to the narrow one.
