@@ -25,6 +25,7 @@ from .front._method_file import save_method as save_method
 from .io._load import load as load
 from .io.sensors._gains import load_gains as load_gains
 from .io.sensors._positions import load_positions as load_positions
+from .io.sensors._responses import load_responses as load_responses
 from .message_passing._default import MessagePassing as MessagePassing
 from .message_passing._paper import PaperMessagePassing as PaperMessagePassing
 from .model._bounds import crb as crb

@@ -8,7 +8,18 @@ from typing import Annotated
 import typer
 
 import jaxdoa
-from jaxdoa.cli import _cache, _calibrate, _demo, _estimate, _simulate, _stopping, _study, _tune
+from jaxdoa.cli import (
+    _cache,
+    _calibrate,
+    _demo,
+    _estimate,
+    _paths,
+    _points,
+    _simulate,
+    _stopping,
+    _study,
+    _tune,
+)
 from jaxdoa.cli._terminal import one_line
 
 _INTERRUPTED = 130  # as a shell reports Ctrl-C: 128 and the signal's number
@@ -16,6 +27,8 @@ _INTERRUPTED = 130  # as a shell reports Ctrl-C: 128 and the signal's number
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for command in (
     _estimate.estimate,
+    _paths.paths,
+    _points.points,
     _calibrate.calibrate,
     _demo.demo,
     _simulate.simulate,

@@ -1,18 +1,27 @@
 """The array of a recording: what the flags say, and else what its file says."""
 
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxdoa.arrays._combined import Combined
 from jaxdoa.arrays._line import ULA
+from jaxdoa.arrays._measured import MeasuredArray
 from jaxdoa.arrays._rectangle import URA
 from jaxdoa.arrays._sensor_array import SensorArray
 from jaxdoa.cli._groups import ArrayOptions
 from jaxdoa.cli._reading import rows_and_columns
+from jaxdoa.cli._results import geometry_words
+from jaxdoa.io._contents import Setup
 from jaxdoa.io._load import Recording
 from jaxdoa.io.sensors._positions import read_positions
+from jaxdoa.io.sensors._responses import load_responses, read_combiner
+from jaxdoa.radar._chirps import LIGHT
 
-LIGHT = 299_792_458.0  # m/s
+_CHECK_AXIS = "check that they belong together, and pick the recording's axis with --sensors"
 EVENNESS = 1e-3  # of the pitch, within which antennas are a uniform line
 
 
@@ -20,7 +29,58 @@ def array_of(
     recording: Recording, gains: np.ndarray | None, flags: ArrayOptions
 ) -> tuple[Any, list[str]]:
     """With notes on what was taken from the file."""
-    sensors = recording.data.shape[-2]
+    channels = recording.data.shape[-2]
+    if flags.combiner is None:
+        return _elements(recording, channels, gains, flags)
+    matrix = read_combiner(flags.combiner)
+    if len(matrix) != channels:
+        transposed = matrix.shape[1] == channels
+        raise ValueError(
+            f"The combiner {flags.combiner} is {len(matrix)} x {matrix.shape[1]}, but the "
+            f"recording has {channels} channels; "
+            + ("transpose it" if transposed else _CHECK_AXIS)
+            + "."
+        )
+    array, notes = _elements(recording._replace(setup=Setup()), matrix.shape[1], None, flags)
+    with _naming(flags.combiner):
+        return array.through(matrix, gains=gains), notes
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"In {path}: {error}") from None
+
+
+def _measured(path: Path, sensors: int, gains: np.ndarray | None, flags: ArrayOptions) -> Any:
+    if {flags.shape, flags.positions, flags.spacing, flags.pitch, flags.phase_sign} != {None}:
+        raise ValueError("--table describes the array; leave out its geometry and --phase-sign.")
+    table = load_responses(path)
+    if table.responses.shape[1] != sensors:
+        raise ValueError(
+            f"The table {path} has {table.responses.shape[1]} sensors, but the "
+            f"{'combiner' if flags.combiner else 'recording'} has {sensors}; {_CHECK_AXIS}."
+        )
+    with _naming(path):
+        return MeasuredArray(*table, gains=gains)
+
+
+def array_words(array: Any) -> str:
+    """For a heading."""
+    if isinstance(array, Combined):
+        return f"combined from {array.array.num_sensors}, {array_words(array.array)}"
+    if isinstance(array, MeasuredArray):
+        return "as in the table"
+    return f"{geometry_words(getattr(array, 'spacing', None))}, phase sign {array.phase_sign:+d}"
+
+
+def _elements(
+    recording: Recording, sensors: int, gains: np.ndarray | None, flags: ArrayOptions
+) -> tuple[Any, list[str]]:
+    if flags.table is not None:
+        return _measured(flags.table, sensors, gains, flags), []
     flags, positions, notes = _with_the_files(flags, recording)
     common: dict[str, Any] = {"gains": gains}
     if flags.phase_sign is not None:

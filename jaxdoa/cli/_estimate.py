@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxdoa.cli import _outputs, _shared, _tables
+from jaxdoa.cli import _outputs, _shared
 from jaxdoa.cli._groups import UNKNOWN_SPEED, ArrayOptions, FileOptions, option, with_groups
 
 _LONGEST_FRAME = 1e9  # seconds, or thirty years
@@ -63,7 +63,7 @@ def estimate(
 
     _outputs.claim(
         context,
-        _outputs.Output("--csv", csv, _tables.CSV_HEADER),
+        _outputs.table(csv),
         _outputs.Output("--signals", signals),
         _outputs.picture(plot),
         force=force,

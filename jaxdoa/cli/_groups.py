@@ -51,6 +51,12 @@ class ArrayOptions(NamedTuple):
             metavar="+1|-1",
         ),
     ] = None
+    table: Annotated[
+        Path | None, option("Array", "A file of measured responses, in place of a geometry.")
+    ] = None
+    combiner: Annotated[
+        Path | None, option("Array", "A file with the matrix from sensors to outputs.")
+    ] = None
     gains: Annotated[Path | None, option("Array", "A file with a gain for each sensor.")] = None
     dead: Annotated[str | None, option("Array", "Dead sensors from 0, as 3,17.")] = None
 

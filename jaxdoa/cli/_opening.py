@@ -56,6 +56,8 @@ def _listener(series: Any, notes: Sequence[str], request: Request) -> Any:
         "noise": options.pop("noise") != "learned",
         "covariance": request.covariance is not None,
         "spacing": geometry.spacing is not None,
+        "table": geometry.table is not None,
+        "combiner": geometry.combiner is not None,
         "segment-length": reading.segment_length is not None,
     }
     if flags := [f"--{name}" for name, is_given in given.items() if is_given]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from typer import Context
 
+from jaxdoa.cli._tables import CSV_HEADER
 from jaxdoa.front._atomic import check_writable, is_stream, reserved
 
 _SEARCHED_BYTES = 2**26  # a PDF has its mark at the end
@@ -21,6 +22,10 @@ class Output(NamedTuple):
     path: Path | None
     mark: str | None = None  # a pattern that only this option's own reports and pictures hold
     is_resumed: bool = False  # so its writer reserves it, and judges what it holds
+
+
+def table(path: Path | None) -> Output:
+    return Output("--csv", path, CSV_HEADER)
 
 
 def picture(path: Path | None) -> Output:

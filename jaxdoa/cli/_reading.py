@@ -23,13 +23,13 @@ MAX_ASSUMED_SENSORS = 2**13
 
 def files_read(files: Sequence[Path], array: ArrayOptions) -> list[Path]:
     """Those that were named, and those that they lead to."""
-    named = [*files, *filter(None, (array.gains, array.positions))]
+    named = [*files, *filter(None, (array.gains, array.positions, array.table, array.combiner))]
     return [each for path in named for each in (path, *companions(path))]
 
 
 def with_sensors(reading: FileOptions, array: ArrayOptions) -> FileOptions:
     """The array tells how many sensors there are, if no flag does."""
-    unstated = reading.sensors is None and reading.channels is None
+    unstated = (reading.sensors, reading.channels, array.combiner) == (None,) * 3
     if unstated and array.positions is not None:
         reading = reading._replace(sensors=len(read_positions(array.positions)))
     if unstated and array.shape is not None:
@@ -71,7 +71,7 @@ def with_gains(
     is_placed = recording.setup.positions is not None or recording.setup.spacing is not None
     if (
         array.frequency is not None
-        and (array.spacing, array.pitch, array.wave_speed) == (None,) * 3
+        and (array.spacing, array.pitch, array.wave_speed, array.table) == (None,) * 4
         and not (is_placed and (array.positions, array.shape) == (None, None))
     ):
         warnings.warn(
@@ -87,7 +87,7 @@ def with_gains(
     if array.gains is not None or array.dead is not None:
         gains = gains_for(recording.data.shape[-2])
         gains[listed] = 0
-    if array.positions is not None:
+    if array.positions is not None and array.combiner is None:
         in_metres = array.wave_speed is not None
         read_positions(array.positions, recording.data.shape[-2], notes, in_metres)
     return recording._replace(notes=(*recording.notes, *notes)), gains

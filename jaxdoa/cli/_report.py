@@ -109,7 +109,7 @@ class _Report:
         read_as = self.subject.described()["input"]
         print(one_line(f"{read_as['file']}: {' '.join(read_as['notes'])}"))
         print(self.subject.heading(self.first, self.results.count), end="\n\n")
-        hidden = self.subject.hidden + ("distance",) * (not read_as["distance_unit"])
+        hidden = self.subject.hidden + ("distance",) * (not read_as.get("distance_unit"))
         shown = tuple(name for name in self.subject.fields if not name.startswith(hidden))
         if self.subject.framed:
             _tables.print_frames(self.results, shown, self.of_frame, self.of_track)

@@ -16,8 +16,19 @@ SPEED_FIELDS = (
     *("back_azimuth_deg", "back_azimuth_std_deg", "slowness", "slowness_std"),
     *("speed", "speed_std", "power"),
 )
+PATH_FIELDS = (
+    *SPACE_FIELDS[:4],
+    "delay_ns",
+    "delay_std_ns",
+    "doppler_hz",
+    "doppler_std_hz",
+    "power",
+)
+POINT_FIELDS = (*SPACE_FIELDS[4:6], "velocity", "velocity_std", *SPACE_FIELDS[:4], *"xyz", "power")
+# By a field's ending: its unit in a heading, and how many of those the library's unit is.
+UNITS = {"deg": ("deg", 180 / math.pi), "ns": ("ns", 1e9), "hz": ("Hz", 1.0)}
 SPREAD = "spread_deg"  # sound has none
-HEADINGS = {"slowness": "slowness (s/m)", "speed": "speed (m/s)"}
+HEADINGS = {"slowness": "slowness (s/m)", "speed": "speed (m/s)", "velocity": "velocity (m/s)"}
 SOURCE_HEADER = ("angle (deg)", "std (deg)", "power", "SNR (dB)")
 
 
@@ -26,8 +37,14 @@ def fields_of(found: Any) -> Fields:
     return LINE_FIELDS if isinstance(found, tuple) else SPACE_FIELDS
 
 
+def _parted(field: str) -> tuple[str, str, float]:
+    """Its name without the unit, and that unit's entry."""
+    name, _, ending = field.rpartition("_")
+    return (name, *UNITS[ending]) if ending in UNITS else (field, "", 1.0)
+
+
 def _attribute(field: str) -> str:
-    return {"angle_deg": "angles", "power": "powers"}.get(field, field.removesuffix("_deg"))
+    return {"angle_deg": "angles", "power": "powers"}.get(field, _parted(field)[0])
 
 
 def columns(rows: Sequence[Sequence[Result]], fields: Fields, slots: int) -> dict[str, Any]:
@@ -39,7 +56,7 @@ def columns(rows: Sequence[Sequence[Result]], fields: Fields, slots: int) -> dic
         for slot, source in enumerate(row):
             values[:, frame, slot] = [source.get(field, np.nan) for field in fields]
     return {
-        _attribute(field): np.radians(each) if field.endswith("_deg") else each
+        _attribute(field): each / _parted(field)[2]
         for field, each in zip(fields, values, strict=True)
     }
 
@@ -50,6 +67,12 @@ def found_of(results: Sequence[Result], fields: Fields, slots: int) -> Any:
 
     known = LINE_FIELDS if fields == LINE_FIELDS else SPACE_FIELDS
     others: Any = dict.fromkeys(("num_sources", "noise_variance", "iterations", "status"))
+    if fields == POINT_FIELDS:
+        from jaxdoa.radar._points import Points
+
+        del others["iterations"]
+        measured = tuple(name for name in fields if len(name) > 1)
+        return Points(**columns([each["sources"] for each in results], measured, slots), **others)
     sources = columns([result["sources"] for result in results], (*known, SPREAD), slots)
     if fields == SPEED_FIELDS:
         from jaxdoa.wideband._result import WidebandDirections
@@ -60,19 +83,20 @@ def found_of(results: Sequence[Result], fields: Fields, slots: int) -> Any:
     return (Estimate if fields == LINE_FIELDS else Directions)(**sources, **others)
 
 
-def frame_results(found: Any) -> list[dict[str, Any]]:
-    """One plain dictionary a frame, from an `Estimate` or `Directions` of NumPy arrays."""
+def frame_results(found: Any, fields: Fields = (), **more: Any) -> list[dict[str, Any]]:
+    """One plain dictionary a frame, from a result of NumPy arrays and `more` of its fields."""
     import numpy as np
 
     from jaxdoa.model._result import Status
 
     def column(field: str) -> np.ndarray:
-        values = np.asarray(getattr(found, _attribute(field)), float)
-        return np.degrees(values) if field.endswith("_deg") else values
+        values = more[field] if field in more else getattr(found, _attribute(field))
+        return np.asarray(values, float) * _parted(field)[2]
 
-    fields = (*fields_of(found), *[SPREAD] * (found.spread is not None))
+    fields = fields or (*fields_of(found), *[SPREAD] * (found.spread is not None))
     sources = np.stack(list(map(column, fields)), -1)
-    scalars = (found.num_sources, found.noise_variance, found.iterations, found.status)
+    iterations = getattr(found, "iterations", 0 * found.status)
+    scalars = (found.num_sources, found.noise_variance, iterations, found.status)
     return [
         {
             "sources": [dict(zip(fields, s, strict=True)) for s in slots[:count].tolist()],
@@ -106,10 +130,11 @@ def source_cells(
 
 
 def header_of(fields: Fields) -> tuple[str, ...]:
-    names = (
-        name[name.index("std") :] if "std" in name else HEADINGS.get(name, name) for name in fields
-    )
-    return (*(name.replace("_deg", " (deg)").replace("_", "-") for name in names), "SNR (dB)")
+    def heading(name: str, unit: str, _: float) -> str:
+        name = "std" if "std" in name else HEADINGS.get(name, name).replace("_", "-")
+        return name + f" ({unit})" * bool(unit)
+
+    return (*(heading(*_parted(field)) for field in fields), "SNR (dB)")
 
 
 def summary(result: dict[str, Any]) -> str:

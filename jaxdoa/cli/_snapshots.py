@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdoa.arrays._line import ULA
 from jaxdoa.cli import _recording, _results
-from jaxdoa.cli._array import array_of
+from jaxdoa.cli._array import array_of, array_words
 from jaxdoa.cli._groups import ArrayOptions
 from jaxdoa.cli._results import Result
 from jaxdoa.cli._subject import Block, Frames, Subject, when
@@ -41,6 +41,7 @@ class Snapshots(Subject):
         self.framed = recording.data.ndim == 3
         on_a_line = isinstance(array, ULA) and not options["near_field"]
         self.fields = _results.LINE_FIELDS if on_a_line else _results.SPACE_FIELDS
+        self.hidden = ("elevation",) * (array._azimuth_alone and not array._alike)
         self.slots = _inputs.slot_count(array, options["num_sources"], options["max_sources"])
 
     def _estimated(self, recording: Recording) -> list[Result]:
@@ -55,7 +56,9 @@ class Snapshots(Subject):
         )
         for result, findings in zip(results, by_frame, strict=True):
             result["findings"] = findings
-        if (self._covariance, flags.gains, flags.shape, flags.positions) == (None,) * 4:
+        if (self._covariance, flags.gains, flags.shape, flags.positions) == (
+            None,
+        ) * 4 and array._alike:
             _recording.advise_on_axes(recording, results)
         return results
 
@@ -97,8 +100,7 @@ class Snapshots(Subject):
             f"{len(read_as['dead'])} dead" * bool(read_as["dead"]),
             "covariance of " * read_as["covariance"]
             + f"T = {snapshots} snapshot{'s' * (snapshots > 1)}",
-            _results.geometry_words(read_as["spacing"]),
-            f"phase sign {read_as['phase_sign']:+d}",
+            array_words(self._array),
             unit and f"distances in {unit}",
         ]
         return ", ".join(filter(None, parts))
@@ -110,7 +112,8 @@ class Snapshots(Subject):
             return plot.frames(self._found, title=title)
         columns = _recording.as_columns(self._given, self._array)
         in_space = plot.focus if self._options["near_field"] else plot.sky
-        draw: Any = plot.spectrum if self.fields == _results.LINE_FIELDS else in_space
+        on_a_line = self._array._azimuth_alone and not self._options["near_field"]
+        draw: Any = plot.spectrum if on_a_line else in_space
         return draw(columns, self._found, self._array, title=title)
 
     def _pieces(self) -> Iterable[np.ndarray]:

@@ -12,6 +12,11 @@ COUNTED = 512  # values; up to here comparing all pairs is faster than sorting
 TINY_PRODUCT = 512  # multiplications; up to here a fused loop beats a library call
 
 
+def at(values: Array, index: Any, axis: int = 0) -> Array:
+    """For an index that is never negative, which spares a kernel."""
+    return lax.dynamic_index_in_dim(values, index, axis, False, allow_negative_indices=False)
+
+
 def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
 
@@ -93,10 +98,10 @@ def positive_inverse(
 
     def sweep(k: Any, swept: Array) -> Array:
         here = index == k
-        row = lax.dynamic_index_in_dim(swept, k, keepdims=False)
-        pivot = jnp.maximum(row[k].real, least_pivot[k])
+        row = at(swept, k)
+        pivot = jnp.maximum(at(row, k).real, at(least_pivot, k))
         # A row that depends on the earlier ones is rounding error, which must not be amplified.
-        row = jnp.where(here, -1, jnp.where(pivot > least_pivot[k], row, 0))
+        row = jnp.where(here, -1, jnp.where(pivot > at(least_pivot, k), row, 0))
         rest = jnp.where(here[:, None] | here[None, :], 0, swept)
         return rest - row.conj()[:, None] * (row / pivot)[None, :]
 
@@ -116,10 +121,10 @@ def whitener(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     index, least_pivot = jnp.arange(size), epsilon(matrix) * abs(diagonal(matrix).real) + 1e-30
 
     def eliminate(k: Any, both: Array) -> Array:
-        row = lax.dynamic_index_in_dim(both, k, keepdims=False)
-        pivot = jnp.maximum(row[k].real, least_pivot[k])
+        row = at(both, k)
+        pivot = jnp.maximum(at(row, k).real, at(least_pivot, k))
         # A row that depends on the earlier ones is rounding error, which must not be amplified.
-        below = jnp.where((index > k) & (pivot > least_pivot[k]), row[:size].conj() / pivot, 0)
+        below = jnp.where((index > k) & (pivot > at(least_pivot, k)), row[:size].conj() / pivot, 0)
         return jnp.where(index[:, None] == k, row * lax.rsqrt(pivot), both - below[:, None] * row)
 
     both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], 1)

@@ -11,13 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxdoa.numerics._algebra import matmul, positive_inverse
+from jaxdoa.numerics._algebra import at, matmul, positive_inverse
 
 FUSED_SIZE = 16  # past this inner size, a library call a frequency is faster
-
-
-def at(values: Array, index: Any, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(values, index, axis, False, allow_negative_indices=False)
 
 
 def repeat(count: Any, body: Callable[[Array, Any], Any], first: Any) -> Any:

@@ -3,16 +3,16 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Complex, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxdoa.arrays._geometry import path_differences, unit_vectors
 from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front import _inputs
 from jaxdoa.model._result import Directions, spread_of
-from jaxdoa.plot._canvas import COLOURS, canvas, draw_spreads
+from jaxdoa.plot._canvas import COLOURS, canvas, decibels, draw_spreads
 
 BLOCK_SAMPLES = 2**22
 MAX_POINTS = 400  # along each axis of a map
@@ -30,36 +30,50 @@ def _one_trial(snapshots: ArrayLike, found: Directions, array: Sensors) -> tuple
 
 def _points(array: Sensors, span: float) -> int:
     """Four a beamwidth over `span` radians."""
-    across = np.linalg.norm(np.ptp(np.asarray(array._positions()), axis=0))
-    return int(np.clip(4 * across * span, 120, MAX_POINTS))
+    return int(np.clip(4 * array._sky().aperture * span, 120, MAX_POINTS))
 
 
-def _beam_levels(
+def unit_beams(
+    array: Sensors, azimuth: Any, elevation: Any, distance: Any
+) -> Complex[np.ndarray, "places sensors"]:
+    """Weights whose output has a source's own power. Where the array is 20 dB less sensitive than
+    on average, they stop growing, or its nulls would show the noise as peaks."""
+    azimuth, elevation, distance = map(np.ravel, np.broadcast_arrays(azimuth, elevation, distance))
+    curvatures = None if np.isinf(distance).all() else jnp.asarray(array._unit / distance)
+    pairs = jnp.asarray(np.c_[azimuth, elevation])
+    responses = np.asarray(jax.jit(type(array)._response)(array._centred(), pairs, curvatures)).T
+    norms = (abs(responses) ** 2).sum(1, keepdims=True)
+    return responses.conj() / np.maximum(norms, 0.01 * norms.mean())
+
+
+def beam_levels(
     data: np.ndarray, array: Sensors, azimuth: Any, elevation: Any, distance: Any
-) -> Float[np.ndarray, "rows columns"]:
+) -> Float[np.ndarray, "*places"]:
     """The conventional beamformer in dB, on the scale of `Directions.powers`."""
-    gains = np.ones(len(data)) if array.gains is None else np.asarray(array.gains)
-    columns = np.where(gains[:, None] != 0, data, 0) * gains.conj()[:, None] / data.shape[1] ** 0.5
-    columns = np.transpose(np.linalg.qr(np.nan_to_num(columns).T, mode="r"))
-    positions = np.asarray(array._positions(), float)
-    azimuth, elevation, distance = np.broadcast_arrays(azimuth, elevation, distance)
-    places = np.c_[
-        unit_vectors(azimuth.ravel(), elevation.ravel(), np), array._unit / distance.ravel()
+    live = True if array.gains is None else np.asarray(array.gains)[:, None] != 0
+    columns = np.nan_to_num(np.where(live, data, 0)) / data.shape[1] ** 0.5
+    columns = np.transpose(np.linalg.qr(columns.T, mode="r"))
+    places = np.stack(np.broadcast_arrays(azimuth, elevation, distance), -1)
+    flat, size = places.reshape(-1, 3), max(BLOCK_SAMPLES // len(data), 1)
+    power = [
+        (abs(unit_beams(array, *flat[first : first + size].T) @ columns) ** 2).sum(1)
+        for first in range(0, len(flat), size)
     ]
-    power = []
-    for block in np.array_split(places, 1 + len(places) * len(data) // BLOCK_SAMPLES):
-        paths = path_differences(positions - positions.mean(0), block[:, :3], block[:, 3], np)
-        power.append((abs(np.exp(-2j * np.pi * array.phase_sign * paths) @ columns) ** 2).sum(1))
-    scaled = np.concatenate(power).reshape(azimuth.shape) / (abs(gains) ** 2).sum() ** 2
-    return 10 * np.log10(scaled + 1e-300)
+    return decibels(np.concatenate(power).reshape(places.shape[:-1]))
 
 
-def _draw(figure: Figure, axes: Axes, grid: tuple[Any, ...], sources: tuple[Any, ...]) -> Figure:
+def near(azimuth: Any, shown: Float[np.ndarray, " points"]) -> np.ndarray:
+    """In degrees, the turn that is drawn: a table's sector may run through 180."""
+    return np.asarray(azimuth) - 360 * np.round((np.asarray(azimuth) - shown.mean()) / 360)
+
+
+def draw_map(figure: Figure, axes: Axes, grid: tuple[Any, ...], sources: tuple[Any, ...]) -> Figure:
     x, y, levels = grid
     floor = max(levels.max() - DEPTH_DB, np.percentile(levels, 2))
     mesh = axes.pcolormesh(x, y, levels, vmin=floor, cmap="Greys", rasterized=True)
     figure.colorbar(mesh, label="beam power per sensor (dB)")
     x_at, y_at, x_std, y_std = sources
+    x_at = near(x_at, x)
     bars = [1.96 * np.where(np.isfinite(std), std, 0) for std in (y_std, x_std)]
     style: dict[str, Any] = {"fmt": "o", "markersize": 9, "fillstyle": "none", "color": COLOURS[1]}
     axes.errorbar(x_at, y_at, bars[0], bars[1], **style, label="estimates, 95% interval")
@@ -68,12 +82,12 @@ def _draw(figure: Figure, axes: Axes, grid: tuple[Any, ...], sources: tuple[Any,
     return figure
 
 
-def _azimuths(array: Sensors, found: Any) -> Float[np.ndarray, " points"]:
-    """In degrees. An array in the yz plane sees only the front."""
-    positions = np.asarray(array._positions())
-    in_front = np.ptp(positions[:, 0]) <= 1e-3 * np.ptp(positions, axis=0).max()
-    half = 90 if in_front and (abs(found.azimuth) <= np.pi / 2 + 1e-3).all() else 180
-    return np.linspace(-half, half, _points(array, np.radians(2 * half)))
+def azimuths_shown(array: Sensors, found: Any) -> Float[np.ndarray, " points"]:
+    """In degrees: those that the array sees, or all if a source lies elsewhere."""
+    ends = array._sky().azimuths
+    if array._alike and (abs(found.azimuth) > ends[1] + 1e-3).any():
+        ends = np.array([-np.pi, np.pi])
+    return np.degrees(np.linspace(*ends, _points(array, np.ptp(ends))))
 
 
 def sky(
@@ -84,17 +98,15 @@ def sky(
     In the near field it is focused at the strongest source's distance.
     """
     data, sources = _one_trial(snapshots, found, array)
-    level = np.ptp(np.asarray(array._positions()), axis=0)
-    lowest = 0 if level[2] <= 1e-3 * level.max() and array._plan().rank == 2 else -90
-    azimuth, elevation = _azimuths(array, sources), np.linspace(lowest, 90, _points(array, np.pi))
+    azimuth, ends = azimuths_shown(array, sources), array._sky().elevations
+    ends = ends if np.ptp(ends) else np.radians([-1, 1])
+    elevation = np.degrees(np.linspace(*ends, _points(array, np.pi)))
     distance = [*sources.distance, np.inf][0]
-    levels = _beam_levels(
-        data, array, np.radians(azimuth), np.radians(elevation)[:, None], distance
-    )
+    levels = beam_levels(data, array, np.radians(azimuth), np.radians(elevation)[:, None], distance)
     angles = (sources.azimuth, sources.elevation, sources.azimuth_std, sources.elevation_std)
     figure, axes = canvas("azimuth (degrees)", "elevation (degrees)", title, width=7.2)
     draw_spreads(axes, sources.azimuth_deg, sources.elevation_deg, spread_of(sources), "xy")
-    return _draw(figure, axes, (azimuth, elevation, levels), tuple(np.degrees(angles)))
+    return draw_map(figure, axes, (azimuth, elevation, levels), tuple(np.degrees(angles)))
 
 
 def focus(
@@ -105,11 +117,11 @@ def focus(
     Sources past the top of the map are drawn at its edge.
     """
     data, sources = _one_trial(snapshots, found, array)
-    across = np.linalg.norm(np.ptp(np.asarray(array._positions()), axis=0))
+    across = array._sky().aperture
     ends = array._unit * np.array([across, max(4 * across**2, 8 * across)])
     ends[0] = min(ends[0], sources.distance.min(initial=np.inf) / 2)
-    azimuth, distance = _azimuths(array, sources), np.geomspace(ends[0], ends[1], 120)
-    levels = _beam_levels(
+    azimuth, distance = azimuths_shown(array, sources), np.geomspace(ends[0], ends[1], 120)
+    levels = beam_levels(
         data, array, np.radians(azimuth), [*sources.elevation, 0][0], distance[:, None]
     )
     unit = "m" if array.wavelength else "wavelengths"
@@ -123,4 +135,4 @@ def focus(
         sources.distance_std,
     )
     draw_spreads(axes, marks[0], shown, spread_of(sources), "x")
-    return _draw(figure, axes, (azimuth, distance, levels), marks)
+    return draw_map(figure, axes, (azimuth, distance, levels), marks)

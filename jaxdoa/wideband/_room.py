@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._geometry import unit_vectors
 from jaxdoa.arrays._slowness import Slowness
-from jaxdoa.numerics._algebra import matmul, quantile, ranks
+from jaxdoa.numerics._algebra import at, matmul, quantile, ranks
 from jaxdoa.numerics._control import choose, loop, only_if
-from jaxdoa.numerics._stacks import at, hermitian, outer_sums, trace
+from jaxdoa.numerics._stacks import hermitian, outer_sums, trace
 from jaxdoa.numerics._tails import sum_chance
 from jaxdoa.wideband._cells import LOG_SHARE, Cells, Odds, diffuse_cells, onset_cells
 from jaxdoa.wideband._clusters import Cluster, climb

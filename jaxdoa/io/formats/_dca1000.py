@@ -1,12 +1,14 @@
 """Captures of TI's DCA1000 board: complex samples, laid out as in its report SWRA581."""
 
+import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Int
 
 from jaxdoa.io._contents import Contents, Setup, Variable
-from jaxdoa.io._refusal import Refusal, warn
+from jaxdoa.io._refusal import Refusal, check_sample_count, naming_files, warn
 from jaxdoa.io._samples import join_parts, lacks_sign
 from jaxdoa.io.formats._raw import SampleFormat
 
@@ -48,25 +50,69 @@ def open_dca1000(
     bits = next((bits for bits in _NARROW_BITS if lacks_sign(words, bits)), 16)
 
     def read() -> Complex[np.ndarray, "chirps sensors samples"]:
-        groups = np.fromfile(path, _SAMPLES.component).reshape(-1, 2, lanes)
-        groups <<= 16 - bits
-        groups >>= 16 - bits
-        values = join_parts(groups[:, int(is_q_first)], groups[:, int(not is_q_first)])
-        if lanes == 4:  # a lane for each receiver; two lanes carry one receiver after another
-            values = values.reshape(-1, length, lanes).swapaxes(1, 2)
-        if _has_negative_ranges(values.reshape(-1, length)):
-            other = layout.removesuffix("_qqii") if is_q_first else f"{layout}_qqii"
-            warn(
-                "Most of the echoes lie at negative ranges, in the upper half of the range cells. "
-                "Unless the targets are that far, I and Q are swapped, which also mirrors the "
-                f"angles; set sample_format (--format) to {other}."
-            )
-        return values.reshape(shape)
+        cube = _decoded(np.fromfile(path, _SAMPLES.component), layout, shape, bits)
+        _warn_of_swap(cube, layout)
+        return cube
 
     name = f"a DCA1000 capture on {lanes} lanes, {'Q' if is_q_first else 'I'} first"
     notes = (f"The samples have {bits} bits, and their sign was extended.",) * (bits < 16)
     variables, axes = [Variable(None, shape, "c", read)], ("chirp", "sensor", "sample")
     return Contents(name, variables, notes, axes=axes, setup=Setup(phase_sign=+1))
+
+
+def frames_of(
+    path: Path, layout: str, shape: tuple[int, int, int], bits: int
+) -> tuple[int, Iterator[Complex[np.ndarray, "chirps sensors samples"]]]:
+    """How many whole frames of this shape there are, and each in turn."""
+    if layout not in LAYOUTS:
+        raise ValueError(f"--format is {layout!r}; give one of {', '.join(LAYOUTS)}.")
+    words, sizes = 2 * math.prod(shape), "{} chirps x {} sensors x {} samples".format(*shape)
+    with naming_files(path):
+        check_sample_count(shape)
+        count, rest = divmod(path.stat().st_size, 2 * words)
+        if not count or (shape[1] % 4 if LAYOUTS[layout] == 4 else words % 4):
+            raise Refusal(
+                f"its {path.stat().st_size:,} bytes hold no {layout} frame of {sizes}; check the "
+                "configuration's chirp, sensor and sample axes, and --format"
+            )
+    if rest:
+        warn(
+            f"{rest:,} bytes are left after {count} frames of {sizes}. Unless the capture was cut "
+            "off, those axes are not this file's."
+        )
+
+    def frames() -> Iterator[np.ndarray]:
+        with path.open("rb") as file:
+            for index in range(count):
+                cube = _decoded(np.fromfile(file, _SAMPLES.component, words), layout, shape, bits)
+                if not index:
+                    _warn_of_swap(cube, layout)
+                yield cube
+
+    return count, frames()
+
+
+def _decoded(
+    words: Int[np.ndarray, " words"], layout: str, shape: tuple[int, int, int], bits: int
+) -> Complex[np.ndarray, "chirps sensors samples"]:
+    lanes, is_q_first = LAYOUTS[layout], layout.endswith("_qqii")
+    groups = words.reshape(-1, 2, lanes)
+    groups <<= 16 - bits
+    groups >>= 16 - bits
+    values = join_parts(groups[:, int(is_q_first)], groups[:, int(not is_q_first)])
+    if lanes == 4:  # a lane for each receiver; two lanes carry one receiver after another
+        values = values.reshape(-1, shape[2], lanes).swapaxes(1, 2)
+    return values.reshape(shape)
+
+
+def _warn_of_swap(cube: Complex[np.ndarray, "chirps sensors samples"], layout: str) -> None:
+    if _has_negative_ranges(cube.reshape(-1, cube.shape[2])):
+        other = layout.removesuffix("_qqii") if layout.endswith("_qqii") else f"{layout}_qqii"
+        warn(
+            "Most of the echoes lie at negative ranges, in the upper half of the range cells. "
+            "Unless the targets are that far, I and Q are swapped, which also mirrors the "
+            f"angles; set sample_format (--format) to {other}."
+        )
 
 
 def _has_negative_ranges(chirps: Complex[np.ndarray, "chirps samples"]) -> bool:

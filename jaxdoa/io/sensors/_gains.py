@@ -74,8 +74,8 @@ def read_gains(
             table, texts, remarks = _text_table(path, sensors)
         else:
             table, texts, remarks = _stored_table(path, file_format, sensors)
-        table = in_sensor_order(table, by_values=_role(table.names[0]) in ("unknown", "real"))
-        table = _with_units(table, remarks)
+        table = in_sensor_order(table, by_values=role_of(table.names[0]) in ("unknown", "real"))
+        table = with_units(table, remarks)
         roles = _find_roles(table)
         gains, used = _combine(table, roles)
         _check_left_out(table, texts, roles, gains)
@@ -117,14 +117,14 @@ def _are_columns_sensors(table: Table, sensors: int | None) -> bool:
     rows, columns = table.values.shape
     if sensors is not None or rows == 1:
         return rows != sensors
-    if any(_role(name) != "unknown" for name in table.names):
+    if any(role_of(name) != "unknown" for name in table.names):
         return False
-    return rows < columns or all(_role(name) != "unknown" for name in table.row_names or [""])
+    return rows < columns or all(role_of(name) != "unknown" for name in table.row_names or [""])
 
 
 def _flags(name: str, cells: list[str]) -> Bool[np.ndarray, " sensors"] | None:
     """Which sensors a text column marks as dead, with words such as ok and dead, or crosses."""
-    marks, role = [cell.lower() for cell in cells], _role(name)
+    marks, role = [cell.lower() for cell in cells], role_of(name)
     if set(marks) & _names.DEAD and set(marks) <= _names.DEAD | _names.LIVE | {""}:
         return np.array([mark in _names.DEAD for mark in marks])
     if role not in ("dead", "live"):
@@ -138,7 +138,7 @@ def _stored_table(path: Path, file_format: str, sensors: int | None) -> SensorTa
     variables = stored_variables(path, file_format, sensors)
     vectors = [variable for variable in variables if is_vector(variable)]
     if sensors is None:  # a list of the dead is shorter than the gains beside it
-        named = [v for v in vectors if _role(own_name(v)) not in ("unknown", "auxiliary")]
+        named = [v for v in vectors if role_of(own_name(v)) not in ("unknown", "auxiliary")]
         sensors = max((max(vector.shape) for vector in named or vectors), default=None)
     vectors = [vector for vector in vectors if max(vector.shape) == sensors]
     if not vectors:
@@ -147,7 +147,7 @@ def _stored_table(path: Path, file_format: str, sensors: int | None) -> SensorTa
 
     def could_matter(variable: Variable) -> bool:
         """One number for all the sensors moves no direction, but it may name a dead one."""
-        role, said = _role(name := own_name(variable)), words(name)
+        role, said = role_of(name := own_name(variable)), words(name)
         if 0 in variable.shape or (set(variable.shape) <= {1} and variable.kind != "O"):
             return role == "dead" and 0 not in variable.shape
         return role not in ("unknown", "auxiliary") or bool(said & _CORRECTIONS)
@@ -157,9 +157,9 @@ def _stored_table(path: Path, file_format: str, sensors: int | None) -> SensorTa
     return SensorTable(table_of_vectors(join_named_parts(vectors)), [], [])
 
 
-def _with_units(table: Table, remarks: list[str]) -> Table:
+def with_units(table: Table, remarks: list[str]) -> Table:
     """With the units that only a remark states added to the names."""
-    roles = [_role(name) for name in table.names]
+    roles = [role_of(name) for name in table.names]
     stated = units_in_remarks(remarks, _names.ANGLES | _SIZES, "write dB, linear, deg or rad")
     angle = next((unit for unit in stated if unit in _names.ANGLES), None)
     decibels = next((unit for unit in stated if unit in _names.DECIBELS), None)
@@ -176,7 +176,7 @@ def _with_units(table: Table, remarks: list[str]) -> Table:
     return table._replace(names=names)
 
 
-def _role(name: str) -> str:
+def role_of(name: str) -> str:
     said = words(name)
     if said & _names.AUXILIARY - {"flag", "status"}:
         return "auxiliary"
@@ -198,7 +198,7 @@ def _find_roles(table: Table) -> dict[str, list[int]]:
         table.values.dtype.kind == "c" and len(table.names) == 1
     )
     for at, name in enumerate(table.names):
-        roles["complex" if is_complex[at] else _role(name)].append(at)
+        roles["complex" if is_complex[at] else role_of(name)].append(at)
     flags = {role: roles[role] for role in ("dead", "live") if roles[role]}
     if len(table.names) == 1:
         roles["unknown"] += roles["auxiliary"]
@@ -243,7 +243,7 @@ def _check_left_out(
     left_out = [name for name, cells in texts if words(name) & _CORRECTIONS and len(set(cells)) > 1]
     for at, name in enumerate(table.names):
         column = table.values[:, at].real
-        if at in used or _role(name) == "auxiliary" or words(name) & _names.COORDINATE:
+        if at in used or role_of(name) == "auxiliary" or words(name) & _names.COORDINATE:
             continue
         is_count = counts_rows(column) and (np.diff(column) == 1).all()
         if len(np.unique(column[live])) > 1 and not is_count and not repeats(column[live]):
@@ -288,7 +288,7 @@ def _combine(
             gains = gains * 10 ** (column.real / (-20 if words(name) & _LOSS else 20))
             phrase = "decibels"
         elif role == "phase":
-            unit = _phase_unit(name, column.real)
+            unit = phase_unit(name, column.real)
             gains = gains * np.exp(1j * column.real * (np.pi / 180 if unit == "degrees" else 1))
             phrase = f"phases in {unit}"
         elif role not in ("dead", "live"):
@@ -304,7 +304,7 @@ def _combine(
     return np.where(dead, 0, gains), ", ".join(phrases)
 
 
-def _phase_unit(name: str, phases: Float[np.ndarray, " sensors"]) -> str:
+def phase_unit(name: str, phases: Float[np.ndarray, " sensors"]) -> str:
     if words(name) & _names.RADIANS:
         return "radians"
     if words(name) & _names.DEGREES:
