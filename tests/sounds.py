@@ -85,6 +85,24 @@ def reverberant(rng, waveform, positions, azimuth, elevation=0.0, rt60=0.4, echo
     return arriving(waveform, positions, azimuth, elevation) + tail
 
 
+def ping(rng, positions, azimuth, samples, motor=1):
+    """12 ms at 3 kHz and 20 echoes that begin to overlap it, 10 dB over a motor at 180 degrees."""
+    clock = np.arange(samples) / RATE - rng.uniform(0.2, 0.5)
+
+    def burst(late):
+        since = clock - late
+        return np.clip(np.minimum(since, 0.012 - since) / 6e-4, 0, 1) * np.sin(6e3 * np.pi * since)
+
+    signals = arriving(burst(0), positions, azimuth, 20)
+    for late in rng.uniform(0.003, 0.12, 20):
+        way = rng.uniform(-180, 180), rng.uniform(0, 60)
+        signals += arriving(0.6 * np.exp(-late / 0.06) * burst(late), positions, *way)
+    signals = 14 * signals + 3 * motor * arriving(
+        band_noise(rng, samples, 100, 7000), positions, 180
+    )
+    return np.float32(signals + rng.normal(size=signals.shape))
+
+
 def bound(positions, places, samples, snr_db, free=(0, 1)):
     """Standard deviations (sources, free) of the places of real white sources: the stochastic
     Cramér-Rao bound of Stoica and Nehorai, summed over frequencies."""

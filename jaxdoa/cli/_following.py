@@ -173,4 +173,5 @@ def channel_places(results: Iterable[Result], fields: Fields, channels: int) -> 
         if fields == _results.LINE_FIELDS:
             row = [{"azimuth_deg": s.get("angle_deg", math.nan), "elevation_deg": 0} for s in row]
         places = {name: x[0] for name, x in _results.columns([row], names, channels).items()}
-        yield types.SimpleNamespace(**places, free_field=result.get("free_field", False))
+        others = {name: result.get(name, False) for name in ("free_field", "common_power")}
+        yield types.SimpleNamespace(**places, **others)

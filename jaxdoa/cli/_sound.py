@@ -120,7 +120,9 @@ class Listener(Subject):
 
     def _findings(self, signals: np.ndarray, found: Any) -> list[dict[str, str]]:
         if self.framed:
-            heard = bool(found.num_sources) or found.status == Status.UNEXPLAINED
+            heard = (
+                bool(found.num_sources or found.common_power) or found.status == Status.UNEXPLAINED
+            )
             self._heard += heard
             if not heard or (self._heard > FIRST_CHECKED and self._heard % THEN_CHECKED):
                 return []
@@ -144,6 +146,7 @@ class Listener(Subject):
         if self.wave_speed is None:
             for slot, source in enumerate(result["sources"]):
                 source |= _travel(source, found, slot)
+            result["common_power"] = float(found.common_power)
         used = {"band_hz": found.band.tolist(), "free_field": bool(found.free_field)}
         return result | used | {"findings": self._findings(signals, found)}
 

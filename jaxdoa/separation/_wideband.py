@@ -79,7 +79,18 @@ def separate_wideband(
     data = in_working_precision(data)
     dry = getattr(found, "free_field", False)
     run = _plain_batch if outside_traces() and on_host(data) and data.size else _separate
-    return run(data, places, slowness, dry, sensors, frame)
+    common = getattr(found, "common_power", None)
+    if wave_speed is not None or common is None:
+        return run(data, places, slowness, dry, sensors, frame)
+    return run(data, *_with_common(places, slowness, common), dry, sensors, frame)[..., :-1, :]
+
+
+def _with_common(places: Places, slowness: Any, power: Any) -> tuple[Places, Any]:
+    """With one more slot, for a signal that is the same in all channels."""
+    xp = jnp if is_traced((places, slowness, power)) else np
+    last = xp.where(xp.asarray(power) > 0, 0, xp.nan)[..., None]
+    *angles, slowness = (xp.concatenate([x, last.astype(x.dtype)], -1) for x in (*places, slowness))
+    return Places(*angles), slowness
 
 
 def _slowness(found: Any, wave_speed: float | None) -> Any:

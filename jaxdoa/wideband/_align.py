@@ -16,9 +16,9 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from jaxdoa.numerics._algebra import abs2
 from jaxdoa.numerics._stacks import hermitian, outer_sums
 from jaxdoa.numerics._tails import LEVEL
+from jaxdoa.wideband._frames import corrected
 from jaxdoa.wideband._scan import zoomed_peaks
 from jaxdoa.wideband._sky import Sky
-from jaxdoa.wideband._spectra import corrected
 
 TAPER = 0.05  # of the clip at each end, lest a steep spectrum leak
 

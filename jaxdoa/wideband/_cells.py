@@ -42,6 +42,7 @@ class Cells(NamedTuple):
     weights: Float[Array, "spans bins"]
     levels: Float[Array, "spans bins"]  # the logarithm of the power over its bin's usual one
     times: Float[Array, " spans"]
+    mixed: Bool[Array, "spans bins"]  # with a ping's echoes
     precision: Complex[Array, "sensors sensors bins"]  # of the reverberation and the noise
 
     def holding(self, raw: Complex[Array, "sensors spans bins"]) -> "Cells":
@@ -80,9 +81,8 @@ def onset_cells(sky: Sky, spectra: Spectra) -> Cells:
     quiet = inverse(diffuse + GAIN_ERRORS * white)
     noise = inner(product(quiet, covariances), quiet) / inner(quiet, quiet)
     precision = inverse(diffuse + (GAIN_ERRORS + noise)[None, None, :] * white)
-    return Cells(values, values, used & (rises > 0), weights, loudness, times, precision).holding(
-        values
-    )
+    heard, mixed = used & (rises > 0), spectra.pings.mixed
+    return Cells(values, values, heard, weights, loudness, times, mixed, precision).holding(values)
 
 
 def diffuse_cells(sky: Sky, spectra: Spectra, cells: Cells) -> Cells:

@@ -26,6 +26,7 @@ class Tally(NamedTuple):
     level: Float[Array, "*clusters"]  # of the cells that voted
     clear: Bool[Array, "*clusters"]  # chance would give this nowhere in the sky
     likely: Bool[Array, "*clusters"]  # nor at one place
+    mixed: Bool[Array, "*clusters"]  # most of its cells hold a ping together with its echoes
 
 
 def _above_or_below(sky: Sky, places: Places) -> Bool[Array, "echoes sources"]:

@@ -14,7 +14,15 @@ from jaxdoa.numerics._stacks import diagonal, identity, over_bins, product
 from jaxdoa.numerics._tails import LEVEL, sum_chance
 from jaxdoa.wideband._residual import DISTORTION, Candidate, bin_totals, examine, next_wave
 from jaxdoa.wideband._sky import Sky, onset_stride
-from jaxdoa.wideband._sources import LOG_FALSE_ALARM, Sources, evidence, least_evidence, padded
+from jaxdoa.wideband._sources import (
+    LOG_FALSE_ALARM,
+    Sources,
+    bars_meet,
+    evidence,
+    least_evidence,
+    no_sources,
+    padded,
+)
 from jaxdoa.wideband._spectra import Spectra
 from jaxdoa.wideband._waves import RIDGE, Fit, fit_waves, no_waves, scoring_step
 
@@ -40,13 +48,11 @@ def _close_pairs(sky: Sky, sources: Sources, powers: Array, alike: Array) -> tup
     not quite steady, and one wave is weak beside the other or their waveforms are `alike`. Those of
     two sources that mirror each other at a square also come out so: any pair between them fits.
     """
-    index, leads = jnp.arange(len(sources.places)), sky.leads(sources.places) * sky.highest
-    squares = 12 * energy(leads[:, None] - leads[None, :], 2) / leads.shape[1]
-    live, spare = index < sources.filled, leads.shape[1] - sources.filled
+    index, squares = jnp.arange(len(powers)), sky.squared_beamwidths(sources.places, sources.places)
+    live, spare = index < sources.filled, len(sky.steering.positions) - sources.filled
     close = (index[:, None] != index[None, :]) & live[:, None] & live[None, :]
     close &= squares < CROWDED**2
-    variances = jnp.trace(sources.covariances, axis1=1, axis2=2)
-    blurred = squares < 3**2 * (variances[:, None] + variances[None, :])
+    blurred = bars_meet(sky, sources, sources)
     blurred |= (spare == 1) | ((spare == 2) & (alike | (powers[:, None] < BLUR * powers[None, :])))
     return close.any(), (close & blurred).any()
 
@@ -165,17 +171,15 @@ def free_field_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""]) -> Fr
             sources, alone, powers, alike, fit.away, polish, echoed, holds, going, state.rounds + 1
         )
 
-    zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    blank = sky.steering.blank(capacity)
+    none = no_sources(sky, capacity)
+    blank, spreads, zero, no = none.places, none.covariances, none.filled, none.moving
     no_fit = no_waves(sky, spectra.covariances, blank)
-    spreads = jnp.zeros((capacity, *(sky.steering.parameters,) * 2), blank.dtype)
-    none = Sources(blank, spreads, slots < 0, zero, zero, no, no)
     first = _Search(none, none, spreads[:, 0, 0], no, no_fit.away, no, no, no, ~no, zero)
     last = loop(lambda state: state.going, advance, first, spectra.powers)
     sources, alone = last.sources, last.alone._replace(converged=~no, sure=slots == 0)
     crowded, blurred = _close_pairs(sky, sources, last.powers, last.alike)
     holds = last.holds & ~(blurred & (sources.filled > wanted))
-    complete = holds & sources.sure[0] & ~blurred
+    complete = holds & sources.sure[0] & ~blurred & ~spectra.pings.echoed
     complete = only_if(complete, lambda: ~_overlooked(sky, spectra, last.away), complete)
     settled = (complete & ~crowded) | (bins == 0)
     return FreeField(padded(sources, sky), holds, padded(alone, sky), crowded, complete, settled)

@@ -2,16 +2,29 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.arrays._geometry import THIN_SHARE, azimuth_and_elevation, normalised
 from jaxdoa.arrays._slowness import Slowness
 from jaxdoa.front._directions import UNSEEN, bearings, propagated, std_along
 from jaxdoa.model._result import Status
-from jaxdoa.numerics._algebra import abs2, energy, matmul, ranks, safe_sqrt
+from jaxdoa.numerics._algebra import abs2, energy, matmul, positive_inverse, ranks, safe_sqrt
 from jaxdoa.numerics._control import choose
-from jaxdoa.numerics._stacks import dots, first_rows, identity, inner, inverse, over_bins, product
+from jaxdoa.numerics._stacks import (
+    diagonal,
+    dots,
+    first_rows,
+    identity,
+    inner,
+    inverse,
+    over_bins,
+    product,
+    trace,
+)
+from jaxdoa.numerics._tails import LEVEL, sum_limit
 from jaxdoa.wideband._free_field import FreeField
 from jaxdoa.wideband._result import WidebandDirections
 from jaxdoa.wideband._sky import Places, Sky
@@ -22,6 +35,7 @@ UNSURE = 1e6  # the variance, in beamwidths, of a source that was asked for and 
 # Where the sources' atoms are this alike, they share the bin's power evenly.
 FREE_FIELD_BLUR, ROOM_BLUR = 1e-4, 1e-2
 STRONG = 0.25  # the squared coherence of a signal that is as strong as all else
+SLACK = 2  # by which errors of the direction and few looks may overstate what the delays do
 UNTILTED = 0.95  # the cosine of the tilt up to which a flat array measures a back-azimuth
 
 
@@ -43,6 +57,25 @@ class _Shares(NamedTuple):
     unexplained: Bool[Array, ""]
 
 
+def _most_share(covariances: Array, atoms: Array, shares: Array) -> Float[Array, " bins"]:
+    """The factor, up to 1, by which the sources' shares must shrink where hum fills a bin.
+
+    At low frequencies it is much like any wave. But it has one phase in all channels, and a wave's
+    delays put a known part of its power outside every such signature.
+    """
+    real, sensors = covariances.real, len(covariances)
+    signature = jnp.where(diagonal(real) == diagonal(real).max(0)[None], 1, 0).astype(real.dtype)
+    for _ in range(2):  # the power method; it falls short only where no signature dominates
+        signature = product(real, signature[:, None])[:, 0]
+        signature *= lax.rsqrt(energy(signature, 0) + 1e-30)[None]
+    inside = (signature * product(real, signature[:, None])[:, 0]).sum(0)
+    outside = jnp.maximum(1 - inside / trace(real), 1e-6)
+    # Outside any such signature, and outside this one, which may only be the sensors' gains.
+    apart = sensors - abs((atoms**2).sum(1)), 2 * (sensors - abs2((atoms * signature[None]).sum(1)))
+    least, due = ((jnp.maximum(shares, 0) * each).sum(0) / (2 * sensors) for each in apart)
+    return jnp.where(least > SLACK * outside, outside / (jnp.maximum(due, least) + 1e-30), 1)
+
+
 def _shares(sky: Sky, spectra: Spectra, places: Places, live: Array, blur: Array) -> _Shares:
     """Each source's power and what is left, by least squares on the cross-spectra."""
     sensors = len(spectra.covariances)
@@ -57,7 +90,9 @@ def _shares(sky: Sky, spectra: Spectra, places: Places, live: Array, blur: Array
     heard = jnp.where(live[:, None], (beams - sensors) / pairs, 0)
     shares = jnp.clip(product(inverse(overlaps, count), heard[:, None], count)[:, 0], -1, 1)
     levels = jnp.where(spectra.used, spectra.powers, 0)
-    powers = jnp.maximum(matmul(shares, levels), 0)
+    powers = jnp.maximum(
+        matmul(shares, levels * _most_share(spectra.covariances, atoms, shares)), 0
+    )
     whole = levels.sum()
     powers *= jnp.minimum(whole / (powers.sum() + 1e-30), 1)
 
@@ -132,6 +167,19 @@ def _located(sky: Sky, request: Request, sources: Sources) -> tuple[dict[str, Ar
     return fields, sources.sure & ((size > limit * (1 + push) + 4 * std) | stuck)
 
 
+def _common(sky: Sky, sources: Sources) -> Bool[Array, " sources"]:
+    """Which reach all sensors at once. Such a signal has no direction, unless the speed is known or
+    the array is a line, to which it comes from straight ahead."""
+    steering = sky.steering
+    if not isinstance(steering, Slowness) or steering.parameters < 2:
+        return jnp.zeros_like(sources.sure)
+    offsets = sources.places * steering.scales[None, :]
+    rounding = 1e-8 * jnp.eye(steering.parameters, dtype=offsets.dtype)[None]
+    precisions = jax.vmap(positive_inverse)(sources.covariances + rounding)
+    squares = (offsets[:, :, None] * precisions * offsets[:, None, :]).sum((1, 2))
+    return sources.sure & (squares < sum_limit(LEVEL, steering.parameters, 2 * steering.parameters))
+
+
 def report(
     sky: Sky, spectra: Spectra, request: Request, field: FreeField, onsets: Sources
 ) -> WidebandDirections:
@@ -140,23 +188,28 @@ def report(
     # Cells in which two steady waves mix make clusters too, so mere number proves nothing.
     more = ~field.complete & (onsets.sure.sum() > waves.sure.sum())
     holds = field.holds & ~more & ~(field.crowded & onsets.moving)
+    holds &= ~(spectra.pings.echoed & onsets.sure.any())
     sources = choose(holds, waves, onsets)
     index = jnp.arange(len(sources.places))
     found = jnp.where(heard, sources.filled, 0)
     blur = jnp.where(holds, FREE_FIELD_BLUR, ROOM_BLUR).astype(peak.dtype)
     powers, noise, unexplained = _shares(sky, spectra, sources.places, index < found, blur)
     # A free field's sources are all real, so its strongest are kept. A room's surest are.
-    merit = jnp.where(holds, ranks(jnp.where(index < found, powers, -1)), index)
-    present = merit < jnp.minimum(found, slots)
-    places = ranks(jnp.where(present, powers, -1))
+    common = _common(sky, sources) & (index < found)
+    strength = jnp.where(common, -0.5, powers)
+    merit = jnp.where(holds | common, strength, 2 * len(index) - index)
+    found = jnp.maximum(found - common.sum(), jnp.minimum(found, wanted))
+    present = ranks(jnp.where(index < sources.filled, merit, -1)) < jnp.minimum(found, slots)
+    places = ranks(jnp.where(present, strength, -1))
     order = ((places[None, :] == index[: sky.layout.capacity, None]) * index[None, :]).sum(1)
     fields, too_slow = _located(sky, request, sources)
     fields["powers"] = powers * peak * peak
+    fields["azimuth_std"] = jnp.where(common, jnp.pi, fields["azimuth_std"])
 
     status = jnp.where(sources.converged | ~heard, Status.CONVERGED, Status.ITERATION_LIMIT)
     status = jnp.where((wanted == 0) & (found > slots), Status.SLOTS_FULL, status)
     status = jnp.where((present & sources.sure).sum() < wanted, Status.TOO_FEW_SOURCES, status)
-    left_out = jnp.where(present | (wanted == 0), 0, powers).max()
+    left_out = jnp.where(present | common | (wanted == 0), 0, powers).max()
     unexplained |= left_out > jnp.maximum(noise, STRONG**2 * powers.max())
     status = jnp.where(unexplained | (present & too_slow).any(), Status.UNEXPLAINED, status)
     table = jnp.where(present[None, :], jnp.stack(list(fields.values())), jnp.nan)[:, order]
@@ -168,4 +221,5 @@ def report(
         status=jnp.where(jnp.isnan(peak), Status.NON_FINITE_INPUT, status).astype(jnp.int32),
         band=spectra.band.astype(peak.dtype) * request.bin_hertz,
         free_field=holds,
+        common_power=(powers * common).sum() * peak * peak,
     )

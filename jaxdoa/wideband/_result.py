@@ -21,12 +21,15 @@ class WidebandDirections(Directions):
         slowness: seconds a metre, along the array's line or plane, or in space for a volume. Its
             reciprocal is the apparent speed.
         slowness_std: its error bar.
+        common_power: if the speed is measured, that of a signal which reaches all sensors at once.
+            It has no direction, and is not among the sources. Else 0.
     """
 
     band: Float[Array, "*trials 2"]
     free_field: Bool[Array, "*trials"]
     slowness: Float[Array, "*trials slots"] | None = None
     slowness_std: Float[Array, "*trials slots"] | None = None
+    common_power: Float[Array, "*trials"] | None = None
 
     @property
     def back_azimuth_deg(self) -> Float[Array, "*trials slots"]:

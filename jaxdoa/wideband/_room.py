@@ -23,7 +23,7 @@ from jaxdoa.wideband._clusters import Cluster, climb
 from jaxdoa.wideband._echoes import LEAST_SHARE, Tally, no_echo
 from jaxdoa.wideband._scan import peaks
 from jaxdoa.wideband._sky import Places, Sky
-from jaxdoa.wideband._sources import LOG_FALSE_ALARM, MISSES, UNEVEN, Sources
+from jaxdoa.wideband._sources import LOG_FALSE_ALARM, MISSES, UNEVEN, Sources, joined, no_sources
 from jaxdoa.wideband._spectra import BIN_REDUNDANCY, Spectra
 
 CANDIDATES = 6
@@ -126,7 +126,9 @@ def _tally(
     patch = _patch_chance(sky, cells, lead, odds[1] - rivals[1])
     clear = jnp.minimum(chances[0] + sky.log_beams, patch + sky.log_places) < LOG_FALSE_ALARM
     level = (votes * cells.levels).sum() / (total + 1e-6)
-    return Tally(votes.sum(1), total - usual, level, clear, clear | (chances[1] < LOG_FALSE_ALARM))
+    likely = clear | (chances[1] < LOG_FALSE_ALARM)
+    mixed = 2 * (votes * cells.mixed).sum() > jnp.maximum(total - usual, 0)
+    return Tally(votes.sum(1), total - usual, level, clear, likely, mixed)
 
 
 class _Search(NamedTuple):
@@ -191,7 +193,7 @@ def _search(sky: Sky, cells: Cells, diffuse: Cells, decoys: Array, wanted: Array
     clusters = Cluster(
         sky.steering.blank(capacity), zeros(size), zeros(), zeros(size, size), 0 * slots, flags
     )
-    tallies = Tally(zeros(len(cells.weights)), zeros() - jnp.inf, zeros(), flags, flags)
+    tallies = Tally(zeros(len(cells.weights)), zeros() - jnp.inf, zeros(), flags, flags, flags)
     entries = _Entry(
         clusters, tallies, *(zeros(*each.values.shape[1:]) for each in (cells, diffuse))
     )
@@ -199,19 +201,15 @@ def _search(sky: Sky, cells: Cells, diffuse: Cells, decoys: Array, wanted: Array
     return loop(lambda now: now.peeling | (now.revisited < now.kept), advance, first, cells.weights)
 
 
-def room_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""], first: Places) -> Sources:
-    """All sources that are clear, and the next best until there are `wanted`.
-
-    `first` is the place of the strongest steady wave.
-    """
-    sky = sky.thinned()
+def _clustered(sky: Sky, spectra: Spectra, wanted: Array, first: Places) -> tuple[Sources, Array]:
+    """Also which of them are mixed with a ping's echoes."""
     cells = onset_cells(sky, spectra)
     decoys = cells.odds(sky.atoms(sky.leads(_decoys(sky, first))))
     last = _search(sky, cells, diffuse_cells(sky, spectra, cells), decoys, wanted)
     clusters, kept = last.entries.cluster, last.order < last.kept
     sure = kept & (last.accepted | (last.entries.tally.likely & last.accepted.any()))
     order = jnp.argsort(last.order)
-    return Sources(
+    found = Sources(
         clusters.place[order],
         clusters.covariance[order],
         sure[order],
@@ -220,3 +218,27 @@ def room_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""], first: Plac
         (clusters.converged | ~kept).all(),
         (clusters.moving & kept).any(),
     )
+    return found, last.entries.tally.mixed[order]
+
+
+def room_sources(sky: Sky, spectra: Spectra, wanted: Int[Array, ""], first: Places) -> Sources:
+    """All sources that are clear, and the next best until there are `wanted`.
+
+    `first` is the place of the strongest steady wave. The first arrivals of pings are clustered
+    on their own: their cells are few, and at one frequency another source may have an alias there.
+    """
+    sky, onsets, pings = sky.thinned(), spectra.onsets, spectra.pings
+    edges = onsets._replace(values=pings.edges, rises=pings.rises)
+
+    def turn(state: tuple[Array, Sources, Array]) -> tuple[Array, Sources, Array]:
+        turns, before, mixed = state
+        cells = spectra._replace(onsets=choose(turns > 0, edges, onsets))
+        found, now_mixed = _clustered(sky, cells, jnp.where(turns > 0, 0, wanted), first)
+        kept = before._replace(sure=before.sure & ~mixed)
+        both = joined(sky, kept, found, wanted)
+        both = choose(both.sure.sum() > kept.sure.sum(), both, before)
+        return turns + 1, choose(turns > 0, both, found), now_mixed
+
+    none = no_sources(sky, sky.layout.capacity + MISSES)
+    start = none.filled, none, none.sure
+    return loop(lambda state: state[0] < 1 + pings.heard, turn, start, pings.rises)[1]

@@ -12,6 +12,7 @@ from jaxdoa.arrays._geometry import path_differences
 from jaxdoa.arrays._kernel import phasor
 from jaxdoa.arrays._scatter import Plan, Scatter
 from jaxdoa.arrays._slowness import Slowness
+from jaxdoa.numerics._algebra import energy, safe_sqrt
 from jaxdoa.numerics._compiling import Program
 from jaxdoa.wideband._layout import Grid, Layout
 
@@ -66,6 +67,17 @@ class Sky:
         if isinstance(self.steering, Slowness):
             return self.log_places
         return jnp.log1p(self.steering.extents).sum()
+
+    @property
+    def gaps(self) -> Float[Array, "sensors sensors"]:
+        """Between the sensors."""
+        positions = self.steering.positions
+        return safe_sqrt(energy(positions[:, None] - positions[None, :], 2))
+
+    def squared_beamwidths(self, one: Places, other: Places) -> Float[Array, "one other"]:
+        """Between places, at the highest frequency."""
+        apart = (self.leads(one)[:, None] - self.leads(other)[None, :]) * self.highest
+        return 12 * energy(apart, 2) / apart.shape[2]
 
     def leads(self, places: Places) -> Float[Array, "sources sensors"]:
         """By how many frames each sensor hears a source before the centroid does."""

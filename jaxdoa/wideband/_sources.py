@@ -30,6 +30,12 @@ class Sources(NamedTuple):
     moving: Bool[Array, ""]  # one of them does
 
 
+def no_sources(sky: Sky, slots: int) -> Sources:
+    zero, no, blank = jnp.zeros((), jnp.int32), jnp.zeros((), bool), sky.steering.blank(slots)
+    covariances = jnp.zeros((slots, *(sky.steering.parameters,) * 2), blank.dtype)
+    return Sources(blank, covariances, jnp.zeros(slots, bool), zero, zero, no, no)
+
+
 def padded(sources: Sources, sky: Sky) -> Sources:
     """With the slots that the search in a room has."""
     more = sky.layout.capacity + MISSES - len(sources.places)
@@ -37,6 +43,28 @@ def padded(sources: Sources, sky: Sky) -> Sources:
         places=jnp.pad(sources.places, ((0, more), (0, 0)), "edge"),
         covariances=jnp.pad(sources.covariances, ((0, more), (0, 0), (0, 0))),
         sure=jnp.pad(sources.sure, (0, more)),
+    )
+
+
+def bars_meet(sky: Sky, one: Sources, other: Sources) -> Bool[Array, "one other"]:
+    """Whether two places are under three error bars apart."""
+    first, second = (jnp.trace(each.covariances, axis1=1, axis2=2) for each in (one, other))
+    squares = sky.squared_beamwidths(one.places, other.places)
+    return squares < 3**2 * (first[:, None] + second[None, :])
+
+
+def joined(sky: Sky, one: Sources, other: Sources, wanted: Int[Array, ""]) -> Sources:
+    """The sure ones of both, each once; then others of `one`, until there are `wanted`."""
+    new = other.sure & ~(bars_meet(sky, other, one) & one.sure[None, :]).any(1)
+    slots, sure = len(new), jnp.append(one.sure, new)
+    order = jnp.argsort(~sure)[:slots]
+    return Sources(
+        *(jnp.concatenate(pair)[order] for pair in zip(one[:2], other[:2], strict=True)),
+        sure[order],
+        jnp.clip(sure.sum(dtype=jnp.int32), wanted, slots),
+        one.iterations + other.iterations,
+        one.converged & other.converged,
+        one.moving | other.moving,
     )
 
 

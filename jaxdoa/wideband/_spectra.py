@@ -1,7 +1,6 @@
 """From time signals to time-frequency cells, their covariances, and the band that is used.
 
-Frequency is the last axis throughout, so that the many small products vectorise. A complex signal
-has its negative frequencies, conjugated, after its positive ones: a wave looks the same in both.
+Frequency is the last axis throughout, so that the many small products vectorise.
 """
 
 import math
@@ -13,22 +12,24 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from jaxdoa.arrays._slowness import Slowness
-from jaxdoa.numerics._algebra import abs2, energy, safe_sqrt
+from jaxdoa.numerics._algebra import abs2
 from jaxdoa.numerics._stacks import diagonal, hermitian, identity, inner, outer_sums
+from jaxdoa.wideband._frames import corrected, faded, transform
 from jaxdoa.wideband._layout import Layout
+from jaxdoa.wideband._pings import Pings, find_pings
 from jaxdoa.wideband._sky import Sky, onset_stride
 
 # Hann frames that overlap by half are not independent. These are the sums of their squared
 # correlations over time and over frequency.
 FRAME_REDUNDANCY = 1 + 2 / 36
 BIN_REDUNDANCY = 1 + 2 * (4 / 9 + 1 / 36)
-FADE = 16  # a clip's ends fade over a frame divided by this
 SPANS = 32  # of time, each of which gives one onset a bin
 DECAY = 0.35  # of an echo's power from frame to frame: a reverberation time of 0.2 s
 LEAK_MARGIN = 10  # a bin is used if it holds this many times what may have leaked into it
 TONAL = 0.9  # the coherence of successive frames in a bin that holds a tone; noise has 1/6
 CONTRAST = 6  # standard deviations between a band and the rest; the best of all gets 4 by chance
 RUN = 8  # bins
+NARROW = 0.8  # of a ping's energy lies within half of that; speech and clicks are broader
 DIFFUSE_WAVELENGTHS = 2 ** np.arange(-0.5, 5, 0.5)  # across the array, at the top of the band
 ROUNDING = 1e-10  # of the strongest bin's power or the signal's peak, in a float32 transform
 
@@ -45,6 +46,7 @@ class Spectra(NamedTuple):
     """All that is kept of a recording. No size depends on its length."""
 
     onsets: Onsets
+    pings: Pings
     covariances: Complex[Array, "sensors sensors bins"]  # over `powers`; white where unused
     diffuse: Complex[Array, "sensors sensors bins"]  # the coherence of sound from everywhere
     powers: Float[Array, " bins"]  # at a sensor, over the square of `peak`
@@ -60,57 +62,33 @@ class Spectra(NamedTuple):
 class _Span(NamedTuple):
     onset: Complex[Array, "sensors thinned_bins"]
     rise: Float[Array, " thinned_bins"]
+    start: Int[Array, " thinned_bins"]  # the first sample of the onset's frame
     powers: Float[Array, "sides half_frame"]  # summed over sensors and frames
     squares: Float[Array, " bins"]  # of the frames' powers
     advance: Complex[Array, " bins"]  # the mean product of a cell with the one before, likewise
 
 
-def corrected(
-    spectra: Complex[Array, "sensors *frames sides bins"], corrections: Complex[Array, " sensors"]
-) -> Array:
-    both = jnp.stack([corrections, corrections.conj()][: spectra.shape[-2]], 1)
-    return spectra * jnp.expand_dims(both, (*range(1, spectra.ndim - 2), -1))
-
-
-def _transform(samples: Inexact[Array, "sensors samples"], frame: int) -> Array:
-    """(sensors, frames, sides, frame / 2). The powers of a frame's bins add up to the signal's."""
-    halves = samples.reshape(len(samples), -1, frame // 2)
-    sides = 2 if jnp.iscomplexobj(samples) else 1
-    window = math.sqrt(16 / 3 / sides) / frame * np.sin(np.pi * np.arange(frame) / frame) ** 2
-    frames = jnp.concatenate([halves[:, :-1], halves[:, 1:]], 2)
-    frames *= window.astype(samples.real.dtype)[None, None, :]
-    if sides == 1:
-        return jnp.fft.rfft(frames)[:, :, None, :-1]
-    return jnp.fft.fft(jnp.stack([frames, frames.conj()], 2))[..., : frame // 2]
-
-
 def _read_spans(
-    signals: Inexact[Array, "sensors samples"],
-    heard: Int[Array, ""],
-    mean: Array,
-    scale: Array,
-    corrections: Array,
-    layout: Layout,
+    signals: Inexact[Array, "sensors samples"], corrections: Array, layout: Layout
 ) -> tuple[Complex[Array, "sensors sensors bins"], _Span]:
     """Sums of outer products, and each span's onsets. A span at a time stays in a CPU's cache."""
     (sensors, samples), hop = signals.shape, layout.frame // 2
     frames = -(-samples // hop) + 1
     length = max(2, -(-frames // SPANS))
     starts = jnp.arange(0, frames, length, dtype=jnp.int32) * hop
-    size, kept = (length + 1) * hop, slice(layout.first, layout.stop)
-    stride, index = onset_stride(layout), jnp.arange(samples, dtype=jnp.int32)
-    ramp = jnp.clip(jnp.minimum(index + 1, heard - index) * (FADE / layout.frame), 0, 1)
-    ramp = ramp.astype(scale.dtype)
-    faded = jnp.where(scale > 0, (signals - mean) * (scale * ramp**2 * (3 - 2 * ramp))[None, :], 0)
+    size, kept, stride = (length + 1) * hop, slice(layout.first, layout.stop), onset_stride(layout)
+    window = np.hanning(layout.frame + 1)[None, :-1].astype(signals.real.dtype)
     # The frames reach past both ends, so that all but the faded samples count alike.
-    faded = jnp.pad(faded, ((0, 0), (hop, len(starts) * length * hop - samples)))
+    padded = jnp.pad(signals, ((0, 0), (hop, len(starts) * length * hop - samples)))
 
     def rise(before: Array, now: Array) -> tuple[Array, Array]:
         return jnp.maximum(DECAY * before, now), now / (before + ROUNDING / layout.frame)
 
     def read(state: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], _Span]:
-        piece = lax.dynamic_slice_in_dim(faded, start, size, 1, allow_negative_indices=False)
-        whole = corrected(_transform(piece, layout.frame), corrections)
+        piece = lax.dynamic_slice_in_dim(padded, start, size, 1, allow_negative_indices=False)
+        halves = piece.reshape(sensors, -1, hop)
+        frames = jnp.concatenate([halves[:, :-1], halves[:, 1:]], 2)
+        whole = corrected(transform(frames, jnp.asarray(window)), corrections)
         energies = abs2(whole).sum(0)
         cells = whole[..., kept].reshape(sensors, length, -1)
         levels = energies[..., kept].reshape(length, -1)
@@ -118,21 +96,22 @@ def _read_spans(
         chosen = lax.argmax(rises, 0, jnp.int32)[None, None, :]
         onset = jnp.take_along_axis(cells[..., ::stride], chosen, 1, mode="clip")[:, 0]
         advance = (cells[:, 1:] * cells[:, :-1].conj()).sum((0, 1)) * length / (length - 1)
-        span = _Span(onset, rises.max(0), energies.sum(0), (levels**2).sum(0), advance)
+        first = start + (chosen[0, 0] - 1) * hop
+        span = _Span(onset, rises.max(0), first, energies.sum(0), (levels**2).sum(0), advance)
         return (state[0] + outer_sums(cells), before), span
 
     bins = (layout.stop - layout.first) * (2 if jnp.iscomplexobj(signals) else 1)
-    sums = jnp.zeros_like(scale, shape=(sensors, sensors, bins))
-    (sums, _), spans = lax.scan(read, (sums, jnp.zeros_like(scale, shape=bins // stride)), starts)
+    sums = jnp.zeros_like(signals.real, shape=(sensors, sensors, bins))
+    (sums, _), spans = lax.scan(read, (sums, jnp.zeros_like(sums, shape=bins // stride)), starts)
     return hermitian(sums), spans
 
 
-def _above_leakage(powers: Float[Array, "sides bins"], frames: Array) -> Bool[Array, "sides bins"]:
+def _above_leakage(powers: Float[Array, "sides bins"], frames: Array, fade: Array) -> Array:
     """What leaks from a strong neighbour has that neighbour's phases, and so a false direction."""
     index = jnp.arange(powers.shape[1], dtype=powers.dtype)
     away = abs(index[:, None] - index[None, :]) - 0.5
     window = 1 / (jnp.pi * away * (away**2 - 1)) ** 2
-    ends = 1 / (jnp.pi * away * (1 + (2 * away / FADE) ** 2)) ** 2 / frames
+    ends = 1 / (jnp.pi * away * (1 + (2 * away / fade) ** 2)) ** 2 / frames
     leaked = (jnp.where(away > 2, window + ends, 0) * powers.sum(0)[None, :]).sum(1)
     return powers > (LEAK_MARGIN * leaked + ROUNDING * jnp.maximum(powers.max(), 0.01))[None, :]
 
@@ -166,7 +145,8 @@ def _coherent_stretch(covariances: Array, used: Array, looks: Array, sides: int)
     return jnp.where(clear, jnp.stack([start, stop - 1]), jnp.stack([index[0], index[-2]]))
 
 
-def _onsets(spans: _Span, layout: Layout, frames: Array) -> Onsets:
+def _onsets(spans: _Span, layout: Layout, frames: Array) -> tuple[Onsets, Array]:
+    """Also the usual energy of a cell at each bin, which is their unit."""
     powers = spans.powers[..., layout.first : layout.stop].reshape(len(spans.rise), -1)
     powers = powers[:, :: onset_stride(layout)]
     # The clip may begin amid a sound, so its first onset is compared with the usual level.
@@ -178,7 +158,7 @@ def _onsets(spans: _Span, layout: Layout, frames: Array) -> Onsets:
     values = spans.onset.swapaxes(0, 1) * lax.rsqrt(usual)[None, None, :]
     rises = jnp.pad(spans.rise.at[0].set(first), (more, (0, 0)))
     times = ((np.arange(SPANS) + 0.5) / len(powers) - 0.5).astype(rises.dtype)
-    return Onsets(jnp.pad(values, ((0, 0), more, (0, 0))), rises, jnp.asarray(times))
+    return Onsets(jnp.pad(values, ((0, 0), more, (0, 0))), rises, jnp.asarray(times)), usual
 
 
 def _loud_stretch(onsets: Onsets, used: Array, layout: Layout) -> Int[Array, " 2"]:
@@ -201,8 +181,7 @@ def _loud_stretch(onsets: Onsets, used: Array, layout: Layout) -> Int[Array, " 2
 
 def _diffuse(sky: Sky, bins: Array, covariances: Array, used: Array) -> Array:
     """If the speed is not known, it is the one that suits the covariances best."""
-    positions = sky.steering.positions
-    gaps = safe_sqrt(energy(positions[:, None] - positions[None, :], 2))
+    gaps = sky.gaps
     turned = sky.atoms(-sky.ahead[None])[0] if sky.ahead is not None else None
 
     def coherence(slowness: Array | float) -> Array:
@@ -234,32 +213,40 @@ def analyse(
     """Of the first `heard` samples. Each channel is multiplied by its correction."""
     layout, mean, largest = sky.layout, signals.mean(1, keepdims=True), abs(corrections).max()
     peak = jnp.where(jnp.isfinite(mean).all(), abs(signals).max(), jnp.inf)
-    scale = jnp.where(peak > 0, 1 / peak, 0)
-    sums, spans = _read_spans(signals, heard, mean, scale, corrections / largest, layout)
+    scale, corrections = jnp.where(peak > 0, 1 / peak, 0), corrections / largest
+    signals, fade = faded(jnp.where(scale > 0, (signals - mean) * scale, 0), heard, layout.frame)
+    sums, spans = _read_spans(signals, corrections, layout)
     hops, kept = 2 * heard.astype(peak.dtype) / layout.frame, slice(layout.first, layout.stop)
     powers = spans.powers.sum(0) / (len(signals) * hops)
     sides, levels = len(powers), powers[:, kept].ravel()
     covariances = sums * (1 / jnp.maximum(hops * levels, 1e-30))[None, None, :]
 
     bins = jnp.tile(jnp.arange(layout.first, layout.stop, dtype=jnp.int32), sides)
-    used = _above_leakage(powers, hops)[:, kept].ravel() & (bins >= band[0]) & (bins <= band[1])
+    used = _above_leakage(powers, hops, fade)[:, kept].ravel()
+    used &= (bins >= band[0]) & (bins <= band[1])
     offsets, skirts = _tones(spans.advance.sum(0) / (len(signals) * hops), levels, bins)
     used &= ~skirts
     looks = hops / FRAME_REDUNDANCY + 0.5  # the two frames at the ends are half empty
     loud_looks = (len(signals) * hops * levels) ** 2 / (spans.squares.sum(0) + 1e-37)
     loud_looks = jnp.clip(loud_looks * (1 + 1 / len(signals)), 1, looks)
-    onsets = _onsets(spans, layout, hops)
+    onsets, usual = _onsets(spans, layout, hops)
     steady = _coherent_stretch(covariances, used, loud_looks, sides)
     loud = _loud_stretch(onsets, used, layout)
     stretch = layout.first + jnp.stack([jnp.minimum(steady, loud)[0], jnp.maximum(steady, loud)[1]])
     band = jnp.where(automatic, jnp.clip(stretch, band[0], band[1]), band)
     used &= (bins >= band[0]) & (bins <= band[1])
+    pings = Pings.none(onsets.values)
+    if sky.ahead is None:  # else a wave takes too long to cross the array for a short window
+        values = jnp.where(used[None, None, :: onset_stride(layout)], onsets.values, 0)
+        starts = jnp.pad(spans.start, ((0, SPANS - len(spans.start)), (0, 0)))
+        pings = find_pings(signals, corrections, sky, values, starts, usual)
     # The energy of the slopes of the window and of the fades, over that of the window.
-    smear = 4 * math.pi**2 / 3 * (1 + FADE / 2 / hops)
+    smear = 4 * math.pi**2 / 3 * (1 + fade / 2 / hops)
     frequencies = bins.astype(offsets.dtype) + offsets
     covariances = jnp.where(used[None, None, :], covariances, identity(covariances))
     return Spectra(
         onsets,
+        pings,
         covariances,
         _diffuse(sky, frequencies, covariances, used),
         levels,

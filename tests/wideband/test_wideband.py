@@ -74,9 +74,33 @@ def test_a_tone_between_bins_keeps_its_direction(rng):
 
 
 def test_a_click_is_found_wherever_it_falls(rng):
-    for at in (100, 8192, 8192 + 128, RATE - 100):
-        found = estimate(scene(rng, RING, TWO[:1], [10 * (np.arange(RATE) == at)], snr_db=30))
+    for at in (5, 20, 100, 8192, 8192 + 128, RATE - 100, RATE - 6):
+        click = 10 * (np.arange(-RATE, 2 * RATE) == at)
+        found = estimate(scene(rng, RING, TWO[:1], [click], snr_db=30)[:, RATE : 2 * RATE])
         assert found.num_sources == 1 and abs(errors(found, TWO[:1])) < 0.5
+
+
+@pytest.mark.parametrize("mains", [50, 60])
+def test_hum_is_no_source_s_power(rng, mains):
+    hum = sum(np.sin(2 * np.pi * n * mains * np.arange(RATE) / RATE + n) / n for n in (1, 2, 3))
+    signals = scene(rng, RING, TWO, rng.normal(size=(2, RATE)) * [[1], [0.7]], 20)
+    for pickup in (10, rng.uniform(7, 13, (8, 1))):
+        found = estimate(np.float32(signals + pickup * hum))
+        slots, gaps = matched(found.azimuth_deg, [40, -100])
+        assert abs(gaps).max() < 0.5
+        np.testing.assert_allclose(found.powers[slots], [1, 0.49], rtol=0.15)
+
+
+@pytest.mark.parametrize("motor", [0, 1])
+def test_a_ping_is_found_by_its_first_arrival(rng, motor):
+    positions, scores = sounds.ring(4, 0.035), []
+    for azimuth in rng.uniform(-120, 120, 20):
+        signals = sounds.ping(rng, positions, azimuth, RATE, motor)
+        found = estimate(signals, positions)
+        (slot,), (gap,) = matched(found.azimuth_deg, [azimuth])
+        covered = abs(gap) < min(5, 1.96 * np.degrees(found.azimuth_std[slot]))
+        scores.append(covered and found.num_sources == 1 + motor)
+    assert np.mean(scores) >= 0.9
 
 
 def test_gain_errors_and_a_weak_source_are_told_apart(rng):

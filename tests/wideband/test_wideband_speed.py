@@ -54,6 +54,25 @@ def test_two_waves_have_their_own_speeds(rng):
     np.testing.assert_allclose(1 / found.slowness[:2], [340, 900], rtol=0.04)
 
 
+def test_a_signal_in_all_channels_is_a_finding_and_no_source(rng):
+    medium = {"sample_rate": RATE, "wave_speed": None}
+    wave, common = clip(rng, 250, 340), 2 * rng.normal(size=SAMPLES)
+    found = estimate(wave + common)
+    assert found.num_sources == 1 and found.status == Status.CONVERGED
+    assert found.back_azimuth_deg[0] == pytest.approx(250, abs=1)
+    assert found.common_power / found.powers[0] == pytest.approx(4, rel=0.4)
+    (finding,) = jaxdoa.diagnose_wideband(wave + common, found, ARRAY, **medium)
+    assert finding.kind == "common_signal"
+    signal = jaxdoa.separate_wideband(np.float32(wave + common), found, ARRAY, **medium)[0]
+    assert abs(np.corrcoef(signal, common)[0, 1]) < 0.15
+
+    one, two = (estimate(wave + common, num_sources=count) for count in (1, 2))
+    assert one.status == Status.CONVERGED and one.azimuth[0] == pytest.approx(found.azimuth[0])
+    assert two.azimuth_std[0] < 0.1 and two.azimuth_std[1] > 3
+    assert estimate(common + 0.1 * rng.normal(size=wave.shape)).num_sources == 0
+    assert estimate(wave).common_power == 0
+
+
 def test_wind_is_no_source_and_hides_none(rng):
     wind = np.array([[1], [0.6], [2], [0.8], [1.2]])
     calm = estimate(wind * rng.normal(size=(40, len(ARRAY), SAMPLES)))

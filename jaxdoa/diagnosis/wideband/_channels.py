@@ -64,6 +64,16 @@ def inverted(setting: Setting) -> Iterator[Finding]:
         )
 
 
+def no_direction(power: float) -> Finding:
+    return Finding(
+        "common_signal",
+        f"A signal of power {power:.3g} reaches all channels at once, as crosstalk or a fault of "
+        "the recorder does. It has no direction, and is not among the sources. Check the earthing "
+        "and the wiring. A wave from straight below looks the same, as does one that is too fast "
+        "for this array.",
+    )
+
+
 def common_signal(setting: Setting, on_the_normal: bool) -> Iterator[Finding]:
     """A wave with no delay at all, at the frequencies where diffuse sound has none in common.
 

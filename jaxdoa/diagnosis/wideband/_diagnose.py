@@ -74,6 +74,8 @@ def diagnose_wideband(
     findings += [*_channels.clipping(raw.real[live], numbers), *_channels.copies(real, numbers)]
     if len(numbers) > 1 and np.ptp(metres[numbers], axis=0).any():
         findings += _from_delays(real, found, metres, numbers, sample_rate, wave_speed)
+    if found.common_power:
+        findings.append(_channels.no_direction(found.common_power))
     if not findings and found.status == Status.UNEXPLAINED:
         findings.append(Finding("poor_fit", Status.UNEXPLAINED.message))
     return findings
@@ -140,7 +142,7 @@ def _from_delays(
         yield from _channels.inverted(setting)
     geometry = list(geometry_findings(setting, expected))
     yield from (each for each in geometry if not pasted or each.kind == "misplaced_sensor")
-    if not geometry:
+    if not geometry and not found.common_power:
         flat = len(spanned_axes(positions)[1]) == 2
         on_the_normal = flat and any(np.ptp(leads) < NORMAL * stated for leads in expected)
         yield from _channels.common_signal(setting, on_the_normal)
