@@ -57,7 +57,7 @@ def solved(snapshots: Snapshots, setup: Setup, task: Task) -> Estimate | Directi
     solution = setup.method._solve(problem) or describe(
         problem, *proposed(setup.method, units.scaled, setup.array, problem)[:2]
     )
-    return converted(solution, setup, units, task)
+    return converted(solution, snapshots, setup, units, task)
 
 
 def _begun(snapshots: Snapshots, setup: Setup, task: Task, size: Size) -> tuple[_Begun, Search]:
@@ -71,7 +71,7 @@ def _begun(snapshots: Snapshots, setup: Setup, task: Task, size: Size) -> tuple[
     if not len(start.active) and can_crowd(problem):
         beyond |= is_crowded(problem, columns)
         start = small_start(problem, columns) if size.thorough else start
-    beyond |= is_damaged(units.scaled.T, problem.weights, task.timed, jnp)
+    beyond |= is_damaged(units.scaled.T, problem.weights, task.timed, jnp, problem.steering.alike)
     fixed = _Begun(problem, columns, units, start.iterations, beyond & (not size.thorough))
     return fixed, begin(problem, columns, size, start)
 
@@ -121,11 +121,11 @@ def searched(
     def ended(n: Array) -> Packed:
         (problem, columns, units, iterations, beyond), setup = fixed_of(n), trial(n)[1]
         report, cramped = outcome(problem, row_of(searches, n).opened())
-        if thorough and task.num_snapshots > 1:
+        if thorough and task.num_snapshots > 1 and problem.steering.has_patches:
             report = with_patches(size.model(problem), columns, report)
         report = report._replace(solution=report.solution._replace(iterations=iterations))
         unfinished = (beyond | cramped) & ~units.silent & (not thorough)
-        found = converted(report.solution, setup, units, task)
+        found = converted(report.solution, *trial(n), units, task)
         # An answer that will be replaced may lack a source, whose NaN would trip `jax.debug_nans`.
         found = choose(unfinished, jax.tree.map(jnp.zeros_like, found), found)
         held = _in_all_slots(report, setup, task) if keep else None
@@ -140,4 +140,4 @@ def at_solution(
 ) -> Estimate | Directions:
     """What the search found, as a function of the data and the array."""
     problem, units = prepared(snapshots, setup, task, True)
-    return converted(at_optimum(problem, *held[:3]), setup, units, task)
+    return converted(at_optimum(problem, *held[:3]), snapshots, setup, units, task)

@@ -7,8 +7,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.arrays._steering import Places, Steering
+from jaxdoa.arrays._waves import Waves
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import abs2, adjoint, energy, epsilon, matmul, positive_inverse
+from jaxdoa.numerics._algebra import (
+    abs2,
+    adjoint,
+    diagonal,
+    energy,
+    epsilon,
+    matmul,
+    positive_inverse,
+)
 from jaxdoa.numerics._control import choose, loop, repeat, zeros_as
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._split import Split, white
@@ -39,7 +48,7 @@ class Fit(NamedTuple):
 
     places: Places
     active: Bool[Array, " slots"]
-    waves: Complex[Array, "1+parameters slots sensors"]  # A and D; zero in empty slots
+    waves: Waves  # A and D
     gram: Complex[Array, "slots slots"]  # A^H A
     gram_inverse: Complex[Array, "slots slots"]
     outside: Complex[Array, "steps steps"]  # the inner products of what A leaves of D
@@ -56,7 +65,7 @@ class Fit(NamedTuple):
 
     @property
     def atoms(self) -> Complex[Array, "slots sensors"]:
-        return self.waves[0]
+        return self.waves.values[0]
 
     @property
     def order(self) -> Float[Array, ""]:
@@ -70,12 +79,12 @@ class Fit(NamedTuple):
     @property
     def leak(self) -> Float[Array, " slots"]:
         """An amplitude's variance in unit noise."""
-        return jnp.diagonal(self.gram_inverse).real
+        return diagonal(self.gram_inverse).real
 
     @property
     def crowding(self) -> Float[Array, " slots"]:
         """The factor by which the other sources raise the leak."""
-        return self.leak * jnp.diagonal(self.gram).real
+        return self.leak * diagonal(self.gram).real
 
     @property
     def losses(self) -> Float[Array, "slots rows"]:
@@ -85,7 +94,12 @@ class Fit(NamedTuple):
     @property
     def moves(self) -> Bool[Array, " steps"]:
         """The parameters that are fitted."""
-        return jnp.diagonal(self.outside).real != 0
+        return diagonal(self.outside).real != 0
+
+    def left_along(self, waveforms: Complex[Array, "n rows"]) -> Float[Array, " n"]:
+        if len(self.left) == 1:
+            return abs2(waveforms[:, 0]) * self.left
+        return energy(matmul(waveforms, self.residual), 1)
 
     def bent(self, steering: Steering) -> Bool[Array, " slots"]:
         return self.moves.reshape(-1, len(self.active))[len(steering.periodic) :].any(0)
@@ -105,7 +119,7 @@ def loaded(
     correlations count for less.
     """
     scatter *= split.strong[:, None] * split.strong[None, :]
-    doubt = jnp.clip(2 * split.rank / rows - 1, 0, 1) * jnp.diagonal(scatter).real
+    doubt = jnp.clip(2 * split.rank / rows - 1, 0, 1) * diagonal(scatter).real
     return scatter + jnp.diag(jnp.where(split.strong > 0, loading + doubt, 1))
 
 
@@ -124,17 +138,14 @@ def _weights(problem: Problem, split: Split, scatter: Array, noise: Array, count
 def evaluate(problem: Problem, split: Split, places: Places, active: Bool[Array, " slots"]) -> Fit:
     slots, parameters, head = len(active), problem.steering.parameters, split.head
     data, tiny = problem.data, 4 * epsilon(problem.data)
-    waves = jnp.where(active[None, :, None], problem.steering.with_slopes(places), 0)
-    basis = problem.weighted(waves.reshape(-1, problem.size))
-    # On a CPU this is faster than a line's closed form, the kernel and its two derivatives.
-    both = matmul(basis.conj(), jnp.concatenate([basis, data]).T)
-    products, heard = both[:, : len(basis)], both[:, len(basis) :]
+    waves = problem.steering.waves(places, active, problem.weights)
+    products, heard = waves.products(data, problem.weights)
     gram, cross = products[:slots, :slots], products[:slots, slots:]
-    padding = jnp.where(active, tiny * jnp.diagonal(gram).real + tiny**2, 1)
+    padding = jnp.where(active, tiny * diagonal(gram).real + tiny**2, 1)
     gram_inverse = positive_inverse(gram + jnp.diag(padding))
     amplitudes = matmul(gram_inverse, heard[:slots])
     # The residual is formed, as a difference of energies would lose weak sources in float32.
-    residual = data - matmul(amplitudes.T, basis[:slots])
+    residual = data - waves.summed(amplitudes.T, problem.weights)
 
     left, count = energy(residual, 1), active.sum(dtype=split.weak.dtype)
     scatter = matmul(residual[:head], adjoint(residual[:head]))
@@ -151,13 +162,13 @@ def evaluate(problem: Problem, split: Split, places: Places, active: Bool[Array,
     overlap = matmul(weighted.conj(), amplitudes.T)
     outside = products[slots:, slots:] - matmul(adjoint(cross), matmul(gram_inverse, cross))
     curvature = (outside * jnp.tile(overlap, (parameters, parameters))).real
-    norms = jnp.diagonal(products)[slots:].real
-    rounding = jnp.diagonal(overlap).real * jnp.diagonal(gram_inverse * gram).real  # of `outside`
+    norms = diagonal(products)[slots:].real
+    rounding = diagonal(overlap).real * diagonal(gram_inverse * gram).real  # of `outside`
     padding = jnp.where(norms > 0, norms * jnp.tile(tiny * rounding, parameters) + tiny**2, 1)
     return Fit(
         places=places,
         active=active,
-        waves=basis.reshape(waves.shape),
+        waves=waves,
         gram=gram,
         gram_inverse=gram_inverse,
         outside=outside,
@@ -223,7 +234,7 @@ def _advance(problem: Problem, split: Split, last: Descent) -> Descent:
 
     # Levenberg's damping, as much as keeps each parameter alone within the radius.
     pull = abs(hold.descent) / (radius + 1e-9)
-    damping = pull * (pull / (jnp.diagonal(hold.curvature) + pull))
+    damping = pull * (pull / (diagonal(hold.curvature) + pull))
     spread = positive_inverse(hold.curvature + jnp.diag(damping))
     step = (spread * hold.descent[None, :]).sum(1).reshape(-1, len(stride)).T * hold.stride[:, None]
     step = jnp.where(jnp.isfinite(step), step, 0)
@@ -232,7 +243,7 @@ def _advance(problem: Problem, split: Split, last: Descent) -> Descent:
     # Nor may one leave an open grid, past whose edge no scan looks.
     if problem.count_known or not all(problem.steering.periodic):
         step = problem.steering.confined(hold.places, step)
-    rounding = (4 * epsilon(step)) ** 2 * (jnp.diagonal(hold.curvature) * fit.moves).sum()
+    rounding = (4 * epsilon(step)) ** 2 * (diagonal(hold.curvature) * fit.moves).sum()
     promise = jnp.maximum(abs((hold.descent * step.T.ravel()).sum()) - rounding, 0)
     # The steps of distinct sources shrink by a steady factor. In a cluster they need not.
     shrinking = jnp.minimum(promise / (last.promise + 1e-30) * fit.crowding.max() ** 4, 1)

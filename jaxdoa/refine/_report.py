@@ -11,7 +11,7 @@ from jaxdoa.arrays._bent import BentPlaces, straight
 from jaxdoa.arrays._steering import Places
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, positive_inverse
+from jaxdoa.numerics._algebra import abs2, adjoint, diagonal, energy, matmul, positive_inverse
 from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
 from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import Descent, Fit, evaluate, spare
@@ -58,12 +58,14 @@ def _turning_noise(problem: Problem, fit: Fit, flawed: Array) -> tuple[Array, Ar
     """
     slots, rows = len(fit.active), spare(problem, fit.order)
     unit = fit.weighted.conj() / jnp.sqrt(energy(fit.weighted, 1) + 1e-30)[:, None]
+    count = rows - fit.moves.reshape(-1, slots).sum(0)
+    if not problem.steering.alike:  # its slopes are no pure phases, so both parts count
+        return 2 * fit.left_along(unit) / jnp.maximum(count + rows, 1), count + rows
     turning = (fit.atoms.conj() * matmul(unit, fit.residual)).imag ** 2
-    slopes = energy(fit.waves[1 : 1 + len(problem.steering.periodic)], 0)
-    turned = turning.sum(1) / (jnp.diagonal(fit.gram).real + 1e-30)
+    slopes = energy(fit.waves.values[1 : 1 + len(problem.steering.periodic)], 0)
+    turned = turning.sum(1) / (diagonal(fit.gram).real + 1e-30)
     steepest = (turning * slopes).sum(1) / ((abs2(fit.atoms) * slopes).sum(1) + 1e-30)
     turned = jnp.maximum(turned, jnp.where(flawed, steepest, 0))
-    count = rows - fit.moves.reshape(-1, slots).sum(0)
     return 2 * problem.live * turned / jnp.maximum(count, 1), count
 
 
@@ -95,12 +97,12 @@ def _covariances(
     # The amplitudes hold some noise, which adds to the curvature and tells nothing.
     leak = fit.gram_inverse.conj() * (fit.weights.misfit(fit) / rows)
     idle = (fit.outside * jnp.tile(leak, (parameters, parameters))).real
-    share = (matmul(spread, idle) * spread).sum(1) / jnp.diagonal(spread)
+    share = (matmul(spread, idle) * spread).sum(1) / diagonal(spread)
     placed = len(problem.steering.periodic)  # the parameters that are not bends
     slack *= 1 - jnp.clip(share.reshape(parameters, slots)[:placed].mean(0), 0, MAX_SHARE)
     own = (fit.weighted.conj() * fit.amplitudes).real.sum(1)
     level *= energy(fit.weighted, 1) / jnp.where(own > 1e-20, own, 1)
-    blocks = jnp.diagonal(spread.reshape(parameters, slots, parameters, slots), 0, 1, 3)
+    blocks = diagonal(spread.reshape(parameters, slots, parameters, slots).swapaxes(1, 2))
     blocks = blocks[:placed, :placed] * (level / 2 * (student(count) / slack) ** 2)[None, None, :]
     return blocks.transpose(2, 0, 1)
 
@@ -196,16 +198,16 @@ def _leaves_no_noise(problem: Problem, split: Split, fit: Fit, seen: Survey) -> 
 def _images(problem: Problem, fit: Fit, covariances: Array) -> Bool[Array, " slots"]:
     """Gains that repeat every two or four channels, as boards and converters give them, copy each
     source to a place that is known exactly. A slight echo there is no source."""
-    if problem.size < 2 * REPEAT:
+    if problem.size < 2 * REPEAT or not problem.steering.alike:
         return jnp.zeros_like(fit.active)
     overlap = matmul(fit.amplitudes.conj(), fit.amplitudes.T)
-    own = jnp.diagonal(overlap).real
+    own = diagonal(overlap).real
     echo = (abs2(overlap) > MOST * own[:, None] * own[None, :]) & (own[:, None] < SLIGHT * own)
     # Between a source and its copy, the phase turns alike from each channel to the fourth next.
     turns = fit.atoms[:, REPEAT:] * fit.atoms[:, :-REPEAT].conj()
     turns *= lax.rsqrt(energy(turns, 1) + 1e-30)[:, None]
     alike = matmul(turns, adjoint(turns))
-    allowed = 4 * jnp.sqrt(jnp.trace(covariances, 0, 1, 2)).clip(1e-3, 0.05)[:, None]
+    allowed = 4 * jnp.sqrt(diagonal(covariances).sum(1)).clip(1e-3, 0.05)[:, None]
     exact = abs(alike.imag) < allowed * (2 * math.pi * REPEAT / problem.size)
     far = abs2(fit.gram) < SLIGHT * fit.gram.real.max() ** 2
     return (echo & exact & far & (alike.real > 1 - SLIGHT)).any(1) & problem.learn_noise
