@@ -62,11 +62,14 @@ class Bent(Steering):
     def beamwidth(self) -> Float[Array, ""]:
         return self.plane.beamwidth
 
+    def curvatures(self, places: BentPlaces) -> Float[Array, " sources"]:
+        limit = 0.9 * NEAREST * self.depth  # not into the array itself
+        return jnp.clip(places.bends[:, 0], -limit, limit) * (limit > 0) / self.scale
+
     def envelopes(self, places: BentPlaces) -> Complex[Array, "sources sensors"]:
         """What the bends multiply a plane wave by; of unit mean power."""
-        limit = 0.9 * NEAREST * self.depth  # not into the array itself
-        curvatures = jnp.clip(places.bends[:, 0], -limit, limit) * (limit > 0) / self.scale
-        units = self.plane.located(places.plane, jnp.zeros_like(limit))[0]
+        curvatures = self.curvatures(places)
+        units = self.plane.located(places.plane, jnp.zeros_like(self.depth))[0]
         paths = path_differences(self.positions, units, curvatures)
         # This is the path less the plane wave's, without the rounding of that difference.
         curved = phasor(curvatures[:, None] * (energy(self.positions, 1)[None, :] - paths**2) / 2)

@@ -139,7 +139,9 @@ def converted(solution: Solution, snapshots: Array, setup: Setup, units: Units, 
     if task.convert is not None:
         return task.convert(solution, snapshots, setup, units, task)
     is_line = isinstance(setup.array, ULA) and not task.near_field
-    fields = in_order(solution, setup, setup.steering, units, task, is_line)
+    fields = in_order(
+        solution, setup, setup.steering, units, task, is_line, curvature=solution.curvatures
+    )
     return (Estimate if is_line else Directions)(**fields)
 
 

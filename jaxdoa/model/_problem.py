@@ -88,6 +88,7 @@ class Solution(NamedTuple):
     active: Bool[Array, " slots"]
     covariances: Float[Array, "slots parameters parameters"]
     spreads: Float[Array, "slots parameters parameters"]  # of a patch's power; zero for a point
+    curvatures: Float[Array, " slots"]  # of a bent wave, in a wavelength; zero for a plane one
     powers: Float[Array, " slots"]
     noise_variance: Float[Array, ""]
     iterations: Int[Array, ""]

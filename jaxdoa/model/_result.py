@@ -50,6 +50,8 @@ class Estimate(NamedTuple):
         status: a `Status` value.
         spread: the RMS width in radians of a source that is spread, moving or broad in band. Its
             angle is then the centre. It is 0 for a point.
+        curvature: one over the distance in wavelengths, where a wave had to be bent to fit; else 0.
+            It is negative if the wavefront curves the wrong way.
     """
 
     angles: Float[Array, "*trials slots"]
@@ -60,6 +62,7 @@ class Estimate(NamedTuple):
     iterations: Int[Array, "*trials"]
     status: Int[Array, "*trials"]
     spread: Float[Array, "*trials slots"] | None = None
+    curvature: Float[Array, "*trials slots"] | None = None
 
     @property
     def spread_deg(self) -> Float[Array, "*trials slots"]:
@@ -114,6 +117,7 @@ class Directions(InDegrees):
         azimuth_std, elevation_std, distance_std: error bars, like `Estimate.std`.
 
     The other attributes are those of `Estimate`. `spread` is the RMS angle from the centre.
+    With `near_field=True`, `curvature` is 0 and `distance` takes its place.
     """
 
     azimuth: Float[Array, "*trials slots"]
@@ -128,6 +132,7 @@ class Directions(InDegrees):
     iterations: Int[Array, "*trials"]
     status: Int[Array, "*trials"]
     spread: Float[Array, "*trials slots"] | None = None
+    curvature: Float[Array, "*trials slots"] | None = None
 
     @property
     def spread_deg(self) -> Float[Array, "*trials slots"]:

@@ -246,6 +246,7 @@ def _as_sources(
         active=(humps.row | humps.raised) & wide,
         covariances=covariances,
         spreads=spreads,
+        curvatures=0 * old.curvatures,
         powers=total / problem.size * problem.num_snapshots / len(fit.left),
     )
 
@@ -263,7 +264,7 @@ def with_patches(problem: Problem, split: Split, report: Report) -> Report:
     waiting = humps.raised & ~humps.fitted
     active = jnp.append(points, new.active | waiting)
     order = largest(jnp.where(active, jnp.append(old.powers, new.powers), -1), len(points))
-    fields = ("places", "covariances", "spreads", "powers")
+    fields = ("places", "covariances", "spreads", "curvatures", "powers")
     both = {name: take(joined(getattr(old, name), getattr(new, name)), order) for name in fields}
 
     count, scale = active.sum(), problem.num_snapshots / len(fit.left)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.arrays._bent import BentPlaces, straight
+from jaxdoa.arrays._bent import Bent, BentPlaces, straight
 from jaxdoa.arrays._steering import Places
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
@@ -146,11 +146,13 @@ def summarise(
     spread = positive_inverse(fit.curvature) if spread is None else spread
     noise = fit.cost / jnp.maximum(freedom(problem, fit.order), 0.5)
     covariances = _covariances(problem, split, fit, spread, blur)
+    steering = problem.steering
     return Solution(
         places=fit.places.plane if isinstance(fit.places, BentPlaces) else fit.places,
         active=fit.active,
         covariances=covariances,
         spreads=jnp.zeros_like(covariances),
+        curvatures=steering.curvatures(fit.places) if isinstance(steering, Bent) else 0 * fit.leak,
         powers=_powers(problem, split, fit) * filled,
         noise_variance=noise * (problem.num_snapshots / len(problem.data)),
         iterations=jnp.asarray(iterations, jnp.int32),
