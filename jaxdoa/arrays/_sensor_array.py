@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdoa.arrays._ambiguity import geometry_cautions
+from jaxdoa.arrays._coarray import identifiable
 from jaxdoa.arrays._scatter import Plan, plan_for, plan_for_unseen
 from jaxdoa.arrays._sensors import MIN_SENSORS, Sensors, wavelength_of
 from jaxdoa.numerics._checks import is_traced
@@ -83,6 +84,7 @@ class SensorArray(Sensors):
                 f"The array spans {np.ptp(known, axis=0).max():.3g} wavelengths, too many to scan. "
                 "Check the unit of the positions, and the frequency and wave speed."
             )
+        vars(self)["room"] = identifiable(self)  # for when it is passed into `jit`
         live = self.gains is None or is_traced(self.gains) or np.asarray(self.gains) != 0
         for message in geometry_cautions(known[np.broadcast_to(live, len(known))]):
             warnings.warn(message, stacklevel=2)

@@ -7,10 +7,8 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxdoa.arrays._sensors import Sensors
-from jaxdoa.front import _inputs
 from jaxdoa.front._compression import sample_covariance, square_root
-from jaxdoa.front._estimate import checked_options, run_task
-from jaxdoa.front._trial import Task
+from jaxdoa.front._estimate import checked_options, run_task, task_for
 from jaxdoa.model._problem import Timing
 
 Columns = Complex[np.ndarray, "sensors columns"]
@@ -56,6 +54,7 @@ def estimate_summed(
     noise: str,
     near_field: bool,
 ) -> Any:
-    slots = _inputs.slot_count(array, num_sources, max_sources)
-    task = Task(snapshots, slots, num_sources is not None, near_field=near_field, timed=True)
+    task = task_for(array, method, snapshots, num_sources, max_sources, near_field)._replace(
+        timed=True
+    )
     return run_task(columns, array, method, checked_options(false_alarm, noise), task, None)

@@ -1,6 +1,7 @@
 """`jaxdoa estimate` on narrow-band snapshots: a recording, a file of frames, or I/Q in frames."""
 
 import itertools
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from jaxdoa.cli._groups import ArrayOptions
 from jaxdoa.cli._results import Result
 from jaxdoa.cli._subject import Block, Frames, Subject, when
 from jaxdoa.front import _inputs
+from jaxdoa.front._estimate import task_for
 from jaxdoa.io._load import Recording
 from jaxdoa.io._signals import write_signals
 from jaxdoa.separation._snapshots import separate
@@ -42,7 +44,8 @@ class Snapshots(Subject):
         on_a_line = isinstance(array, ULA) and not options["near_field"]
         self.fields = _results.LINE_FIELDS if on_a_line else _results.SPACE_FIELDS
         self.hidden = ("elevation",) * (array._azimuth_alone and not array._alike)
-        self.slots = _inputs.slot_count(array, options["num_sources"], options["max_sources"])
+        counts = options["num_sources"], options["max_sources"], options["near_field"]
+        self.slots = task_for(array, options["method"], sys.maxsize, *counts).slots
 
     def _estimated(self, recording: Recording) -> list[Result]:
         array, flags = self._array, self._flags

@@ -10,9 +10,8 @@ from jaxtyping import ArrayLike
 from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front import _inputs
 from jaxdoa.front._compression import square_root
-from jaxdoa.front._estimate import checked_options, run_task
+from jaxdoa.front._estimate import checked_options, run_task, task_for
 from jaxdoa.front._mistakes import warn_of_likely_mistakes
-from jaxdoa.front._trial import Task
 from jaxdoa.front._visibilities import ASSUMED, with_diagonal
 from jaxdoa.model._method import Method
 from jaxdoa.model._problem import Timing
@@ -55,7 +54,7 @@ def estimate_from_covariance(
             "Snapshots go to estimate (leave out --covariance)."
         )
     array = _inputs.matching_array(matrices.shape, array)
-    slots = _inputs.slot_count(array, num_sources, max_sources)
+    task = task_for(array, method, num_snapshots, num_sources, max_sources, near_field)
     given, matrices = matrices, with_diagonal(matrices, num_snapshots, array)
     if matrices is not given and not is_traced(given):
         warnings.warn(ASSUMED, stacklevel=2)
@@ -68,12 +67,5 @@ def estimate_from_covariance(
         columns = columns.astype(np.complex64)
     timing = [(0, 0)] * (columns.ndim - 1) + [(0, len(Timing._fields))]
     columns = (jnp if is_traced(columns) else np).pad(columns, timing)
-    task = Task(
-        num_snapshots,
-        slots,
-        num_sources is not None,
-        least_resolution=rounding,
-        near_field=near_field,
-        timed=True,
-    )
+    task = task._replace(least_resolution=rounding, timed=True)
     return run_task(columns, array, method, checked_options(false_alarm, noise), task, threads)

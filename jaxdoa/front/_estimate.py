@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxdoa.arrays._coarray import identifiable
 from jaxdoa.arrays._sensors import Sensors, live_sensors
 from jaxdoa.front import _inputs
 from jaxdoa.front._compression import compressed_on_host
@@ -41,9 +42,11 @@ def estimate(
 
     Args:
         snapshots: (..., sensors, snapshots); leading axes are trials. A vector is one snapshot.
-        array: a `ULA`, `URA` or `SensorArray`; by default a half-wave line with phase sign -1.
+        array: a `ULA`, `URA`, `SensorArray` or `MeasuredArray`, or one of them `through` a
+            combiner; by default a half-wave line with phase sign -1.
         num_sources: the number of sources, if known.
-        max_sources: the most to report when it is not; by default 16, or one less than the sensors.
+        max_sources: the most to report when it is not; by default 16, or as many as the array can
+            identify: one less than the sensors, or more on a sparse array.
         method: a name, a method object, or the path of a file from `save_method`.
         false_alarm: the chance that noise alone yields a source, when they are counted.
         noise: "learned" takes all that the waves leave over as noise of unknown colour across
@@ -62,10 +65,28 @@ def estimate(
     [-20, 35]
     """
     data, array = _inputs.checked_snapshots(snapshots, array)
-    slots = _inputs.slot_count(array, num_sources, max_sources)
+    method = resolve_method(method)
+    task = task_for(array, method, data.shape[-1], num_sources, max_sources, near_field)
     warn_of_likely_mistakes(data, array)
-    task = Task(data.shape[-1], slots, num_sources is not None, near_field=near_field)
     return run_task(data, array, method, checked_options(false_alarm, noise), task, threads)
+
+
+def task_for(
+    array: Sensors,
+    method: str | Method,
+    snapshots: int,
+    num_sources: int | None,
+    max_sources: int | None,
+    near_field: bool,
+) -> Task:
+    """A sparse array has room for more sources than the search takes, given a full covariance."""
+    most = live_sensors(array) - 1
+    wanted = _inputs.asked_slots(num_sources, max_sources, _inputs.DEFAULT_SLOTS)
+    sparse = wanted >= most and snapshots >= 2 * array.num_sensors and not near_field
+    room = identifiable(array) if sparse and resolve_method(method)._finished else most
+    slots = _inputs.slot_count(array, num_sources, max_sources, room)
+    task = Task(snapshots, slots, num_sources is not None, near_field=near_field)
+    return task._replace(searched=most if room > most else 0)
 
 
 def checked_options(false_alarm: float, noise: str) -> Options:

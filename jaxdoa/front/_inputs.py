@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxdoa.arrays._coarray import identifiable
 from jaxdoa.arrays._line import ULA
 from jaxdoa.arrays._sensors import Sensors, live_sensors
 from jaxdoa.numerics._checks import is_traced, whole_number
@@ -119,14 +120,20 @@ def asked_slots(num_sources: int | None, max_sources: int | None, default: int) 
     return wanted
 
 
-def slot_count(array: Sensors, num_sources: int | None, max_sources: int | None) -> int:
-    sensors = live_sensors(array)
-    slots = asked_slots(num_sources, max_sources, min(DEFAULT_SLOTS, sensors - 1))
-    if slots >= sensors:
+def slot_count(array: Sensors, num_sources: int | None, max_sources: int | None, room: int) -> int:
+    """`room` is how many sources can be told apart."""
+    slots = asked_slots(num_sources, max_sources, min(DEFAULT_SLOTS, room))
+    if slots > room:
         name = "max_sources" if num_sources is None else "num_sources"
+        remedy = "If the array is larger than that, transpose the data to (sensors, snapshots)."
+        if identifiable(array) > room:
+            remedy = (
+                f"Its co-array allows {identifiable(array)} with method 'mp' in the far field, "
+                "from twice as many snapshots as sensors."
+            )
         raise ValueError(
-            f"{name}={slots} is too many for {sensors} working sensors; use at most {sensors - 1}. "
-            "If the array is larger than that, transpose the data to (sensors, snapshots)."
+            f"{name}={slots} is too many for {live_sensors(array)} working sensors; use at most "
+            f"{room}. {remedy}"
         )
     return slots
 

@@ -16,7 +16,7 @@ from jaxdoa.front._trial import Setup, Task, Units, converted, prepared
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.numerics._batching import map_where, row_of, until_done
-from jaxdoa.numerics._control import choose
+from jaxdoa.numerics._control import choose, only_if
 from jaxdoa.numerics._packing import Packed
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._patches import with_patches
@@ -24,6 +24,7 @@ from jaxdoa.refine._report import Report, describe
 from jaxdoa.refine._search import Search, Size, begin, one_round, outcome
 from jaxdoa.refine._split import Split, split
 from jaxdoa.refine._starts import can_crowd, is_crowded, small_start
+from jaxdoa.refine._uncorrelated import at_likeliest, lacks_noise_subspace, with_more_sources
 
 Snapshots = Complex[Array, "sensors columns"]
 
@@ -64,7 +65,7 @@ def _begun(snapshots: Snapshots, setup: Setup, task: Task, size: Size) -> tuple[
     problem, units = prepared(snapshots, setup, task, size.thorough)
     problem, columns = split(problem, size.head)
     start = setup.method._start(
-        dataclasses.replace(problem, slots=min(size.slots, task.slots)), columns
+        dataclasses.replace(problem, slots=min(size.slots, problem.slots)), columns
     )
     start = start or proposed(setup.method, units.scaled, setup.array, problem)
     beyond = start.active[size.slots :].any() | (columns.rank > size.head)
@@ -84,7 +85,9 @@ def _in_all_slots(found: Report, setup: Setup, task: Task) -> Report:
     def padded(x: Array) -> Array:
         return jnp.pad(x, [(0, slots - len(x))] + [(0, 0)] * (x.ndim - 1)) if x.ndim else x
 
-    found = jax.tree.map(padded, found)
+    found = jax.tree.map(padded, found._replace(uncorrelated=None))._replace(
+        uncorrelated=found.uncorrelated
+    )
     return found._replace(solution=found.solution._replace(places=places))
 
 
@@ -98,7 +101,7 @@ def searched(
     keep: bool,
 ) -> Progress:
     """`so_far` with the `wanted` trials searched; with `keep`, also what derivatives need."""
-    size = Size.of(task.slots, task.count_known, thorough)
+    size = Size.of(task.searched or task.slots, task.count_known, thorough)
 
     def begun(n: Array) -> tuple[Array, Packed, Packed, Array]:
         fixed, search = _begun(*trial(n), task, size)
@@ -124,6 +127,15 @@ def searched(
         if thorough and task.num_snapshots > 1 and problem.steering.has_patches:
             report = with_patches(size.model(problem), columns, report)
         report = report._replace(solution=report.solution._replace(iterations=iterations))
+        if task.searched:
+            crowded = lacks_noise_subspace(problem, columns, report.solution) & ~units.silent
+            report, cramped = _in_all_slots(report, setup, task), cramped | crowded
+            report = report._replace(
+                uncorrelated=(n < 0, jnp.zeros_like(problem.data[0].real), n < 0)
+            )
+        if task.searched and thorough:
+            more = functools.partial(with_more_sources, problem, columns, report, task.slots)
+            report = only_if(crowded, more, report)
         unfinished = (beyond | cramped) & ~units.silent & (not thorough)
         found = converted(report.solution, *trial(n), units, task)
         # An answer that will be replaced may lack a source, whose NaN would trip `jax.debug_nans`.
@@ -140,4 +152,10 @@ def at_solution(
 ) -> Estimate | Directions:
     """What the search found, as a function of the data and the array."""
     problem, units = prepared(snapshots, setup, task, True)
-    return converted(at_optimum(problem, *held[:3]), snapshots, setup, units, task)
+    if held.uncorrelated is None:
+        return converted(at_optimum(problem, *held[:3]), snapshots, setup, units, task)
+    # Each form gets no source where the other holds, so that it has nothing to be singular in.
+    taken, *noise = held.uncorrelated
+    ours, other = (held.solution._replace(active=held.solution.active & x) for x in (taken, ~taken))
+    both = at_likeliest(problem, ours, *noise), at_optimum(problem, other, *held[1:3])
+    return converted(choose(taken, *both), snapshots, setup, units, task)

@@ -34,6 +34,7 @@ class Task(NamedTuple):
     near_field: bool = False
     plan: Plan | None = None  # None if the array has a faster model than the general one
     timed: bool = False  # whether the last columns are a `Timing`, and the others out of order
+    searched: int = 0  # if not 0, the search has so many slots, and the co-array fills the rest
     has_gaps: bool = False  # whether a sensor that is zero throughout was not sampled
     brief: bool = True  # whether the brief pass comes first; it has room for a few sources
     # In place of `converted`, for an array that stands for more than its sensors.
@@ -119,7 +120,7 @@ def normalise(
         false_alarm=jnp.asarray(options.false_alarm, real),
         resolution=jnp.asarray(max(rounding, 1e-12, task.least_resolution), real),
         num_snapshots=task.num_snapshots,
-        slots=task.slots,
+        slots=task.searched or task.slots,
         count_known=task.count_known,
         has_dead=task.has_dead,
     )

@@ -88,8 +88,9 @@ def _ridge_fit(units: Units, rows: Rows, centres: Units, width: float) -> Smooth
     for ridge in RIDGES * values[-1]:
         inverse = 1 / (values + ridge)
         weights = inverse[:, None] * heard
-        left = (parts - design @ weights) / np.maximum(1 - squares @ inverse, 1e-9)[:, None]
-        fits.append((np.sum(left**2) / np.sum(parts**2), weights))
+        if (others := 1 - squares @ inverse).min() > 1e-8:  # else it is lost in rounding
+            left = (parts - design @ weights) / others[:, None]
+            fits.append((np.sum(left**2) / np.sum(parts**2), weights))
     error, weights = min(fits, key=lambda fit: fit[0])
     return Smooth(centres / width, (vectors @ weights).view(complex), width, error)
 

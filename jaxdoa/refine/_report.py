@@ -42,6 +42,8 @@ class Report(NamedTuple):
     blur: Blur
     evenness: Float[Array, ""]  # the share of the weak columns that count as independent
     rough: Bool[Array, ""]  # the residual's beams differ more than noise or a patch lets them
+    # Whether the solution is the co-array's, and then the noise of its `Model`.
+    uncorrelated: tuple[Bool[Array, ""], Float[Array, " sensors"], Bool[Array, ""]] | None = None
 
 
 def student(freedom: Array) -> Array:
@@ -241,4 +243,5 @@ def report(
     if not problem.count_known:
         images = _images(problem, fit, solution.covariances)
         solution = solution._replace(active=fit.active & ~images)
-    return Report(solution, bent.bends, blur, seen.looks / jnp.maximum(split.looks, 1), seen.rough)
+    evenness = seen.looks / jnp.maximum(split.looks, 1)
+    return Report(solution, bent.bends, blur, evenness, seen.rough)

@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._steering import Places, highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem, Start
@@ -57,6 +57,18 @@ def is_crowded(problem: Problem, split: Split) -> Bool[Array, ""]:
     return (2 * split.rank > problem.live) & can_crowd(problem)
 
 
+def likeliest_place(problem: Problem, root: Array) -> tuple[Places, Float[Array, ""]]:
+    """For one more uncorrelated source, beside the covariance that `root` whitens; its power."""
+    steering = problem.steering
+    fine = math.ceil(POINTS ** (1 / len(steering.periodic)))
+    rows = matmul(problem.data, matmul(adjoint(root), root)) * len(problem.data) ** -0.5
+    heard, sensed = (steering.scan(problem.weighted(each), fine) for each in (rows, root))
+    place = highest_peaks(steering, heard / sensed, 1, visible_only=True).places
+    atom = problem.weighted(steering.atoms(place))
+    heard, sensed = (energy(matmul(each, adjoint(atom))) for each in (rows, root))
+    return place, jnp.maximum(heard - sensed, 0) / sensed**2
+
+
 def _uncorrelated(problem: Problem, split: Split) -> Start:
     """In a crowd, a source for each strong waveform; else none.
 
@@ -67,7 +79,7 @@ def _uncorrelated(problem: Problem, split: Split) -> Start:
     steering, eye = problem.steering, jnp.eye(problem.size, dtype=problem.data.dtype)
     count = jnp.where(is_crowded(problem, split), jnp.minimum(split.seen, 1.5 * split.rank), 0)
     count = jnp.minimum(count, problem.slots).astype(jnp.int32)
-    fine, slots = math.ceil(POINTS ** (1 / len(steering.periodic))), jnp.arange(problem.slots)
+    slots = jnp.arange(problem.slots)
 
     def move_one(carry: tuple[Int[Array, ""], Places, Array]) -> tuple:
         step, places, signatures = carry
@@ -76,13 +88,9 @@ def _uncorrelated(problem: Problem, split: Split) -> Start:
         # The noise is lowered as the sources settle, or the first ones would block the rest.
         noise = jnp.maximum(split.values[count], split.values[0] * 0.5 ** (step / count))
         root = whitener(noise * eye + matmul(adjoint(others), others))
-        rows = matmul(problem.data, matmul(adjoint(root), root))
-        heard, sensed = (steering.scan(problem.weighted(each), fine) for each in (rows, root))
-        place = highest_peaks(steering, heard / sensed, 1, visible_only=True).places
+        place, power = likeliest_place(problem, root * len(problem.data) ** 0.5)
         atom = problem.weighted(steering.atoms(place))
-        heard, sensed = (energy(matmul(each, adjoint(atom))) for each in (rows, root))
-        amplitude = jnp.sqrt(jnp.maximum(heard - sensed, 0)) / sensed
-        signatures = jnp.where(slot[:, None], amplitude * atom, others)
+        signatures = jnp.where(slot[:, None], jnp.sqrt(power * len(problem.data)) * atom, others)
         return step + 1, with_slot(places, slot, place), signatures
 
     first = 0 * count, steering.blank(len(slots)), jnp.zeros((len(slots), len(eye)), eye.dtype)
