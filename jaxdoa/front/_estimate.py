@@ -47,7 +47,7 @@ def estimate(
         method: a name, a method object, or the path of a file from `save_method`.
         false_alarm: the chance that noise alone yields a source, when they are counted.
         noise: "learned" takes all that the waves leave over as noise of unknown colour across
-            sensors and snapshots; "white" takes it as white. Only "mp" with its finish learns.
+            sensors and snapshots; "white" takes it as white. Only "mp" learns.
         near_field: also find each source's distance.
         threads: the most CPU threads that share a batch; by default one a core.
 

@@ -12,6 +12,14 @@ from jaxdoa.numerics._placement import outside_traces
 
 # On jaxlib 0.10 this takes a third off the time to compile a program of many small kernels.
 QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
+_AHEAD = "jaxdoa-compile"
+
+
+def wait_for_compiling() -> None:
+    """Until no program is being compiled ahead, which would slow down whatever is timed."""
+    for thread in threading.enumerate():
+        if thread.name == _AHEAD:
+            thread.join()
 
 
 @contextlib.contextmanager
@@ -43,7 +51,7 @@ class Program:
         if key not in self._prepared:
             lowered = self._alone.lower(*arguments)
             # It lands in JAX's own cache, where a call waits for it.
-            threading.Thread(target=lowered.compile).start()
+            threading.Thread(target=lowered.compile, name=_AHEAD).start()
             self._prepared[key] = jax.tree.map(_shape, lowered.out_info)
         return self._prepared[key]
 
