@@ -1,4 +1,4 @@
-"""What the messages add to the finish. Run `python benchmarks/ablation.py`."""
+"""What the messages do alone, and add to the finish. Run `python benchmarks/ablation.py`."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -13,10 +13,12 @@ from jaxdoa.arrays._kernel import Frequencies
 from jaxdoa.arrays._steering import is_peak
 from jaxdoa.message_passing._columns import in_own_noise
 from jaxdoa.message_passing._drivers import Blocks
-from jaxdoa.message_passing._lean import centred_spectrum, warm_start
+from jaxdoa.message_passing._lean import warm_start
 from jaxdoa.message_passing._readout import read_sources
 from jaxdoa.model._problem import Problem, Start
 from jaxdoa.refine._split import Split
+
+import flawed_scenes  # isort: skip
 
 TRIALS = 256
 
@@ -30,7 +32,7 @@ class Peaks(jaxdoa.Method):
     _lockstep = True
 
     def _start(self, problem: Problem, split: Split) -> Start:
-        spectrum = in_own_noise(centred_spectrum(problem), split)[0]
+        spectrum = in_own_noise(problem, split).spectrum
         graph, alpha, _, noise = warm_start(problem, spectrum, taps=3)
         power = (graph.spectrum**2).sum(1)
         energies = (
@@ -84,7 +86,15 @@ def rows() -> Iterator[list[str]]:
         ]
 
 
+def alone() -> Iterator[list[str]]:
+    for seed, (name, scene) in enumerate(flawed_scenes.SCENES.items()):
+        data, truth = scene.draw(np.random.default_rng(seed), 1000)
+        found = jaxdoa.estimate(data, method=jaxdoa.MessagePassing(refine=False))
+        yield [name, *(f"{100 * x:.1f}" for x in flawed_scenes.count_and_coverage(found, truth))]
+
+
 if __name__ == "__main__":
+    table(("refine=False", "right count, %", "coverage, %"), alone())
     print("Each cell is mp / peaks / nomp.")
     header = ("M", "T", "K", "gap", "SNR", "over the bound, dB", "right count, %", "time")
     table(header, rows())

@@ -4,14 +4,21 @@ import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
 
 from jaxdoa.arrays._kernel import Frequencies
 from jaxdoa.message_passing import _lean as lean
-from jaxdoa.message_passing._columns import colour_at, in_own_noise
-from jaxdoa.message_passing._drivers import Blocks, Variant, has_blocks, iterate
+from jaxdoa.message_passing._alone import in_noise_left, whole_split, with_own_bars
+from jaxdoa.message_passing._columns import (
+    Whitened,
+    colour_at,
+    colour_beside,
+    in_own_noise,
+    in_unit_noise,
+)
+from jaxdoa.message_passing._drivers import Blocks, Progress, Variant, has_blocks, iterate
 from jaxdoa.message_passing._prior import update_epsilon
-from jaxdoa.message_passing._readout import read_sources, unrefined_solution
+from jaxdoa.message_passing._readout import read_sources, unrefined
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
 from jaxdoa.model._problem import Problem, Solution, Start
 from jaxdoa.refine._split import Split
@@ -42,7 +49,7 @@ class MessagePassing(Variant):
     refine: bool = True
     _: dataclasses.KW_ONLY
     tolerance: float = hyperparameter(3e-3, allow_zero=True, tunable=False)
-    # From benchmarks/tune_defaults.py.
+    # Tuned through three iterations on a mix of scenes, from 16 to 256 sensors.
     epsilon_start: float = hyperparameter(1.32)
     epsilon_gain: Schedule = hyperparameter(0.388, scheduled=True)
     eta: Schedule = hyperparameter(2.6e-9, scheduled=True)
@@ -51,17 +58,13 @@ class MessagePassing(Variant):
     noise_start: float = hyperparameter(0.381)
     variance_start: float = hyperparameter(0.413)
 
-    def _init(self, problem: Problem) -> tuple[lean.Graph, lean.State]:
-        return self._init_on(problem, lean.centred_spectrum(problem), jnp.inf)
-
-    def _init_on(
-        self, problem: Problem, spectrum: Array, most_noise: Any
-    ) -> tuple[lean.Graph, lean.State]:
+    def _init(self, whitened: Whitened) -> tuple[lean.Graph, lean.State]:
+        problem, spectrum, noise_energy = whitened
         graph, alpha, variances, noise = lean.warm_start(problem, spectrum, self.taps)
-        graph, noise = (
-            dataclasses.replace(graph, most_noise=most_noise),
-            jnp.minimum(noise, most_noise),
-        )
+        # Proposals may be bold. An answer's noise must also hold all that the taps leave out.
+        if self.refine:
+            graph = dataclasses.replace(graph, most_noise=noise_energy / (2 * len(spectrum)))
+            noise = jnp.minimum(noise, graph.most_noise)
         variances = self.variance_start * variances
         columns = graph.spectrum[graph.tap_bins]
         return graph, lean.State(
@@ -114,26 +117,42 @@ class MessagePassing(Variant):
     def _finished(self) -> bool:
         return self.refine
 
+    def _passed(self, whitened: Whitened) -> tuple[lean.Graph, Blocks, Progress]:
+        graph, state = self._init(whitened)
+        progress = iterate(self, graph, state)
+        return graph, self._blocks(graph, progress.state), progress
+
     def _start(self, problem: Problem, split: Split) -> Start:
         if not has_blocks(problem):
             return Start(problem.steering.blank(0), jnp.zeros(0, bool), jnp.int32(0))
-        columns = len(problem.data)
-        problem = dataclasses.replace(
-            problem, num_snapshots=columns, looks=0 * split.rank + columns
-        )
-        spectrum, noise = in_own_noise(lean.centred_spectrum(problem), split)
-        graph, state = self._init_on(problem, spectrum, noise / (2 * columns))
-        progress = iterate(self, graph, state)
-        blocks = self._blocks(graph, progress.state)
-        noise = jnp.minimum(noise, blocks.noise_energy)
+        whitened = in_own_noise(problem, split)
+        graph, blocks, progress = self._passed(whitened)
+        noise = jnp.minimum(whitened.noise_energy, blocks.noise_energy)
         noise *= jnp.where(problem.learn_noise, colour_at(graph, split), 1)
         # One source more than the slots shows that they are too few.
-        wider = dataclasses.replace(problem, slots=problem.slots + 1)
+        wider = dataclasses.replace(whitened.problem, slots=problem.slots + 1)
         sources = read_sources(wider, blocks._replace(noise_energy=noise), problem.count_known)
         return Start(sources.frequencies, sources.credible, progress.iterations)
 
+    def _in_learned_noise(self, problem: Problem, split: Split) -> Whitened:
+        """With no finish to test the sources, a periodogram's floor is too rough a noise level.
+        Each column's is what is left of it by the sources of a first run, as in white noise."""
+        first = in_unit_noise(problem)
+        sources = read_sources(first.problem, self._passed(first)[1], False)
+        return in_noise_left(problem, split, sources)
+
+    def _seen(self, problem: Problem) -> tuple[Problem, tuple[lean.Graph, lean.State]]:
+        whiten = in_own_noise if self.refine else lax.stop_gradient(self)._in_learned_noise
+        whitened = whiten(*whole_split(problem))
+        return whitened.problem, self._init(whitened)
+
     def _solve(self, problem: Problem) -> Solution:
         self._need_blocks(problem)
-        graph, state = self._init(problem)
-        progress = iterate(self, graph, state)
-        return unrefined_solution(problem, self._blocks(graph, progress.state), progress)
+        problem, split = whole_split(problem)
+        whitened = self._in_learned_noise(problem, split)
+        graph, blocks, progress = self._passed(whitened)
+        noise = jnp.maximum(whitened.noise_energy, blocks.noise_energy)
+        noise *= jnp.where(problem.learn_noise, colour_beside(graph, split), 1)
+        blocks = blocks._replace(noise_energy=noise)
+        places, active, status = unrefined(whitened.problem, blocks, progress)
+        return with_own_bars(problem, split, places, active, progress.iterations, status)

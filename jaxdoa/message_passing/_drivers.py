@@ -48,7 +48,11 @@ class Variant(Method):
                 f"{MIN_BINS} sensors along each axis. Use method 'mp' with its finish."
             )
 
-    def _init(self, problem: Problem) -> tuple[Any, Any]:
+    def _seen(self, problem: Problem) -> tuple[Problem, tuple[Any, Any]]:
+        """The problem in the units that the messages work in, and their `_init` on it."""
+        return problem, self._init(problem)
+
+    def _init(self, data: Any) -> tuple[Any, Any]:
         """The factor graph's fixed data, and the first state."""
         raise NotImplementedError
 

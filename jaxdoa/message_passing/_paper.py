@@ -10,10 +10,11 @@ from jaxdoa.arrays._kernel import Frequencies, first_sensor
 from jaxdoa.message_passing import _paper_updates as paper
 from jaxdoa.message_passing._drivers import Blocks, Variant, iterate, tap_lags
 from jaxdoa.message_passing._prior import update_epsilon
-from jaxdoa.message_passing._readout import noise_floor, unrefined_solution
+from jaxdoa.message_passing._readout import noise_floor, unrefined
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
 from jaxdoa.model._problem import Problem, Solution, line_of
 from jaxdoa.numerics._algebra import energy
+from jaxdoa.refine._report import describe
 
 Spectrum = Complex[Array, "snapshots bins"]
 
@@ -116,4 +117,7 @@ class PaperMessagePassing(Variant):
         self._need_blocks(problem)
         spectrum, state = self._init(problem)
         progress = iterate(self, spectrum, state)
-        return unrefined_solution(problem, self._blocks(spectrum, progress.state), progress)
+        places, active, status = unrefined(
+            problem, self._blocks(spectrum, progress.state), progress
+        )
+        return describe(problem, places, active, progress.iterations, status)

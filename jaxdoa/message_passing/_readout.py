@@ -3,16 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._kernel import Frequencies, phasor, wrap_sign
 from jaxdoa.arrays._steering import take
 from jaxdoa.message_passing._drivers import Blocks, Progress
-from jaxdoa.model._problem import Problem, Solution
+from jaxdoa.model._problem import Problem
 from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import largest, matmul
 from jaxdoa.refine._chance import significant
-from jaxdoa.refine._report import describe
 
 MERGE_DISTANCE = 0.7  # bins
 LEAK_MARGIN = 3.0
@@ -78,11 +77,13 @@ def read_sources(problem: Problem, blocks: Blocks, visible_only: bool) -> Source
     )
 
 
-def unrefined_solution(problem: Problem, blocks: Blocks, progress: Progress) -> Solution:
-    """The messages' own angles. Only powers, noise and error bars use the exact model."""
+def unrefined(
+    problem: Problem, blocks: Blocks, progress: Progress
+) -> tuple[Frequencies, Bool[Array, " slots"], Int[Array, ""]]:
+    """The messages' own answer: places, which of them hold a source, and the status."""
     sources = read_sources(problem, blocks, visible_only=True)
     status = jnp.where(progress.converged, Status.CONVERGED, Status.ITERATION_LIMIT)
     if problem.count_known:
-        return describe(problem, sources.frequencies, sources.present, progress.iterations, status)
+        return sources.frequencies, sources.present, status
     status = jnp.where(sources.overflowed, Status.SLOTS_FULL, status)
-    return describe(problem, sources.frequencies, sources.credible, progress.iterations, status)
+    return sources.frequencies, sources.credible, status

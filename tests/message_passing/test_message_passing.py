@@ -1,12 +1,13 @@
 import itertools
 
+import flawed_scenes
 import jax
 import jax.numpy as jnp
 import numpy as np
 import paper_reference
 import pytest
 import scenes
-from batches import estimate_all
+from batches import estimate_all, least
 
 import jaxdoa
 from jaxdoa.front._trial import Task, normalise
@@ -61,9 +62,8 @@ def test_kernel_slope_from_jvp_matches_the_closed_form_in_float32(alpha):
 def test_both_drivers_take_the_same_steps(rng):
     method = jaxdoa.MessagePassing(max_iterations=4, tolerance=0, damping=(0, 0.3))._as_arrays("f")
     problem = problem_of(unit_power_scene(rng, 16, 3))
-    looped, scanned = jax.jit(
-        lambda p: (iterate(method, *method._init(p)), unroll(method, *method._init(p)))
-    )(problem)
+    first = jax.jit(method._seen)(problem)[1]
+    looped, scanned = jax.jit(lambda x: (iterate(method, *x), unroll(method, *x)))(first)
     assert looped.iterations == scanned.iterations == 4
     np.testing.assert_allclose(looped.state.amplitudes, scanned.state.amplitudes, atol=1e-4)
 
@@ -83,6 +83,28 @@ def test_messages_alone_part_sources_that_share_one_periodogram_peak(rng):
         trials.snapshots, num_sources=3, method=jaxdoa.MessagePassing(refine=False)
     )
     assert 64 * abs(np.sin(found.angles) - np.sin(trials.angles)).max() < 0.1
+
+
+ALONE = jaxdoa.MessagePassing(refine=False)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, scene in flawed_scenes.SCENES.items() if scene[2:4] == (128, 10)]
+)
+def test_messages_alone_count_and_cover_on_flawed_receivers(rng, name):
+    data, truth = flawed_scenes.SCENES[name].draw(rng, 100)
+    right, covered = flawed_scenes.count_and_coverage(jaxdoa.estimate(data, method=ALONE), truth)
+    assert right >= least(0.95, 100) and least(0.9, 100) <= covered
+
+
+def test_messages_alone_have_bars_that_hold_their_own_bias_and_see_nothing_in_noise(rng):
+    trials = scenes.paper_scene(rng, 100, snr_db=80)
+    found = jaxdoa.estimate(trials.snapshots, method=ALONE)
+    assert np.all(found.num_sources == 3)
+    ratios = abs(found.angles[:, :3] - trials.angles) / found.std[:, :3]
+    assert np.mean(ratios < 1.96) > 0.95 and np.median(ratios) > 0.5
+    noise = scenes.noise(rng, 100, 128, 10).astype(np.complex64)
+    assert np.mean(jaxdoa.estimate(noise, method=ALONE).num_sources == 0) >= least(0.99, 100)
 
 
 @pytest.mark.parametrize("method", ["mp", "mp_paper"])
