@@ -88,7 +88,7 @@ def study(
     if json:
         print(result._to_json(), end="")
     else:
-        print_table((result.parameter, "method", *HEADER), map(_cells, result.rows))
+        print_table((*result.parameters, "method", *HEADER), map(_cells, result.rows))
         print(one_line(f"{result.settings['trials']} trials a point. The results are in {out}."))
 
 
@@ -115,7 +115,7 @@ def _join(
 
 def _cells(row: Any) -> list[str]:
     return [
-        f"{row.value:g}",
+        *(f"{value:g}" for value in (row.value if isinstance(row.value, tuple) else [row.value])),
         row.method,
         f"{row.rmse_deg:.3g}",
         f"{row.rmse_deg_low:.3g} to {row.rmse_deg_high:.3g}",

@@ -1,6 +1,7 @@
 """A study's file while it runs: who may write it, and which of its trials still count."""
 
 import os
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -11,14 +12,15 @@ import jax
 
 from jaxdoa.front._atomic import is_stream, reserved
 from jaxdoa.study import _devices
-from jaxdoa.study._metrics import Sums
 from jaxdoa.study._result import ESTIMATOR, Result, parse_result
+from jaxdoa.study._rows import Sums
 
 # The estimator since which a method has returned what it does now. Any other changed with the last.
 UNCHANGED_SINCE = dict.fromkeys(
     ("dft", "music", "root_music", "esprit", "ml", "nomp", "root_sbl", "mp_paper"), 7
 )
 MAX_BYTES = 2**28
+SAVING_SHARE = 0.1  # of the time, at most, that goes into rewriting kept trials
 
 Place = str | os.PathLike[str]
 
@@ -46,7 +48,22 @@ def checkpointed(
                 if not force:
                     remedy = "Choose another output file, or replace it with force (--force)."
                     raise ValueError(f"{error} {remedy}") from None
-        yield result, lambda: result.save(out) if is_kept else None
+        due, unsaved = 0.0, False
+
+        def save() -> None:
+            nonlocal due, unsaved
+            unsaved, began = is_kept, time.monotonic()
+            if is_kept and began >= due:
+                unsaved = False
+                result.save(out)
+                if settings.get("keep_trials"):
+                    due = began + (time.monotonic() - began) / SAVING_SHARE
+
+        try:
+            yield result, save
+        finally:
+            if unsaved:
+                result.save(out)
         if leads and not is_kept:
             result.save(out)
 
@@ -60,6 +77,10 @@ def _has_changed(name: str, estimators: tuple[int, ...]) -> bool:
     return not all(UNCHANGED_SINCE.get(name, ESTIMATOR) <= each <= ESTIMATOR for each in estimators)
 
 
+def _is_same(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    return old["name"] == new["name"] and old.get("digest", new.get("digest")) == new.get("digest")
+
+
 def _resumed(settings: dict[str, Any], stored: Result, out: Place) -> Result:
     methods = settings["methods"]
     changed = [
@@ -68,13 +89,17 @@ def _resumed(settings: dict[str, Any], stored: Result, out: Place) -> Result:
     known = {"noise": settings["noise"], **stored.settings}  # version 1 had no choice of noise
     # A method's settings change with it, so there only its name can be compared.
     known["methods"] = {
-        label: methods[label] if label in changed and old["name"] == methods[label]["name"] else old
+        label: methods[label] if label in changed and _is_same(old, methods[label]) else old
         for label, old in known["methods"].items()
     }
-    if differing := [name for name in settings if known.get(name) != settings[name]]:
+    # The order of the metrics is that of their sums.
+    reordered = list(known.get("metrics", ())) != list(settings.get("metrics", ()))
+    differing = [name for name in settings | known if known.get(name) != settings.get(name)]
+    if differing := differing or ["metrics"] * reordered:
+        has_code = any("digest" in str(settings.get(name)) for name in differing)
         raise ValueError(
             f"{out} holds a study with other settings ({', '.join(differing)}), so it cannot be "
-            "resumed."
+            "resumed." + " A function's code and the values that it reads count too." * has_code
         )
     if changed:
         outcome = (

@@ -6,11 +6,12 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from jaxdoa.front._method_file import MAX_BYTES, method_from_dict
+from jaxdoa.front._method_file import method_from_dict
 from jaxdoa.front._methods import METHODS
 from jaxdoa.front._text import encoding_of
 from jaxdoa.study._scenario import Scenario
 
+MAX_BYTES = 2**24
 PRESETS = Path(__file__).with_name("presets")
 OPTIONS = ("trials", "seed", "count_known", "max_sources", "false_alarm", "noise", "chunk_size")
 

@@ -2,22 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
-from jaxdoa.arrays._geometry import azimuth_and_elevation, unit_vectors
-from jaxdoa.front._estimate import estimate
-from jaxdoa.model._bounds import crb
-from jaxdoa.model._method import Method
-from jaxdoa.model._result import Estimate
-from jaxdoa.numerics._placement import is_plain
-from jaxdoa.study._scenario import Scenario
+from jaxdoa.numerics._batching import chunk_size, map_in_chunks
 
 BY_TRIAL, SHARED = PartitionSpec("trials"), PartitionSpec()
 
@@ -26,84 +19,88 @@ def all_devices() -> Mesh:
     return Mesh(np.array(jax.devices()), ("trials",))
 
 
-def draw_trials(
-    scenario: Scenario, seed: Int[Array, ""], indices: Int[Array, " trials"]
-) -> tuple[Array, Array, Array]:
-    """Snapshots, places and bounds. A trial depends on the seed and its index alone.
-
-    A place is an azimuth, an elevation and a distance, and a bound is on the direction's angle.
-    """
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), indices)
-    scene, array = jax.vmap(scenario.draw)(keys), scenario.array
-    distances = scenario.distances and jax.vmap(scenario._distances)(keys)
-    bound = crb(
-        array,
-        scene.angles,
-        scene.source_covariance,
-        1.0,
-        scenario.num_snapshots,
-        distances=distances,
-    )
-    pairs = array._checked_angles(scene.angles)
-    variances = jnp.diagonal(bound, axis1=1, axis2=2).reshape(*pairs.shape[:2], -1)
-    bounds = variances[..., 0]
-    if variances.shape[2] - (distances is not None) == 2:
-        bounds = bounds * jnp.cos(pairs[..., 1]) ** 2 + variances[..., 1]
-    if not scenario._is_line:
-        # The truth as the array must report it, which may be a mirror image.
-        model = array._model(pairs.dtype, None, False)
-        units = unit_vectors(*pairs.reshape(-1, 2).T)
-        units = model.located(model.placed(units, units[:, 0]), jnp.zeros((), pairs.dtype))[0]
-        pairs = jnp.stack(azimuth_and_elevation(units), 1).reshape(pairs.shape)
-    distances = jnp.full_like(bounds, jnp.inf) if distances is None else distances
-    return scene.snapshots, jnp.concatenate([pairs, distances[..., None]], -1), bounds
+def one_device() -> Mesh:
+    return Mesh(np.array(jax.local_devices()[:1]), ("trials",))
 
 
-def _sharded(function: Callable[..., Any], mesh: Mesh, *specs: PartitionSpec) -> Any:
-    # Devices never talk to each other, so there is nothing for the variance check to find.
-    return jax.jit(
-        jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=BY_TRIAL, check_vma=False)
-    )
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def on_devices(
+    mesh: Mesh, function: Callable[..., Any], static: tuple[Any, ...], shared: Any, batch: Any
+) -> Any:
+    """`function(*static, shared, batch)` on each device's part of the batch."""
+    part = functools.partial(function, *static)
+    if mesh.size > 1:
+        # Devices never talk to each other, so there is nothing for the variance check to find.
+        specs = (SHARED, BY_TRIAL)
+        part = jax.shard_map(part, mesh=mesh, in_specs=specs, out_specs=BY_TRIAL, check_vma=False)
+    return part(shared, batch)
 
 
-@functools.lru_cache(maxsize=8)
-def simulator(mesh: Mesh) -> Any:
-    return _sharded(draw_trials, mesh, SHARED, SHARED, BY_TRIAL)
+def each_trial(function: Callable[[Any, Any], Any], samples: int, shared: Any, batch: Any) -> Any:
+    """`vmap`, but a CPU takes the trials in turn: batched LAPACK calls can deadlock there."""
+    return map_in_chunks(functools.partial(function, shared), batch, chunk_size(samples))
 
 
-@functools.lru_cache(maxsize=64)
-def estimator(mesh: Mesh, array: Any, **options: Any) -> Any:
-    def estimate_trials(method: Method, snapshots: Array) -> Estimate:
-        return estimate(snapshots, array, method=method, **options)
+class Chunk(NamedTuple):
+    """`used` trials from `first` on, and after them as many as fill it up to `size`."""
 
-    return _sharded(estimate_trials, mesh, SHARED, BY_TRIAL)
+    mesh: Mesh
+    first: int
+    used: int
+    size: int
+
+    def _scattered(self, part: Callable[[range], np.ndarray], shape: tuple[int, ...]) -> Array:
+        rows = range(self.size)
+        if self.mesh.size == 1:
+            return jax.device_put(part(rows))
+
+        def shard(index: Any) -> np.ndarray:
+            return part(rows[index[0]])
+
+        sharding = NamedSharding(self.mesh, BY_TRIAL)
+        return jax.make_array_from_callback((self.size, *shape), sharding, shard)
+
+    @property
+    def indices(self) -> Int[Array, " size"]:
+        return self._scattered(lambda rows: self.first + np.array(rows, np.int32), ())
+
+    def to_host(self, batch: Any) -> dict[int, Any]:
+        """The used trials that lie on this process's devices, by their rows."""
+        leaves, structure = jax.tree.flatten(batch)
+        trials = {}
+        for shards in zip(*(leaf.addressable_shards for leaf in leaves), strict=True):
+            parts = [np.array(shard.data) for shard in shards]  # copies, which may be changed
+            for n, row in enumerate(range(self.size)[shards[0].index[0]]):
+                if row < self.used:
+                    trials[row] = jax.tree.unflatten(structure, [part[n] for part in parts])
+        return trials
+
+    def from_host(self, trials: dict[int, Any], filler: Any) -> Any:
+        """The inverse of `to_host`, with `filler` for the rows that it lacks."""
+
+        def scattered(filler: np.ndarray, *leaves: np.ndarray) -> Array:
+            by_row, dtype = dict(zip(trials, leaves, strict=True)), filler.dtype
+
+            def part(rows: range) -> np.ndarray:
+                stacked = [by_row.get(row, filler) for row in rows]
+                return np.array(stacked, jax.dtypes.canonicalize_dtype(dtype))
+
+            return self._scattered(part, filler.shape)
+
+        return jax.tree.map(scattered, filler, *trials.values())
 
 
-def ready_estimator(
-    mesh: Mesh, array: Any, method: Method, example: Array, **options: Any
-) -> Callable[[Array], Estimate]:
-    """A function of a chunk of snapshots that has done its compiling, so that it can be timed."""
-    if mesh.size == 1 and is_plain(example):
-        # A plain call is the fastest on a CPU. Counting may compile more, once a trial needs it.
-        plain: Any = functools.partial(estimate, array=array, method=method, **options)
-        plain(np.asarray(example)[: 1 if "num_sources" in options else None])
-        return plain
-    leaves = method._as_arrays(example.real.dtype)
-    return functools.partial(
-        estimator(mesh, array, **options).lower(leaves, example).compile(), leaves
-    )
-
-
-def scatter(indices: Int[np.ndarray, " trials"], mesh: Mesh) -> Int[Array, " trials"]:
-    sharding = NamedSharding(mesh, BY_TRIAL)
-    return jax.make_array_from_callback(indices.shape, sharding, lambda part: indices[part])
-
-
-def gather(tree: Any, trials: int) -> Any:
-    """The first `trials` of every array, as NumPy on every process."""
+def gather(tree: Any) -> Any:
+    """As NumPy on every process."""
     if jax.process_count() > 1:
         tree = multihost_utils.process_allgather(tree, tiled=True)
-    return jax.tree.map(lambda x: np.asarray(x)[:trials], tree)
+    return jax.device_get(tree)
+
+
+def largest_of_processes(count: int) -> int:
+    if jax.process_count() == 1:
+        return count
+    return int(multihost_utils.process_allgather(np.int32(count)).max())
 
 
 def from_first_process(content: bytes) -> bytes:

@@ -1,42 +1,42 @@
 """The loop over points, chunks and methods."""
 
-import dataclasses
 import functools
 import json
 import os
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxdoa.arrays._geometry import principal_axes
+from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front._estimate import estimate
 from jaxdoa.front._limits import check_scene_size
-from jaxdoa.front._method_file import method_to_dict, resolve_method
-from jaxdoa.front._methods import METHODS
-from jaxdoa.model._flaws import Flaws
-from jaxdoa.model._method import Method
+from jaxdoa.front._method_file import method_to_dict
+from jaxdoa.model._method import Method, weight_fields
+from jaxdoa.model._simulation import Scene
 from jaxdoa.numerics._checks import one_of, random_seed, real_number, whole_number
-from jaxdoa.study import _devices
 from jaxdoa.study._checkpoint import checkpointed
-from jaxdoa.study._metrics import Sums, score
-from jaxdoa.study._result import Result
+from jaxdoa.study._chunks import Plan, chunks_of, measures_of
+from jaxdoa.study._columns import Column, is_built_in, labelled
+from jaxdoa.study._digest import digests
+from jaxdoa.study._points import Point, points_of
+from jaxdoa.study._result import FIGURES, KEPT, Result
+from jaxdoa.study._rows import Sums
 from jaxdoa.study._scenario import Scenario
 
-SWEEPS = ("snr_db", "num_snapshots", "num_sensors", "separation", "num_sources", *Flaws._fields)
-CHUNK_SAMPLES = 2**21  # on each device
-CHUNK_TRIALS = 250
 MAX_TRIALS = 10**9  # their indices are 32-bit integers
+MAX_KEPT = 10**7  # numbers in a file, which then stays within what a resume reads
+Given = str | Method | Callable[[Any], Any]
 
 
 def run(
-    scenario: Scenario,
-    sweep: Mapping[str, Sequence[float]] | None = None,
-    methods: Sequence[str | Method] | Mapping[str, str | Method] = ("mp",),
+    scenario: Scenario | Callable[..., Scene],
+    sweep: Mapping[str, Sequence[Any]] | None = None,
+    methods: Sequence[Given] | Mapping[str, Given] = ("mp",),
     *,
+    array: Sensors | Callable[..., Sensors] | None = None,
+    metrics: Mapping[str, Callable[[Any, Scene], Any]] | None = None,
+    keep_trials: bool = False,
     trials: int = 1000,
     seed: int = 0,
     count_known: bool = True,
@@ -51,10 +51,15 @@ def run(
     """Run every method on the same trials at every point of a sweep.
 
     Args:
-        scenario: what the trials are drawn from.
-        sweep: one of "snr_db", "num_snapshots", "num_sensors", "separation", "num_sources" and
-            the flaws, with its values. None runs the scenario as it is.
-        methods: names, objects or saved files; as a mapping, under labels of your choice.
+        scenario: a `Scenario`, or a function `scene(key, **point)` that returns one `Scene`.
+        sweep: parameters with their values; several give their product. A `Scenario` takes
+            "snr_db", "num_snapshots", "num_sensors", "separation", "num_sources" and the flaws.
+            None runs the scene as it is.
+        methods: names, objects, saved files, or functions from one trial's snapshots to its angles;
+            as a mapping, under labels of your choice.
+        array: the sensors of a scene function, or a function `array(**point)` that returns them.
+        metrics: functions `metric(found, scene)` of one trial, by name. Their means are reported.
+        keep_trials: also keep each trial's outcome, as `Result.trials`.
         trials: at each point.
         seed: with a trial's index, it fixes the trial's data.
         count_known: whether the methods are told the number of sources. If they are not,
@@ -65,53 +70,70 @@ def run(
         force: start anew if `out` holds something that this study cannot resume.
         progress: called with the trials done and their total.
     """
-    parameter, points = _points(scenario, sweep)
-    labelled = _labelled(methods)
+    by_label, metrics = labelled(methods), _checked_metrics(metrics)
     trials = whole_number("trials", trials, 1)
     if trials > MAX_TRIALS:
         raise ValueError(f"trials must be at most {MAX_TRIALS:,}, not {trials:,}.")
     one_of("noise", noise, ("learned", "white"))
     one_of("count_known", count_known, (True, False))
+    one_of("keep_trials", keep_trials, (True, False))
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     counting = {
         "max_sources": None if max_sources is None else whole_number("max_sources", max_sources, 1),
         "false_alarm": real_number("false_alarm", false_alarm, 0, 1),
     }
-    settings = {
-        "scenario": scenario._stored(),
-        "sweep": {"parameter": parameter, "values": [getattr(p, parameter) for p in points]},
-        "methods": {label: method_to_dict(method) for label, method in labelled.items()},
-        "trials": trials,
-        "seed": random_seed(seed),
-        "count_known": bool(count_known),
-        **counting,
-        "noise": noise,
-        "precision": jax.dtypes.canonicalize_dtype(float).name,
-    }
-    model = {"noise": noise, "near_field": scenario.distances is not None}
-    options = [
-        {**model, **({"num_sources": p._count} if count_known else counting)} for p in points
-    ]
-    _refuse_impossible(points, labelled, options)
-    for point in points:
-        check_scene_size(point.num_sensors, point.num_snapshots, _on_a_device(chunk_size, trials))
+    plan = Plan(random_seed(seed), chunk_size, measures_of(metrics), bool(keep_trials))
 
-    def report() -> None:
-        if progress is not None:
-            progress(sum(_done(sums) for sums in result._sums), trials * len(points))
+    def options(point: Point) -> dict[str, Any]:
+        count = {"num_sources": point.sources} if count_known else counting
+        return {"noise": noise, "near_field": point.near_field, **count}
 
-    with checkpointed(json.loads(json.dumps(settings)), out, force) as (result, save):
-        report()
-        for point, point_options, sums in zip(points, options, result._sums, strict=True):
-            while (done := _done(sums)) < trials:
-                # After a change of estimator, some methods catch up with the others first.
-                behind = {label: labelled[label] for label in sums if sums[label].trials == done}
-                stop = min({each.trials for each in sums.values()} - {done} | {trials})
-                stretch = range(done, stop)
-                for chunk in _chunks(point, behind, point_options, seed, stretch, chunk_size):
-                    sums.update({label: sums[label].plus(chunk[label]) for label in behind})
-                    save()
-                    report()
+    with digests([scenario, *by_label.values(), *metrics.values()]) as (of_scene, *of_others):
+        points = points_of(scenario, sweep, array)
+        _check_names([*points[0].values, *metrics], KEPT if keep_trials else ())
+        if keep_trials and out is not None:
+            _check_kept(points, len(by_label) * trials, len(metrics))
+        for point in points:
+            sensors, snapshots = point.shapes.snapshots.shape
+            check_scene_size(sensors, snapshots, _on_a_device(chunk_size, trials))
+            _refuse_impossible(point, by_label, options(point), plan)
+        of_methods, of_metrics = of_others[: len(by_label)], of_others[len(by_label) :]
+        settings = {
+            "scenario": _stored_scene(scenario, of_scene, points),
+            "sweep": _stored_sweep(points),
+            "methods": dict(
+                zip(by_label, map(_stored, by_label.values(), of_methods), strict=True)
+            ),
+            "trials": trials,
+            "seed": plan.seed,
+            "count_known": bool(count_known),
+            **counting,
+            "noise": noise,
+            "precision": jax.dtypes.canonicalize_dtype(float).name,
+        }
+        if metrics:
+            settings["metrics"] = {
+                n: {"digest": d} for n, d in zip(metrics, of_metrics, strict=True)
+            }
+        if keep_trials:
+            settings["keep_trials"] = True
+        columns = [Column(*each) for each in by_label.items()]
+
+        def report() -> None:
+            if progress is not None:
+                progress(sum(_done(sums) for sums in result._sums), trials * len(points))
+
+        with checkpointed(json.loads(json.dumps(settings)), out, force) as (result, save):
+            report()
+            for point, sums in zip(points, result._sums, strict=True):
+                while (done := _done(sums)) < trials:
+                    # After a change of estimator, some methods catch up with the others first.
+                    behind = [each for each in columns if sums[each.label].trials == done]
+                    stop = min({each.trials for each in sums.values()} - {done} | {trials})
+                    for chunk in chunks_of(point, behind, options(point), plan, range(done, stop)):
+                        sums.update({label: sums[label].plus(chunk[label]) for label in chunk})
+                        save()
+                        report()
     return result
 
 
@@ -123,88 +145,66 @@ def _done(sums: dict[str, Sums]) -> int:
     return min(each.trials for each in sums.values())
 
 
-def _points(scenario: Scenario, sweep: Any) -> tuple[str, list[Scenario]]:
-    if not isinstance(scenario, Scenario):
-        raise TypeError(f"scenario must be a jaxdoa.study.Scenario, not {scenario!r}.")
-    sweep = {"snr_db": [scenario.snr_db]} if sweep is None else sweep
-    if not isinstance(sweep, Mapping) or len(sweep) != 1:
-        raise ValueError("sweep must map one parameter to its values, as {'snr_db': [-10, 0]}.")
-    ((parameter, values),) = sweep.items()
-    one_of("The swept parameter", parameter, SWEEPS)
-    if parameter == "num_sensors" and not scenario._is_line:
-        raise ValueError("Only a line's num_sensors can be swept; run a study for each array.")
-    if np.ndim(values) != 1 or len(values) == 0:
-        raise ValueError(f"The sweep over {parameter} needs a list of at least one value.")
-    return parameter, [dataclasses.replace(scenario, **{parameter: value}) for value in values]
-
-
-def _labelled(methods: Any) -> dict[str, Method]:
-    if isinstance(methods, Mapping):
-        pairs = [(str(label), resolve_method(method)) for label, method in methods.items()]
-    else:
-        listed = [methods] if isinstance(methods, str | Method | os.PathLike) else list(methods)
-        pairs = []
-        for given in listed:
-            method = resolve_method(given)
-            by_name = isinstance(given, Method) or given in METHODS
-            pairs.append((method.name if by_name else Path(str(given)).stem, method))
-    if not pairs or len(dict(pairs)) < len(pairs):
-        raise ValueError(
-            "methods must hold at least one method, and none twice under one name; "
-            "label variants with a mapping, as {'short': ..., 'long': ...}."
+def _checked_metrics(metrics: Any) -> dict[str, Any]:
+    metrics = {} if metrics is None else metrics
+    if not isinstance(metrics, Mapping) or not all(
+        isinstance(name, str) and callable(each) for name, each in metrics.items()
+    ):
+        raise TypeError(
+            "metrics must map names to functions, as {'bias': lambda found, scene: ...}."
         )
-    return dict(pairs)
+    return dict(metrics)
 
 
-def _refuse_impossible(points: list[Scenario], methods: dict[str, Method], options: list) -> None:
-    """Raise now what a baseline would raise at a late point of the sweep."""
-    for point, point_options in zip(points, options, strict=True):
-        shape = jax.ShapeDtypeStruct((point.num_sensors, point.num_snapshots), np.complex64)
-        for method in methods.values():
-            if method.name not in ("mp", "mp_paper", "nomp"):
-                jax.eval_shape(
-                    functools.partial(estimate, array=point.array, method=method, **point_options),
-                    shape,
-                )
+def _check_names(names: list[str], kept: tuple[str, ...]) -> None:
+    for name in names:
+        if name in ("method", *FIGURES, *kept) or names.count(name) > 1:
+            raise ValueError(f"The results have a column {name!r} already; choose another name.")
 
 
-def _to_bins(scenario: Scenario) -> np.ndarray:
-    """From a change of unit vector to beamwidths, which on a line are its bins."""
-    if scenario._is_line:
-        return np.diag([0, scenario.num_sensors * scenario.spacing, 0])
-    positions = scenario.array._positions()
-    axes, spreads, _ = principal_axes(positions - positions.mean(0), np)
-    return 12**0.5 * axes.T * spreads
+def _check_kept(points: list[Point], rows: int, metrics: int) -> None:
+    numbers = rows * sum(2 * each.shapes.angles.size + len(KEPT) + metrics for each in points)
+    if numbers > MAX_KEPT:
+        raise ValueError(
+            f"keep_trials would store {numbers:,} numbers, and a file holds at most {MAX_KEPT:,}; "
+            "use fewer trials, or leave out `out`."
+        )
 
 
-def _chunks(
-    scenario: Scenario,
-    methods: dict[str, Method],
-    options: dict[str, Any],
-    seed: int,
-    trials: range,
-    chunk_size: int | None,
-) -> Iterator[dict[str, Sums]]:
-    mesh = _devices.all_devices()
-    samples = scenario.num_sensors * scenario.num_snapshots
-    each = max(1, min(CHUNK_TRIALS, CHUNK_SAMPLES // samples))
-    size = -(-min(chunk_size or each * mesh.size, trials.stop) // mesh.size) * mesh.size
-    compiled: dict[str, Any] = {}
-    for start in trials[::size]:
-        used = min(size, trials.stop - start)
-        indices = _devices.scatter(np.arange(start, start + size, dtype=np.int32), mesh)
-        snapshots, *truth = _devices.simulator(mesh)(scenario, np.uint32(seed), indices)
-        places, bounds = _devices.gather(truth, used)
-        chunk = {}
-        for label, method in methods.items():
-            if label not in compiled:
-                compiled[label] = _devices.ready_estimator(
-                    mesh, scenario.array, method, snapshots, **options
-                )
-            began = time.perf_counter()
-            found = jax.block_until_ready(compiled[label](snapshots))
-            seconds = (time.perf_counter() - began) * used / size
-            chunk[label] = score(
-                _devices.gather(found, used), places, bounds, _to_bins(scenario), seconds
-            )
-        yield chunk
+def _refuse_impossible(point: Point, methods: dict[str, Any], options: Any, plan: Plan) -> None:
+    """Raise now what a baseline or a metric would raise at a late point of the sweep."""
+    if options.get("num_sources") == 0:
+        raise ValueError("The scene has no source; study it with count_known=False.")
+    for method in filter(is_built_in, methods.values()):
+        if method.name not in ("mp", "mp_paper", "nomp"):
+            call = functools.partial(estimate, array=point.array, method=method, **options)
+            jax.eval_shape(call, point.shapes.snapshots)
+    for measure in plan.measures.values():
+        measure.check(point, options)
+
+
+def _stored_scene(scene: Any, digest: str, points: list[Point]) -> dict[str, Any]:
+    if isinstance(scene, Scenario):
+        return scene._stored()
+    with digests([[point.array for point in points]]) as (arrays,):
+        return {"digest": digest, "array": arrays}
+
+
+def _stored_sweep(points: list[Point]) -> dict[str, Any]:
+    names, values = list(points[0].values), [list(point.values.values()) for point in points]
+    if len(names) == 1:
+        return {"parameter": names[0], "values": [each for (each,) in values]}
+    return {"parameter": names, "values": values}
+
+
+def _stored(method: Any, digest: str) -> dict[str, Any]:
+    if is_built_in(method):
+        return method_to_dict(method)
+    if not isinstance(method, Method):
+        return {"name": "function", "digest": digest}
+    plain = {
+        name: value
+        for name, value in vars(method).items()
+        if isinstance(value, int | float | str) and name not in weight_fields(method)
+    }
+    return {"name": method.name, "settings": plain, "digest": digest}

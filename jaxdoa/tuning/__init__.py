@@ -1,4 +1,4 @@
-"""Tuning the message passing's hyperparameters by gradient descent through its iterations."""
+"""Tuning a method's hyperparameters by gradient descent through its iterations."""
 
 from jaxdoa.tuning._data import Recordings
 from jaxdoa.tuning._loss import Beliefs, Truth, default_loss

@@ -1,16 +1,20 @@
-"""Training and validation trials, simulated or recorded."""
+"""Training and validation trials, simulated or recorded. They stay on the device."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdoa.arrays._line import ULA
-from jaxdoa.arrays._sensors import live_sensors
+from jaxdoa.arrays._sensors import Sensors, live_sensors
 from jaxdoa.front import _inputs
+from jaxdoa.numerics._batching import row_of
+from jaxdoa.study._devices import Chunk, on_devices, one_device
+from jaxdoa.study._points import points_of
 from jaxdoa.study._scenario import Scenario
+from jaxdoa.study._scoring import truth_of
 
 VALIDATION_SHARE = 0.25
 
@@ -21,86 +25,94 @@ class Recordings(NamedTuple):
     Attributes:
         snapshots: (recordings, sensors, snapshots).
         angles: (recordings, sources) in radians, with NaN where a recording has fewer sources.
+            For any array but a `ULA`, (recordings, sources, 2).
         array: by default as in `estimate`.
     """
 
     snapshots: ArrayLike
     angles: ArrayLike
-    array: ULA | None = None
+    array: Sensors | None = None
 
 
 class Batch(NamedTuple):
-    snapshots: Complex[Array | np.ndarray, "trials sensors snapshots"]
-    angles: Float[Array | np.ndarray, "trials sources"]
+    snapshots: Complex[Array, "trials sensors snapshots"]
+    angles: Float[Array, "trials sources *pair"]
+    bounds: Float[Array, "trials sources"] | None = None  # NaN where the scene does not tell them
 
 
 class Source(NamedTuple):
-    array: ULA
+    array: Sensors
     training: Callable[[int], Batch]  # of the step's number
     validation: Batch
 
 
-@jax.jit
-def _draw(scenario: Scenario, key: Array) -> Batch:
-    return Batch(*scenario.draw(key)[:2])
-
-
-_draw_all = jax.jit(jax.vmap(_draw, (None, 0)))
-
-
-def _line(array: Any, distances: Any = None) -> ULA:
-    if not isinstance(array, ULA) or distances is not None:
-        raise ValueError("Tuning needs a uniform line (ULA) in the far field; tune on one.")
-    return array
-
-
-def _simulated(scenario: Scenario, seed: int, batch_size: int, validation_trials: int) -> Source:
-    array = _line(scenario.array, scenario.distances)
+def _simulated(
+    scene: Any, array: Any, seed: int, batch_size: int, validation_trials: int
+) -> Source:
+    (point,) = points_of(scene, None, None if isinstance(scene, Scenario) else array)
+    if point.near_field:
+        raise ValueError("Tuning needs sources in the far field; leave out the distances.")
+    if not 0 < point.sources < live_sensors(point.array):
+        raise ValueError("A scene to tune on needs at least one source, and fewer than sensors.")
     # A study with the same seed folds in small indices, so it never sees these trials.
     training_key, validation_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), 2**31))
+    chunk = Chunk(one_device(), 0, batch_size, batch_size)
 
     def draw(key: Array, number: int) -> Batch:
-        return _draw_all(scenario, jax.random.split(jax.random.fold_in(key, number), batch_size))
+        drawn = point.trials(jax.random.fold_in(key, number), chunk)
+        truth = on_devices(chunk.mesh, truth_of, (point.array,), None, drawn)
+        return Batch(*drawn[0][:2], truth.bounds)
 
     parts = [draw(validation_key, n) for n in range(-(-validation_trials // batch_size))]
-    validation = jax.tree.map(lambda *each: np.concatenate(each)[:validation_trials], *parts)
-    return Source(array, lambda step: draw(training_key, step), validation)
+    validation = jax.tree.map(lambda *each: jnp.concatenate(each)[:validation_trials], *parts)
+    return Source(point.array, lambda step: draw(training_key, step), validation)
 
 
-def _recorded(recordings: Recordings, seed: int, batch_size: int) -> Source:
+def _recorded(recordings: Recordings, array: Any, seed: int, batch_size: int) -> Source:
     data = np.asarray(_inputs.as_numbers(recordings.snapshots, "snapshots"))
     if data.ndim != 3 or len(data) < 2:
         raise ValueError(
             f"Recordings have shape {data.shape}; give (recordings, sensors, snapshots) with at "
             "least two recordings, as some are kept for validation."
         )
-    array = _line(_inputs.matching_array(data.shape, recordings.array))
+    array = _inputs.matching_array(
+        data.shape, array if recordings.array is None else recordings.array
+    )
     angles = _inputs.labelled_angles(recordings.angles, data.shape[:1], array)
-    if np.isnan(angles).all(1).any() or angles.shape[1] >= live_sensors(array):
+    if np.isnan(angles).reshape(len(data), -1).all(1).any() or angles.shape[1] >= live_sensors(
+        array
+    ):
         raise ValueError("Each recording needs at least one known angle, and fewer than sensors.")
     live = data if array.gains is None else data[:, np.asarray(array.gains) != 0]
     faulty = np.flatnonzero(~np.isfinite(live).all((1, 2)) | ~live.any((1, 2)))
     if faulty.size:
         raise ValueError(f"Recording {faulty[0]} is all zero or not finite; leave it out.")
-    data = _inputs.as_complex(data)
+    whole = Batch(jnp.asarray(_inputs.as_complex(data)), jnp.asarray(angles))
     order = np.random.default_rng(seed).permutation(len(data))
     held_out, rest = np.split(order, [max(1, round(VALIDATION_SHARE * len(data)))])
 
     def training(step: int) -> Batch:
         rng = np.random.default_rng([seed, step])
         chosen = rng.choice(rest, batch_size, replace=len(rest) < batch_size)
-        return Batch(data[chosen], angles[chosen])
+        return row_of(whole, jnp.asarray(chosen))
 
-    return Source(array, training, Batch(data[held_out], angles[held_out]))
+    return Source(array, training, row_of(whole, jnp.asarray(held_out)))
 
 
-def sources_of(data: Any, seed: int, batch_size: int, validation_trials: int) -> list[Source]:
+def sources_of(
+    data: Any, array: Any, seed: int, batch_size: int, validation_trials: int
+) -> list[Source]:
     listed = list(data) if type(data) in (list, tuple) else [data]
-    if not listed or not all(isinstance(each, Scenario | Recordings) for each in listed):
-        raise TypeError("data must be a study.Scenario, a tuning.Recordings, or a list of them.")
+    if not listed or not all(isinstance(x, Scenario | Recordings) or callable(x) for x in listed):
+        raise TypeError(
+            "data must be a study.Scenario, a function of a key that returns a Scene, a "
+            "tuning.Recordings, or a list of them."
+        )
+    if array is not None and all(isinstance(each, Scenario) for each in listed):
+        raise ValueError("A Scenario has its own array; give array= only with a function.")
     return [
-        _simulated(each, (seed + n) % 2**32, batch_size, validation_trials)
-        if isinstance(each, Scenario)
-        else _recorded(each, seed, batch_size)
+        _recorded(each, array, seed, batch_size)
+        if isinstance(each, Recordings)
+        else _simulated(each, array, (seed + n) % 2**32, batch_size, validation_trials)
         for n, each in enumerate(listed)
     ]

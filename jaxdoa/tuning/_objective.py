@@ -1,4 +1,4 @@
-"""The loss through the unrolled iterations, and the score of the real estimator."""
+"""The loss through a method's own steps, and the score of the real estimator."""
 
 import functools
 import math
@@ -7,110 +7,161 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxdoa.arrays._kernel import from_bins
 from jaxdoa.arrays._line import ULA
+from jaxdoa.arrays._sensors import Sensors, live_sensors
+from jaxdoa.front._directions import angular_spread
 from jaxdoa.front._estimate import estimate
-from jaxdoa.front._trial import Task, normalise
+from jaxdoa.front._trial import DEFAULTS, Setup, Task, Units, normalise, prepared
 from jaxdoa.message_passing._drivers import Variant, unroll
+from jaxdoa.model._method import Method
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._batching import chunk_size, map_in_chunks
+from jaxdoa.numerics._compiling import promoting
 from jaxdoa.refine._report import describe
-from jaxdoa.study._metrics import match, squared_errors
+from jaxdoa.study._scoring import (
+    MISS_ERROR,
+    angle_between,
+    as_reported,
+    matched,
+    places_and_bars,
+    places_of,
+)
 from jaxdoa.tuning._data import Batch, Source
-from jaxdoa.tuning._loss import Beliefs, Truth
+from jaxdoa.tuning._loss import Beliefs, Truth, default_loss
 from jaxdoa.tuning._parameters import Free, with_free
 
 GRADIENT_LIMIT = 3.0  # times the batch's median norm
-Loss = Callable[[Beliefs, Truth], Float[Array, ""]]
+Loss = Callable[[Any, Any], Float[Array, ""]]
 
 
-def _labelled_problem(trial: Batch, array: ULA) -> tuple[Problem, Truth]:
-    size, snapshots = trial.snapshots.shape
-    task = Task(snapshots, len(trial.angles), count_known=True)
-    problem, _ = normalise(jnp.asarray(trial.snapshots), array, task)
-    present = ~jnp.isnan(trial.angles)
-    sines = jnp.sin(jnp.where(present, trial.angles, 0)).astype(problem.resolution.dtype)
-    frequencies = array._lattice(sines.dtype).apertures[0] * sines
-    exact = describe(problem, from_bins(frequencies, size).column(), present)
-    # The upper tail of the periodogram's largest value in noise.
-    tail = math.log(3 * size)
-    level = exact.noise_variance * (snapshots + math.sqrt(2 * snapshots * tail) + 0.7 * tail)
-    return problem, Truth(
-        frequencies=frequencies,
-        bounds=jnp.where(present, exact.covariances[:, 0, 0] + 1e-10, 1),
-        energies=exact.powers * problem.data.size,
-        present=present,
-        detection_level=level + 1e-6 * problem.data.size,
-        num_sensors=size,
+def _task(trial: Batch, array: Sensors) -> Task:
+    has_dead = live_sensors(array) < array.num_sensors
+    return Task(trial.snapshots.shape[1], len(trial.angles), count_known=True, has_dead=has_dead)
+
+
+def _true_places(trial: Batch, array: Sensors) -> tuple[Any, Bool[Array, " sources"]]:
+    pairs = array._checked_angles(trial.angles).astype(trial.snapshots.real.dtype)
+    return places_of(array, pairs)[1], jnp.isfinite(pairs).all(1)
+
+
+def _angle_bounds(trial: Batch, array: Sensors) -> Float[Array, " sources"]:
+    """The scene's own; else from the data at the true angles, which is all a recording offers."""
+    problem = normalise(trial.snapshots, array, _task(trial, array))[0]
+    places, present = _true_places(trial, array)
+    widths = angular_spread(
+        problem.steering, places, describe(problem, places, present).covariances
     )
+    bounds = widths**2 + 1e-14
+    if trial.bounds is not None:
+        bounds = jnp.where(jnp.isfinite(trial.bounds) & (trial.bounds > 0), trial.bounds, bounds)
+    return jnp.where(present, bounds, 1)
 
 
-@jax.jit
-def label(batch: Batch, array: ULA) -> tuple[Problem, Truth]:
-    return jax.vmap(_labelled_problem, (0, None))(batch, array)
+def _loss_of_messages(
+    method: Variant, problem: Problem, trial: Batch, array: Sensors, loss: Loss | None
+) -> Float[Array, ""]:
+    seen, (graph, state) = method._seen(problem)
+    blocks = method._blocks(graph, unroll(method, graph, state).state)
+    places, present = _true_places(trial, array)
+    exact, in_units = (describe(each, places, present) for each in (problem, seen))
+    # The upper tail of the periodogram's largest value in noise.
+    tail = math.log(3 * seen.size) / seen.num_snapshots
+    level = in_units.noise_variance * len(seen.data) * (1 + math.sqrt(2 * tail) + 0.7 * tail)
+    truth = Truth(
+        frequencies=places.total()[:, 0],
+        bounds=jnp.where(present, exact.covariances[:, 0, 0] + 1e-10, 1),
+        energies=in_units.powers * seen.data.size,
+        present=present,
+        detection_level=level + 1e-6 * seen.data.size,
+        num_sensors=seen.size,
+    )
+    beliefs = Beliefs(blocks.frequencies.total()[:, 0], blocks.amplitudes, blocks.energies)
+    return (loss or default_loss)(beliefs, truth)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "loss"))
+def _loss_of_proposals(
+    method: Method, units: Units, trial: Batch, array: Sensors, loss: Loss | None
+) -> Float[Array, ""]:
+    """By default the mean error in units of the bound's root: smooth at 0, and mild on outliers."""
+    truth = as_reported(array, trial.angles)
+    angles = jnp.asarray(method.propose(units.scaled, array, len(truth)), truth.dtype)
+    pairs = angles if angles.ndim == 2 else jnp.stack([angles, jnp.zeros_like(angles)], 1)
+    slots, hit = matched(pairs, truth)
+    present, truth = jnp.isfinite(truth).all(1), jnp.nan_to_num(truth)
+    pairs = jnp.where(hit[:, None], pairs[slots], truth)
+    if loss is not None:
+        return loss(*(x[:, 0] if isinstance(array, ULA) else x for x in (pairs, truth)))
+    errors = jnp.where(hit, angle_between(pairs, truth), MISS_ERROR)
+    charges = jnp.where(present, jnp.sqrt(1 + errors**2 / _angle_bounds(trial, array)) - 1, 0)
+    return charges.sum() / jnp.maximum(present.sum(dtype=charges.dtype), 1)
+
+
+@functools.partial(jax.jit, static_argnames=("array", "method", "loss"))
+@promoting()
 def loss_and_gradient(
-    free: Free, problems: Problem, truths: Truth, method: Variant, loss: Loss
+    free: Free, batch: Batch, array: Sensors, method: Method, loss: Loss | None
 ) -> tuple[Float[Array, ""], Free]:
     """Their means over a batch. Gradients are taken a chunk at a time, so memory stays flat."""
+    real, array = batch.snapshots.real.dtype, array._centred()
 
-    def trial_loss(free: Free, problem: Problem, truth: Truth) -> Array:
-        tuned = with_free(method, free)._as_arrays(problem.resolution.dtype)
-        graph, state = tuned._init(problem)
-        blocks = tuned._blocks(graph, unroll(tuned, graph, state).state)
-        beliefs = Beliefs(blocks.frequencies.total()[:, 0], blocks.amplitudes, blocks.energies)
-        return loss(beliefs, truth._replace(num_sensors=problem.size))
+    def trial_loss(free: Free, trial: Batch) -> Array:
+        tuned = with_free(method, free)._as_arrays(real)
+        setup = Setup(array, tuned, DEFAULTS, array._model(real, None, False))
+        problem, units = prepared(trial.snapshots, setup, _task(trial, array), False)
+        if isinstance(tuned, Variant):
+            return _loss_of_messages(tuned, problem, trial, array, loss)
+        return _loss_of_proposals(tuned, units, trial, array, loss)
 
     values, gradients = map_in_chunks(
-        lambda trial: jax.value_and_grad(trial_loss)(free, *trial),
-        (problems, truths),
-        chunk_size(problems.data[0].size),
+        functools.partial(jax.value_and_grad(trial_loss), free),
+        batch,
+        chunk_size(batch.snapshots[0].size),
     )
     # Now and then a trial sits on a knife edge, and its gradient would drown all the others.
     norms = jax.vmap(optax.tree.norm)(gradients)
-    usable = jnp.isfinite(norms)
-    limit = GRADIENT_LIMIT * jnp.median(jnp.where(usable, norms, 0))
+    usable = jnp.isfinite(norms) & (norms > 0)
+    limit = GRADIENT_LIMIT * jnp.nanmedian(jnp.where(usable, norms, jnp.nan))
     weights = jnp.minimum(1, limit / (norms + 1e-30))
 
     def mean(leaf: Array) -> Array:
-        return jnp.where(usable, weights * leaf.T, 0).mean(-1)
+        # JAX's gradient in a complex value is the conjugate of the way up.
+        return jnp.where(usable, weights * jnp.moveaxis(leaf, 0, -1).conj(), 0).mean(-1)
 
-    with jax.numpy_rank_promotion("allow"):
-        return values.mean(), jax.tree.map(mean, gradients)
+    return values.mean(), jax.tree.map(mean, gradients)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@promoting()
+def _labels(batch: Batch, array: Sensors) -> tuple[Array, Array, Bool[Array, ""]]:
+    """The true directions, their bounds, and whether some trial lacks a source."""
+    each = functools.partial(_angle_bounds, array=array._centred())
+    bounds = map_in_chunks(each, batch, chunk_size(batch.snapshots[0].size))
+    return as_reported(array, batch.angles), bounds, jnp.isnan(batch.angles).any()
+
+
+@jax.jit
+def _excess_db(found: Any, truth: Array, bounds: Array) -> Float[Array, ""]:
+    def errors(places: Array, truth: Array) -> Array:
+        slots, hit = matched(places, truth)
+        return jnp.where(hit, angle_between(places[slots], truth), MISS_ERROR)
+
+    ratios = jax.vmap(errors)(places_and_bars(found)[0], truth) ** 2 / bounds
+    return 10 * jnp.log10(ratios.mean(where=jnp.isfinite(truth).all(2)) + 1e-30)
 
 
 class Validator:
     """Scores a method by the real estimator: the mean of squared error over the bound, in dB."""
 
-    def __init__(self, sources: list[Source], batch_size: int) -> None:
-        self.cases = [(source, _angle_bounds(source, batch_size)) for source in sources]
+    def __init__(self, sources: list[Source]) -> None:
+        self.cases = [(source, _labels(source.validation, source.array)) for source in sources]
 
     def __call__(self, method: Any) -> float:
-        scores = []
-        for source, bounds in self.cases:
-            snapshots, angles = source.validation[0], np.asarray(source.validation.angles, float)
-            count: dict[str, Any] = {
-                "max_sources" if np.isnan(angles).any() else "num_sources": angles.shape[1]
-            }
-            found = estimate(snapshots, source.array, method=method, **count)
-            errors = squared_errors(match(np.asarray(found.angles, float), angles), angles)
-            scores.append(10 * np.log10(np.nanmean(errors / bounds) + 1e-30))
-        return float(np.mean(scores))
-
-
-def _angle_bounds(source: Source, batch_size: int) -> Float[np.ndarray, "trials sources"]:
-    """In batches of the training size, which are compiled anyway."""
-    snapshots, angles = (np.asarray(each) for each in source.validation)
-    padded = np.arange(-(-len(angles) // batch_size) * batch_size) % len(angles)
-    bounds = [
-        label(Batch(snapshots[part], angles[part]), source.array)[1].bounds
-        for part in padded.reshape(-1, batch_size)
-    ]
-    aperture = source.array.num_sensors * source.array.spacing
-    return np.concatenate(bounds)[: len(angles)] / (aperture * np.cos(angles)) ** 2
+        total = 0.0
+        for source, (truth, bounds, varies) in self.cases:
+            count: dict[str, Any] = {"max_sources" if varies else "num_sources": truth.shape[1]}
+            found = estimate(source.validation.snapshots, source.array, method=method, **count)
+            total += float(_excess_db(found, truth, bounds))
+        return total / len(self.cases)

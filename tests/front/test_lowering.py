@@ -8,9 +8,9 @@ from lowering import check_lowering
 import jaxdoa
 from jaxdoa import study, tuning
 from jaxdoa.front._methods import METHODS
-from jaxdoa.study import _devices
+from jaxdoa.study import _devices, _points, _scoring
 from jaxdoa.tuning._data import Batch
-from jaxdoa.tuning._objective import label, loss_and_gradient
+from jaxdoa.tuning._objective import loss_and_gradient
 from jaxdoa.tuning._parameters import to_free
 
 SNAPSHOTS = jax.ShapeDtypeStruct((3, 64, 6), np.complex64)
@@ -28,21 +28,23 @@ def test_other_geometries_lower(near_field, method):
     check_lowering(lambda y: jaxdoa.estimate(y, max_sources=4, **options), SNAPSHOTS)
 
 
-def test_a_study_chunk_lowers():
+def test_a_study_chunk_lowers_from_its_indices_to_its_totals():
     mesh, scenario = _devices.all_devices(), study.Scenario()
 
     def chunk(indices):
-        snapshots, *truth = _devices.simulator(mesh)(scenario, np.uint32(0), indices)
-        estimator = _devices.estimator(mesh, scenario.array, num_sources=3)
-        return estimator(jaxdoa.MessagePassing(), snapshots), truth
+        drawn = jax.vmap(lambda n: _points._of_scenario(scenario, jax.random.key(n)))(indices)
+        truth = _scoring.truth_of(scenario.array, None, drawn)
+        found = jaxdoa.estimate(drawn[0].snapshots, num_sources=3, method="dft")
+        batch, static = (indices, found, truth, []), (scenario.array, True, False)
+        return _devices.on_devices(mesh, _scoring.scored, static, 2, batch)
 
-    check_lowering(chunk, np.arange(2 * mesh.size, dtype=np.int32))
+    check_lowering(chunk, np.arange(2 * mesh.size, dtype=np.uint32))
 
 
 @pytest.mark.parametrize("method", [jaxdoa.MessagePassing(), jaxdoa.PaperMessagePassing()])
 def test_a_tuning_step_lowers(method):
     def step(free, batch):
-        return loss_and_gradient(free, *label(batch, jaxdoa.ULA(64)), method, tuning.default_loss)
+        return loss_and_gradient(free, batch, jaxdoa.ULA(64), method, tuning.default_loss)
 
     check_lowering(step, to_free(method, None, True), Batch(SNAPSHOTS, np.zeros((3, 2), "f")))
 

@@ -17,7 +17,6 @@ import jaxdoa
 from jaxdoa import study
 from jaxdoa.front._methods import METHODS
 from jaxdoa.study import _checkpoint
-from jaxdoa.study._metrics import score, to_row
 from jaxdoa.study._result import ESTIMATOR
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -51,7 +50,7 @@ def result(arguments):
 def assert_agree(one, other):
     for row, expected in zip(one.rows, other.rows, strict=True):
         assert row.method == expected.method
-        assert row[1:-2] == pytest.approx(expected[1:-2], rel=1e-3)  # but for time and coverage
+        assert row[1:17] == pytest.approx(expected[1:17], rel=1e-3)  # up to the time
 
 
 def test_figures_match_the_same_trials_scored_by_hand(arguments, result):
@@ -67,20 +66,6 @@ def test_figures_match_the_same_trials_scored_by_hand(arguments, result):
     half_width = 1.96 * squared.mean(1).std(ddof=1) / np.sqrt(60)
     assert (row.mse_high - row.mse_low) / 2 == pytest.approx(half_width, rel=0.05)
     assert row.rmse_deg == pytest.approx(np.degrees(np.sqrt(squared.mean())), rel=1e-3)
-
-
-def test_misses_and_ghosts_are_counted_after_matching():
-    angles = np.array([[-0.5, 0.11, 0.3], [0.29, np.nan, np.nan]])
-    bars = np.full((2, 3), 0.004)
-    found = jaxdoa.Estimate(angles, bars, None, np.array([3, 1]), None, None, np.array([0, 1]))
-    truth = np.array([[[0.1, 0, np.inf], [0.3, 0, np.inf]]] * 2)
-    row = to_row("x", 0, score(found, truth, np.ones((2, 2)), np.diag([0, 8.0, 0]), 1.0))
-    assert row.coverage is row[-1] is None
-    both = found._replace(angles=angles[:, 1:], std=bars[:, 1:], num_sources=np.array([2, 0]))
-    assert to_row("x", 0, score(both, truth, np.ones((2, 2)), np.eye(3), 1.0)).coverage == 0.5
-    assert row.mse == pytest.approx((2e-4 + (np.pi / 2) ** 2) / 4)
-    assert (row.miss_rate, row.outlier_rate, row.spurious_per_trial) == (0.25, 0.25, 0.5)
-    assert (row.resolution_rate, row.count_accuracy, row.unconverged_rate) == (0.5, 0, 0.5)
 
 
 def test_chunk_size_changes_no_result(arguments, result):
@@ -160,14 +145,19 @@ def test_the_command_writes_json_csv_and_a_plot_with_labels_as_text(command, res
     assert json.loads(again[1])["rows"][0]["method"] == label
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_sample_of_each_version_opens_whole(version):
     stored = json.loads((SAMPLES / f"study_v{version}.json").read_text())
     loaded = study.load(SAMPLES / f"study_v{version}.json")
     assert stored["version"] == version
     assert loaded.complete and loaded.settings == stored["settings"]
     for row, expected in zip(loaded.rows, stored["rows"], strict=True):
-        assert {name: getattr(row, name) for name in expected} == pytest.approx(expected)
+        figures = json.loads(json.dumps(row._asdict()))
+        assert {name: figures[name] for name in expected} == expected
+    assert (loaded.rows[0].failure_rate is None) == (version < 3)
+    assert loaded.to_dict()["mse"] == [row["mse"] for row in stored["rows"]]
+    if version == 3:
+        assert len(loaded.trials["bias"]) == sum(row.trials for row in loaded.rows)
 
 
 def test_an_unfinished_version_1_study_runs_again(arguments, result, tmp_path):
@@ -208,7 +198,7 @@ def test_which_methods_count_as_changed():
     for name, estimators in ("dft", (since - 1, since)), ("mp", (ESTIMATOR - 1,)):
         assert _checkpoint._has_changed(name, estimators)
     assert _checkpoint._has_changed("dft", (ESTIMATOR + 1,))
-    assert ESTIMATOR == 7 and all(_checkpoint._has_changed(name, (6,)) for name in METHODS)
+    assert ESTIMATOR == 8 and all(_checkpoint._has_changed(name, (6,)) for name in METHODS)
 
 
 def test_a_finished_study_opens_though_its_methods_defaults_have_changed(

@@ -13,7 +13,7 @@ import jaxdoa
 from jaxdoa import study, tuning
 from jaxdoa.front._methods import METHODS
 from jaxdoa.tuning._data import Batch
-from jaxdoa.tuning._objective import label, loss_and_gradient
+from jaxdoa.tuning._objective import loss_and_gradient
 from jaxdoa.tuning._parameters import to_free, with_free
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -57,7 +57,7 @@ def test_own_recordings_loss_and_optimiser_never_give_a_worse_method(rng):
 def test_unrolled_gradients_match_finite_differences(float64, rng, variant):
     method = variant(max_iterations=3, damping=0.1)
     trials = scenes.draw(rng, np.radians([[-20.0, 30]]), 12, 2, 10)
-    labelled = label(Batch(trials.snapshots.astype(complex), trials.angles), jaxdoa.ULA(12))
+    labelled = Batch(trials.snapshots.astype(complex), trials.angles), jaxdoa.ULA(12)
     free = to_free(method, None, True)
     direction = jax.tree.map(lambda x: rng.normal(size=x.shape), free)
 
@@ -75,7 +75,7 @@ def test_unrolled_gradients_are_finite_in_float32_on_awkward_data(rng, variant):
     wave = scenes.steering(scenes.at_bins([2], 16), 16)
     for data in (wave, wave + 0.1 * scenes.noise(rng, 16, 1), scenes.noise(rng, 16, 1)):
         angles = np.float32([[scenes.at_bins(2, 16), np.nan]])
-        labelled = label(Batch(data[None].astype(np.complex64), angles), jaxdoa.ULA(16))
+        labelled = Batch(data[None].astype(np.complex64), angles), jaxdoa.ULA(16)
         free = to_free(method, None, True)
         value, gradient = loss_and_gradient(free, *labelled, method, tuning.default_loss)
         flat = np.hstack(jax.tree.leaves(gradient))
@@ -109,7 +109,7 @@ def test_no_free_value_leaves_the_range(extreme):
     assert 0 <= max(moved.damping) < 1 and 0 < moved.noise_start < np.inf
 
 
-def test_only_message_passing_can_be_tuned():
+def test_a_baseline_cannot_be_tuned():
     with pytest.raises(ValueError, match="Only 'mp'"):
         tuning.tune("music", study.Scenario())
 
@@ -130,7 +130,7 @@ def test_the_version_1_sample_opens_whole():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade jaxdoa"),
+        ({"version": 3}, "upgrade jaxdoa"),
         ({"format": "other"}, "not a method file"),
         ({"name": "os.system"}, "unknown method"),
         ({"settings": {"tap": 7}}, "only these settings"),
