@@ -78,8 +78,9 @@ def study(
     is_error = metric in ("mse", "rmse_deg")
     styles = zip(itertools.cycle(COLOURS), itertools.cycle("osD^vP<X>"))
     lines, labels = [], []
-    curves = _curves(rows, x, ["method", *others]).items()
-    for ((method, *values), own), (colour, marker) in zip(curves, styles, strict=False):
+    curves = _curves(rows, x, ["method", *others])
+    curves |= {(name,): [] for name in result.settings["methods"] if name not in columns["method"]}
+    for ((method, *values), own), (colour, marker) in zip(curves.items(), styles, strict=False):
         places, y = ([row[name] for row in own] for name in (x, metric))
         lines += axes.plot(places, y, marker=marker, color=colour, markersize=5, fillstyle="none")
         labels.append(_label(method, others, values))
