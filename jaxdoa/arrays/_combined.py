@@ -80,7 +80,7 @@ class Combiner(Patterned):
 
 
 def _checked_matrix(matrix: Any, sensors: int) -> Any:
-    values = jnp.asarray(matrix) if is_traced(matrix) else np.array(matrix)
+    values: Any = jnp.asarray(matrix) if is_traced(matrix) else np.array(matrix)
     if values.dtype.kind not in "biufc":
         raise TypeError(f"The combiner must be a matrix of numbers, not {values.dtype}.")
     if values.ndim != 2 or values.shape[1] != sensors or len(values) < MIN_SENSORS:

@@ -101,7 +101,8 @@ def _named(unit: Float[np.ndarray, " 3"]) -> str:
 def _check_cover(units: Units, step: float, limits: np.ndarray) -> None:
     from scipy.spatial import KDTree
 
-    everywhere = unit_vectors(*np.meshgrid(*np.linspace(*limits.T, 30).T), np).reshape(-1, 3)
+    azimuth, elevation = np.meshgrid(*np.linspace(limits[:, 0], limits[:, 1], 30).T)
+    everywhere = unit_vectors(azimuth.ravel(), elevation.ravel(), np)
     if (KDTree(units).query(everywhere)[0] > 2 * step).mean() > MOST_BARE:
         raise ValueError(
             "The table's directions do not fill its ranges of azimuth and elevation; measure a "
@@ -145,7 +146,7 @@ def _check_fit(fit: Smooth, units: Units, tree: np.ndarray, scales: np.ndarray) 
 
 def _aliases(fit: Smooth, sector: np.ndarray) -> list[str]:
     """A response that comes back after it has turned away, as a line's does from behind."""
-    along = np.linspace(*sector, 720)
+    along = np.linspace(sector[0], sector[1], 720)
     rows = _turning(fit, unit_vectors(along, 0 * along, np), True)[0]
     likeness = abs(rows @ rows.conj().T)
     away = np.minimum.accumulate(np.where(np.tri(len(rows), dtype=bool), 1, likeness), 1) < 0.7

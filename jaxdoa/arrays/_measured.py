@@ -158,7 +158,7 @@ class MeasuredArray(Sensors):
 
     def _sky(self) -> Sky:
         manifold = vars(self)["manifold"]
-        return Sky(*np.asarray(manifold.limits), float(manifold.scales[0]))
+        return Sky(manifold.limits[0], manifold.limits[1], float(manifold.scales[0]))
 
     @property
     def _azimuth_alone(self) -> bool:

@@ -1,6 +1,7 @@
 """The steering model of a channel: a product over sensors, times and frequencies."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -101,11 +102,9 @@ class Factors(NamedTuple):
             return total + matmul(weighted(waves, row[1]).conj(), waves.T), None
 
         # As with pilots that are staggered over time, or samples that were lost.
-        scattered = (
-            abs(squares - outer_rows([x[None] for x in sides]).reshape(squares.shape)) > 1e-3
-        )
-        by_row = lambda: lax.scan(add, 0 * first, (left.T, squares))[0]  # noqa: E731
-        return only_if(scattered.any(), by_row, first * second), heard
+        scattered = abs(squares - jnp.outer(squares.mean(1), sides[1])) > 1e-3  # type: ignore[arg-type]
+        by_row = functools.partial(lax.scan, add, 0 * first, (left.T, squares))
+        return only_if(scattered.any(), lambda: by_row()[0], first * second), heard
 
     def summed(self, amplitudes: Complex[Array, "rows slots"], weights: Weights) -> Array:
         left = (amplitudes[:, None, :] * self.left[0].T[None]).reshape(-1, amplitudes.shape[1])

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from jaxdoa.io._contents import Setup, list_variables
-from jaxdoa.io._names import listed, words
+from jaxdoa.io._names import INDEX, listed, words, words_in_order
 from jaxdoa.io._options import Options
 from jaxdoa.io._refusal import Refusal, describe_shape, naming_files, plain
 from jaxdoa.io._samples import as_inexact
 from jaxdoa.io.formats._detect import detect_format
-from jaxdoa.io.sensors._table import own_name, read_sensor_text, stored_variables
+from jaxdoa.io.sensors._table import check_finite, own_name, read_sensor_text, stored_variables
 from jaxdoa.io.shaping._sources import open_source
 from jaxdoa.io.text._labels import split_indices
 
@@ -71,14 +71,24 @@ def _beside_its_axes(path: Path, file_format: str) -> str | None:
     return names[0] if len(names) == 1 else None
 
 
+def _column(path: Path, role: str) -> tuple[str, np.ndarray]:
+    """With its name, and then whatever else may state its unit."""
+    table, _, remarks = read_sensor_text(path, 0)
+    if any(";" in name for name in table.names):
+        raise Refusal("the numbers have thousands separators; save them without")
+    named = [at for at, name in enumerate(table.names) if words(name) & AXES[role]]
+    table = table.take(named) if len(named) == 1 else split_indices(table, False)[0]
+    if words(table.names[0]) & INDEX:
+        raise Refusal(f"'{plain(table.names[0])}' only counts; list each {role}, or give its step")
+    check_finite(table, ~np.isfinite(table.values))
+    return " ".join([table.names[0], *remarks]), table.values
+
+
 def read_axis(path: Path, role: str) -> Float[np.ndarray, "*sensors samples"]:
     """In hertz or seconds, unless the name of the column or the array says another unit."""
     with naming_files(path):
         if (file_format := detect_format(path)) == "text":
-            table, _, remarks = read_sensor_text(path, 0)
-            named = [at for at, name in enumerate(table.names) if words(name) & AXES[role]]
-            table = table.take(named) if len(named) == 1 else split_indices(table, False)[0]
-            name, values = table.names[0] or " ".join(remarks), table.values
+            name, values = _column(path, role)
         else:
             variables = stored_variables(path, file_format)
             named_so = [each for each in variables if words(own_name(each)) & AXES[role]]
@@ -88,6 +98,6 @@ def read_axis(path: Path, role: str) -> Float[np.ndarray, "*sensors samples"]:
         values = np.atleast_1d(np.squeeze(values))
         if values.ndim > 1 + (role == "time") or values.imag.any() or not np.isfinite(values).all():
             raise Refusal(f"expected a list of finite numbers, one for each {role}; check the file")
-    said = words(name.lower())
-    scale = next((size for unit, size in _UNITS[role].items() if unit in said), 1)
+    units = _UNITS[role]
+    scale = next((units[word] for word in words_in_order(name.lower()) if word in units), 1)
     return values.real if scale == 1 else values.real.astype(float) * scale

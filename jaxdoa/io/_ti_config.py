@@ -93,7 +93,7 @@ def read_config(path: Path) -> RadarConfig:
         profile = next((p for p in commands["profilecfg"][::-1] if p[0] == number), None)
         if profile is None:
             raise Refusal(f"the chirps use profile {number:g}, which no profileCfg sets; add it")
-        bits, kind = [[2, 1], *commands["adccfg"]][-1][:2]
+        bits, kind = [[2.0, 1.0], *commands["adccfg"]][-1][:2]
         buffer = [[0.0] * 4, *commands["adcbufcfg"]][-1][-4:]  # older firmware has no subframe
         if kind == 0 or buffer[0]:
             raise Refusal("the samples are real; record complex ones (adcCfg 2 1)")

@@ -29,7 +29,7 @@ class Axis(NamedTuple):
     def of(cls, sampling: Sampling, sign: int, lowest: float) -> "Axis":
         values, step = sampling.values, sampling.step
         positions = sign * np.atleast_2d(values - values.mean()) / step
-        if sampling.index is None:
+        if sampling.steps is None:
             return cls(in_pieces(values), positions, np.array(1 / step), np.array(lowest))
         filled = values.min(keepdims=True) if values.ndim == 1 else values[0]
         filled = filled + step * np.arange(sampling.size)
@@ -77,7 +77,7 @@ class Channel(Sensors):
             array=array._with(wavelength=None)._centred(),
             time=time,
             frequency=frequency,
-            spans=tuple(x.beamwidths if x.index is None else 0 for x in (times, frequencies)),
+            spans=tuple(x.beamwidths if x.steps is None else 0 for x in (times, frequencies)),
         )
 
     def _model(self, dtype: Any, plan: Plan | None, near_field: bool) -> Product:

@@ -112,10 +112,10 @@ def _as_snapshots(
     data = _inputs.as_complex(xp.where(xp.isnan(data), 0, data))
     data = data.reshape(*data.shape[:-1], data.shape[-1] // snapshots, snapshots).swapaxes(-2, -3)
     for axis, sampling in ((-3, time), (-2, frequency)):
-        if sampling.index is None or np.array_equal(sampling.index, np.arange(sampling.size)):
+        if sampling.steps is None or np.array_equal(sampling.steps, np.arange(sampling.size)):
             continue
         sources = np.full(sampling.size, -1)
-        sources[sampling.index] = np.arange(len(sampling.index))
+        sources[sampling.steps] = np.arange(len(sampling.steps))
         present = (sources >= 0).reshape(-1, *[1] * (-1 - axis))
         data = xp.where(present, xp.take(data, np.maximum(sources, 0), axis), 0)
     return data.reshape(*data.shape[:-4], math.prod(data.shape[-4:-1]), snapshots)

@@ -50,7 +50,7 @@ class Paths(InDegrees):
 
 
 def factors_of(
-    places: Float[Array, "4 slots"], array: Sensors, times: Array, frequencies: Array
+    places: Float[Array, "4 slots"], array: Sensors, times: Any, frequencies: Any
 ) -> Factors:
     """From azimuths, elevations, delays and Doppler shifts; zero where those are NaN."""
     present, slots = jnp.isfinite(places).all(0), places.shape[1]

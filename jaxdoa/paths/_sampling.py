@@ -21,12 +21,12 @@ BITS, PIECES = 12, 5  # two floats of so many bits have an exact product in floa
 class Sampling(NamedTuple):
     values: Float[np.ndarray, "*sensors samples"]  # in hertz or seconds
     step: float
-    index: Int[np.ndarray, " samples"] | None  # on the lattice, if there is one
+    steps: Int[np.ndarray, " samples"] | None  # on the lattice, if there is one
 
     @property
     def size(self) -> int:
         """With the gaps of a lattice."""
-        return self.values.shape[-1] if self.index is None else int(self.index.max()) + 1
+        return self.values.shape[-1] if self.steps is None else int(self.steps.max()) + 1
 
     @property
     def beamwidths(self) -> int:

@@ -56,7 +56,7 @@ def spectrum(
         levels = decibels(power)
     else:
         ends = np.degrees(array._sky().azimuths)
-        degrees = np.linspace(*ends, LEAST_POINTS)
+        degrees = np.linspace(ends[0], ends[1], LEAST_POINTS)
         levels = beam_levels(data, array, np.radians(degrees), 0, np.inf)
     figure, axes = canvas(ANGLE_LABEL, POWER_LABEL, title, width=7.2)
     axes.plot(degrees, levels, color=COLOURS[0], linewidth=0.9, label="beamformer spectrum")

@@ -87,7 +87,7 @@ def azimuths_shown(array: Sensors, found: Any) -> Float[np.ndarray, " points"]:
     ends = array._sky().azimuths
     if array._alike and (abs(found.azimuth) > ends[1] + 1e-3).any():
         ends = np.array([-np.pi, np.pi])
-    return np.degrees(np.linspace(*ends, _points(array, np.ptp(ends))))
+    return np.degrees(np.linspace(ends[0], ends[1], _points(array, np.ptp(ends))))
 
 
 def sky(
@@ -100,7 +100,7 @@ def sky(
     data, sources = _one_trial(snapshots, found, array)
     azimuth, ends = azimuths_shown(array, sources), array._sky().elevations
     ends = ends if np.ptp(ends) else np.radians([-1, 1])
-    elevation = np.degrees(np.linspace(*ends, _points(array, np.pi)))
+    elevation = np.degrees(np.linspace(ends[0], ends[1], _points(array, np.pi)))
     distance = [*sources.distance, np.inf][0]
     levels = beam_levels(data, array, np.radians(azimuth), np.radians(elevation)[:, None], distance)
     angles = (sources.azimuth, sources.elevation, sources.azimuth_std, sources.elevation_std)

@@ -34,7 +34,7 @@ def paths(
     if len(shown.delay):  # a long symbol has its paths in a small part of that
         margin = np.ptp(shown.delay) / 4 + 8 / (sampling.step * max(sampling.beamwidths, 1))
         ends = ends.clip(shown.delay.min() - margin, shown.delay.max() + margin)
-    delays = np.linspace(*ends, MAX_POINTS)
+    delays = np.linspace(ends[0], ends[1], MAX_POINTS)
     tones = np.exp(2j * np.pi * np.outer(sampling.values - sampling.values.min(), delays))
     beams = unit_beams(array, np.radians(azimuth), [*shown.elevation, 0][0], np.inf)
     times = np.moveaxis(data[..., :: -(-data.shape[2] // MOST_TIMES)], 2, 0)

@@ -78,6 +78,5 @@ def detected(
     around = (doppler[:, None] + AROUND) % shape[0], (distance[:, None] + AROUND) % shape[1]
     values = spectra[:, around[0][:, :, None], around[1][:, None, :]].swapaxes(0, 1)
     floor = lax.rsqrt(columns).mean() ** -2 / looks
-    return Cells(
-        *(x[:count] for x in (bins, values, active, noise / looks)), floor, active[count:].any()
-    )
+    kept = bins[:count], values[:count], active[:count], noise[:count] / looks
+    return Cells(*kept, floor, active[count:].any())

@@ -68,7 +68,7 @@ def targets_in(
 
     # The matched filter wins back most of what the windows cost.
     taps = kernel(centre)
-    matched = matmul(taps, np.linalg.inv(CORRELATION).astype(real))
+    matched = matmul(taps, jnp.asarray(np.linalg.inv(CORRELATION), real))
     matched /= jnp.sqrt((matched * taps).sum(1, keepdims=True))
     snapshot = (values * jnp.outer(*matched).reshape(1, 9)).sum(1, keepdims=True)
     problem, units = normalise(snapshot, array, task, setup.options, setup.steering)

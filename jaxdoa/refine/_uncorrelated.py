@@ -245,7 +245,7 @@ def with_more_sources(problem: Problem, split: Split, report: Report, slots: int
         parameters, room, parameters, room
     )
     order = largest(jnp.where(fit.model.active, fit.model.powers, -jnp.inf), slots + 1)
-    model = Model(*take(fit.model[:3], order), *fit.model[3:])
+    model = Model(*take(fit.model[:3], order) + fit.model[3:])
     full = (fit.order == slots) & (dispersion > 1) & (not problem.count_known)
     status = jnp.where(fits, Status.CONVERGED, Status.UNEXPLAINED)
     ours = jax.tree.map(jnp.zeros_like, found)._replace(

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxdoa.arrays._coarray import identifiable
 from jaxdoa.arrays._line import ULA
-from jaxdoa.arrays._sensors import Sensors, live_sensors
+from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.front._estimate import estimate
 from jaxdoa.front._inputs import DEFAULT_SLOTS
 from jaxdoa.front._method_file import resolve_method
@@ -69,7 +70,7 @@ def is_built_in(method: Any) -> bool:
 
 def slots_of(array: Sensors, options: dict[str, Any]) -> int:
     asked = options.get("num_sources") or options.get("max_sources")
-    return asked or min(DEFAULT_SLOTS, live_sensors(array) - 1)
+    return asked or min(DEFAULT_SLOTS, identifiable(array))
 
 
 def _rows(angles: Any, array: Sensors, slots: int, xp: Any) -> Float[Array, "slots *pair"]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxdoa.arrays._coarray import identifiable
 from jaxdoa.arrays._line import ULA
 from jaxdoa.arrays._rectangle import URA
 from jaxdoa.arrays._sensor_array import SensorArray, checked_positions
@@ -158,7 +159,7 @@ class Scenario:
             raise ValueError(
                 "Place sources by angles_deg, or by num_sources and separation; not both."
             )
-        if count >= self.num_sensors:
+        if count >= self.num_sensors and count > identifiable(self.array):
             raise ValueError(f"{count} sources need more than {self.num_sensors} sensors.")
         for name in ("relative_db", "elevations_deg", "distances"):
             if vars(self)[name] is not None and len(vars(self)[name]) != count:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdoa.arrays._coarray import identifiable
 from jaxdoa.arrays._geometry import azimuth_and_elevation, unit_vectors
 from jaxdoa.arrays._line import ULA
 from jaxdoa.arrays._sensors import Sensors, live_sensors
@@ -44,10 +45,11 @@ def as_reported(array: Sensors, angles: Array) -> Float[Array, "*trials sources 
 
 def _bounds(array: Sensors, scene: Scene, distances: Any) -> Float[Array, "trials sources"]:
     pairs = array._checked_angles(scene.angles)
-    if scene.signals is None or pairs.shape[1] >= live_sensors(array):
+    if scene.signals is None or pairs.shape[1] > identifiable(array):
         return jnp.full_like(pairs[..., 0], jnp.nan)
     signals = scene.source_covariance, scene.noise_variance, scene.snapshots.shape[-1]
-    bound = crb(array, scene.angles, *signals, distances=distances)
+    kind = "deterministic" if pairs.shape[1] < live_sensors(array) else "uncorrelated"
+    bound = crb(array, scene.angles, *signals, kind, distances=distances)
     variances = jnp.diagonal(bound, axis1=1, axis2=2).reshape(*pairs.shape[:2], -1)
     if variances.shape[2] - (distances is not None) == 2:
         return variances[..., 0] * jnp.cos(pairs[..., 1]) ** 2 + variances[..., 1]

@@ -104,6 +104,7 @@ def test_three_antennas_in_one_place_give_bearings(rng):
     assert np.degrees(np.nanmedian(abs(np.sort(found.azimuth) - truth))) < 1
 
 
+@pytest.mark.filterwarnings("ignore:The table has nearly the same")  # two loops have no sense
 def test_a_rough_table_is_interpolated(rng):
     uneven = np.radians(np.cumsum(rng.uniform(0.5, 6, 50)) - 80)
     for response, azimuths in (
@@ -158,7 +159,7 @@ def test_mistakes_in_a_table_or_a_combiner_are_named(table):
         with pytest.raises(ValueError, match=words):
             LINE.through(matrix)
     with pytest.raises(ValueError, match="no distances"):
-        jaxdoa.estimate(np.ones((8, 4), complex), table, near_field=True)
+        jaxdoa.estimate(np.full((8, 4), 1j), table, near_field=True)
 
 
 @pytest.mark.parametrize("sign", [-1, 1])

@@ -11,6 +11,7 @@ from lowering import check_lowering
 
 import jaxdoa
 from jaxdoa import Status, estimate_paths, rebuild
+from jaxdoa.io._channel import read_axis
 
 ARRAY, TONES = jaxdoa.ULA(16, phase_sign=1), STEP * np.arange(32)
 BINS, COUNT, NOISE = (1 / 8, 1 / (32 * STEP), 1.0), 5, 0.2
@@ -189,3 +190,17 @@ def test_the_command_reads_frames_and_draws(command, rng, tmp_path):
     (tmp_path / "f.csv").write_text("frequency (kHz)\n" + "\n".join(map(str, TONES[:30] / 1e3)))
     code, _, err = command("paths", "h.npz", "--frequencies", "f.csv", *flags)
     assert code == 1 and "frequency axis has 32 entries, but 30" in err
+
+
+def test_a_list_of_frequencies_keeps_its_unit(tmp_path):
+    path = tmp_path / "f.csv"
+    for text in ("index,freq_MHz\n0,2.5\n1,3\n", "n;freq\n;MHz\n0;2,5\n1;3,0\n", "2.5e6\n3e6\n"):
+        path.write_text(text)
+        np.testing.assert_array_equal(read_axis(path, "frequency"), [2.5e6, 3e6])
+    for text, words in (
+        ("n;freq\n0;3.500,25\n1;3.500,37\n", "thousands"),
+        ("index\n0\n1\n", "only counts"),
+    ):
+        path.write_text(text)
+        with pytest.raises(ValueError, match=words):
+            read_axis(path, "frequency")
