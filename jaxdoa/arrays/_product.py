@@ -20,6 +20,8 @@ from jaxdoa.arrays._waves import Weights, weighted
 from jaxdoa.numerics._algebra import adjoint, matmul
 from jaxdoa.numerics._control import only_if
 
+SAME = 0.2  # beamwidths; a path that passes its test is placed to a tenth
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -172,6 +174,11 @@ class Product(Steering):
             for each, own in zip(self._each("gaps_to_grid", places), self.parted(axes), strict=True)
             for gaps in each
         ]
+
+    def may_distort_into(self, places: Places) -> Bool[Array, "sources sources"]:
+        """Gain errors leave a path its delay, and a filter leaves it its direction."""
+        moved = [(gaps**2).sum(0) > SAME**2 for gaps in self._each("gaps", places, places)]
+        return jnp.stack(moved).sum(0) < 2
 
     def moved(self, places: Places, step: Any) -> Places:
         return self._each("moved", places, self.parted(step))

@@ -148,6 +148,10 @@ class Steering:
         gaps = self.gaps(places, self.whole_grid(self.grid(), self.beamwidth.dtype))
         return list(gaps.reshape(*gaps.shape[:2], *self.grid()))
 
+    def may_distort_into(self, places: Places) -> Bool[Array, "sources sources"] | bool:
+        """Whether a smooth error of the array could make of one wave some of another beside it."""
+        return True
+
     def blank(self, count: int) -> Places:
         zeros = jnp.zeros((count, len(self.periodic)), self.beamwidth.dtype)
         return self.on_grid(zeros.astype(jnp.int32), zeros, self.grid())

@@ -115,7 +115,7 @@ def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array,
     along = matmul(unit, fit.amplitudes.T)
     sizes, energies = abs2(along) / fit.leak[None, :], abs2(along) * diagonal(fit.gram).real
     # Row k holds what k's waveform has of each source. The parent is the strongest within reach.
-    near = squares < 4 * WINDOWS[1] ** (2 / axes)
+    near = (squares < 4 * WINDOWS[1] ** (2 / axes)) & problem.steering.may_distort_into(fit.places)
     parent = jnp.where(near, energies, 0).max(1, keepdims=True)
     slight = near & others & (sizes < SLIGHT * parent) & (energies < parent)
     slight &= diagonal(sizes)[:, None] < SLIGHT * parent

@@ -54,6 +54,15 @@ def test_a_channel_is_rebuilt_at_the_bound(rng):
     )
 
 
+def test_weak_paths_in_clusters_are_no_error_of_the_array(rng):
+    corners = np.array([[0, 1.1, -1.1, 0.7], [0, 0.7, 0.9, -1.2], [0, 0, 0, 0]]) * np.c_[list(BINS)]
+    truth = (scenes.paths(rng, 32, 2)[0][..., None] + corners[:, None]).reshape(32, 3, 8)
+    gains = np.tile([1, 0.25, 0.2, 0.2], 2) * np.exp(6.3j * rng.random((32, 8)))
+    clean = scenes.response(truth, gains, 16, TONES)
+    paths = estimate_paths(clean + 0.05 * gaussian(rng, *clean.shape), ARRAY, TONES, [0.0])
+    assert (paths.num_sources == 8).mean() >= 0.9
+
+
 def test_noise_and_faults_give_no_paths(rng):
     data = gaussian(rng, 200, 16, 32, 1)
     data[0], data[1], data[2, 3, 3] = 0, np.nan, np.inf
