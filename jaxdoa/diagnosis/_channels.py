@@ -37,15 +37,15 @@ def _piled_up(values: np.ndarray) -> int:
 
 
 def clipping(recording: Recording) -> Iterator[Finding]:
-    samples = recording.data
+    samples = recording.data[:, (recording.data != recording.data[:1]).any(0)]  # not stuck
+    samples = samples if samples.size else recording.data
     parts = np.concatenate([samples.real.ravel(), samples.imag.ravel()])
     count = _piled_up(parts) + _piled_up(-parts) or 2 * _piled_up(abs(samples).ravel())
     if count and recording.in_order:
         yield Finding(
             "clipping",
             f"{count / parts.size:.1%} of the samples sit at the largest value, so the receiver "
-            "clips. They are filled in from the strong signals, but weak false sources can remain. "
-            "Lower its gain.",
+            "clips. That can make weak false sources. Lower its gain.",
         )
 
 
@@ -151,10 +151,27 @@ def _dead(recording: Recording, level: float) -> Bool[np.ndarray, " sensors"]:
     return deaf | quiet
 
 
+def _silent(recording: Recording, level: float) -> Bool[np.ndarray, " sensors"]:
+    """Wide sources let no sensor be predicted from the others, but give all the same power."""
+    heard, count = power(recording.data, 1) / abs(recording.gains) ** 2, recording.snapshots
+    spare = len(heard) - span(recording.atoms).shape[1]
+    # With no dimension left to show the noise, a sensor must lose half of its power.
+    usual, noise = np.median(heard), power(recording.residual) / spare if spare else np.inf
+    most = min(2 * noise + DEAD * usual, usual / 2)
+    return (
+        (heard < most)
+        & (special.gammainc(count, count * heard / usual) < level)
+        & _apart(np.log(heard + 1e-300), level)
+    )
+
+
 def dead_sensors(recording: Recording) -> Bool[np.ndarray, " sensors"]:
     """Sensors that miss the waves that the others hear, or lie far below the others' noise."""
     data, count = recording.data, recording.snapshots
-    dead = _dead(recording, level := LEVEL / (2 * len(data)))
+    level = LEVEL / (2 * len(data))
+    if 3 * recording.extra.shape[1] > len(data):
+        return _silent(recording, level)
+    dead = _dead(recording, level)
     varying = data - data.mean(1, keepdims=True)
     # An offset that all channels share is fitted as a source, which a dead one seems to hear.
     if recording.in_order and 0 < power(varying) < (1 - DEAD - 2 / count) * power(data):

@@ -1,7 +1,6 @@
 """The checks in their order."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,15 +10,16 @@ from jaxtyping import ArrayLike
 from jaxdoa.arrays._geometry import unit_vectors
 from jaxdoa.arrays._sensors import Sensors
 from jaxdoa.diagnosis import _channels, _mismatch, _near, _noise, _receiver, _spread, _waves
-from jaxdoa.diagnosis._faults import fitted
+from jaxdoa.diagnosis._faults import Fault, Fitted, fitted
 from jaxdoa.diagnosis._recording import LEVEL, Finding, Recording, power
+from jaxdoa.diagnosis._repairs import repaired
 from jaxdoa.front import _inputs
-from jaxdoa.model._result import Directions, Estimate, azimuths_of, spread_of
+from jaxdoa.model._result import Directions, Estimate, azimuths_of
 
 MAX_SAMPLES = 2**21  # of a longer recording, only the start is looked at
 ROUNDING = 1e-8  # of the data's energy; float32 angles leave this much of a noise-free wave
 MAX_FAULTS = 8  # that are undone in turn
-Check = Callable[[Recording], tuple[Recording, list[Finding]]]
+Test = Callable[[Fitted], Iterator[Fault]]
 
 
 def diagnose(
@@ -28,7 +28,7 @@ def diagnose(
     """Say what is wrong with one recording, given what `estimate` found in it.
 
     Each finding has a `kind`, and a `message` with the evidence and the remedy. About 1% of clean
-    recordings get one. It runs in NumPy, and so not under `jit`.
+    recordings get one. It does not run under `jit`.
 
     >>> import jaxdoa
     >>> scene = jaxdoa.simulate(jax.random.key(0), jaxdoa.ULA(64), [0.3], 10, 20, dc_offset=3)
@@ -50,6 +50,12 @@ def _strongest_first(found: Estimate | Directions) -> np.ndarray:
     return np.argsort(-np.asarray(found.powers)[: int(found.num_sources)])
 
 
+def _by_strength(found: Estimate | Directions, values: Any) -> np.ndarray:
+    """A result that was made without these values has zeros."""
+    order = _strongest_first(found)
+    return np.zeros(len(order)) if values is None else np.asarray(values, float)[order]
+
+
 def _recording(data: np.ndarray, found: Any, array: Any, averaged: int | None) -> Recording:
     found = jax.device_get(found)
     order = _strongest_first(found)
@@ -62,7 +68,6 @@ def _recording(data: np.ndarray, found: Any, array: Any, averaged: int | None) -
     mirrored = array.phase_sign < 0
     return Recording(
         data=data.conj() if mirrored else data,
-        scale=1,
         snapshots=averaged or data.shape[1],
         in_order=averaged is None,
         numbers=np.arange(len(data)),
@@ -72,7 +77,8 @@ def _recording(data: np.ndarray, found: Any, array: Any, averaged: int | None) -
         spacings=tuple(np.atleast_1d(array.spacing).tolist()) if array._is_lattice else None,
         unit=array.wavelength,
         units=unit_vectors(azimuth[order].astype(float), elevation[order].astype(float), np),
-        curvatures=array._unit / distance[order].astype(float),
+        curvatures=array._unit / distance[order].astype(float)
+        + _by_strength(found, found.curvature),
         extra=data[:, :0],
     ).keeping(gains != 0)
 
@@ -91,53 +97,57 @@ def findings_in(
     columns: np.ndarray, found: Any, array: Sensors, averaged: int | None
 ) -> list[Finding]:
     """`averaged` is the number of snapshots, if the columns are the root of their covariance."""
-    columns = columns[:, : max(len(columns), MAX_SAMPLES // len(columns))]
-    recording = _recording(columns.astype(complex), found, array, averaged)
-    if not np.isfinite(recording.data).all():
-        faulty = recording.numbers[~np.isfinite(recording.data).all(1)]
+    columns = columns[:, : max(len(columns), MAX_SAMPLES // len(columns))].astype(complex)
+    if array.gains is not None:
+        columns[np.asarray(array.gains) == 0] = 0
+    if (faulty := np.flatnonzero(~np.isfinite(columns).all(1))).size:
         message = f"Sensor {faulty[0]} holds NaN or infinity. Mend the data, or declare it dead."
         return [Finding("poor_fit", message)]
-    if not recording.data.any():
+    if not columns.any():
         return [Finding("dead_sensor", "Every sample is zero. Check the receiver and the file.")]
-    scale = abs(recording.data).max()
-    recording = recording._replace(data=recording.data / scale, scale=scale)
-
+    columns /= abs(columns).max()
+    recording = _recording(columns, found, array, averaged)
     if len(recording.data) < 2:
         return [*_channels.clipping(recording)]
-    bars = _cosine_bars(found)
+    bars, spreads = _cosine_bars(found), _by_strength(found, found.spread)
+    far = np.isinf(_by_strength(found, getattr(found, "distance", np.inf + found.powers)))
     if _exact(recording):
-        return [*_waves.aliasing(recording, bars)]
+        bent = far & (recording.curvatures != 0)
+        return [*_waves.aliasing(recording, bars), *_near.near_field(recording, bent)[1]]
     findings = [*_channels.clipping(recording)]
-    if damaged := [*_receiver.repairs(recording)]:  # every other test would blame the damage anew
-        return findings + damaged
-    spreads = np.asarray(spread_of(found))[_strongest_first(found)]
-    widened: Check = _near.near_field
-    checks: list[Check] = [_waves.beyond_endfire]
-    if spreads.any():
-        widened = functools.partial(_spread.patches, spreads=spreads)
-    else:
-        recording, image = _receiver.iq_image(recording)
-        findings += image
+    columns, array, repairs = repaired(columns, array, averaged is not None)
+    if repairs:
+        findings, recording = findings + repairs, _recording(columns, found, array, averaged)
+    elif not spreads.any():
+        recording, image, kept = _receiver.iq_image(recording)
+        findings, bars, spreads, far = findings + image, bars[kept], spreads[kept], far[kept]
         if step := _receiver.phase_step(recording):  # its false sources would get findings
             return findings + step
-        checks.append(_spread.spread_sources)
+
+    def widened(recording: Recording) -> tuple[Recording, list[Finding]]:
+        recording, patches = _spread.patches(recording, spreads)
+        recording, near = _near.near_field(recording, far & (spreads == 0))
+        return recording, near + patches
+
     # A curved or spread wave hides a dead sensor, and a dead sensor spoils the distance.
-    mended, near = widened(recording)
-    if not _exact(mended) and (dead := _channels.dead_sensors(mended)).any():
+    whole, sources = widened(recording)
+    if (spreads.any() or not _exact(whole)) and (dead := _channels.dead_sensors(whole)).any():
         findings.append(_channels.dead_finding(recording.numbers[dead]))
         recording = recording.keeping(~dead)
         if len(recording.data) < 2:
             return findings
-        mended, near = widened(recording)
-    findings += [*_waves.aliasing(recording, bars), *near]
-    recording = mended
-    for check in checks:
+        whole, sources = widened(recording)
+    findings, recording = [*findings, *_waves.aliasing(recording, bars), *sources], whole
+    if repairs:  # the samples that were filled in have no noise, which the other tests would blame
+        return findings + _residual_findings(recording, [_noise.unequal_sensors])
+    for check in (_waves.beyond_endfire, *[_spread.spread_sources] * (not spreads.any())):
         if not _exact(recording):
             recording, more = check(recording)
             findings += more
-    if _exact(recording):
+    # What wide sources leave of the sky is too little to tell one fault from another.
+    if _exact(recording) or 2 * recording.extra.shape[1] > len(recording.data):
         return findings
-    findings += _residual_findings(recording)
+    findings += _residual_findings(recording, _tests(recording))
     if not findings and _waves.leftover_wave(recording) is not None:
         message = (
             "A further wave stands out of the noise. Ask for more sources, or let them be counted."
@@ -146,16 +156,20 @@ def findings_in(
     return findings
 
 
-@np.errstate(divide="ignore", invalid="ignore")  # identical snapshots leave some levels at 0
-def _residual_findings(recording: Recording) -> list[Finding]:
-    """The likeliest fault is reported and undone, and all are tested again, so that one fault does
-    not pass for another."""
-    data, atoms = recording.data, recording.atoms
+def _tests(recording: Recording) -> list[Test]:
     tests = [_noise.unequal_sensors, _noise.neighbours, _mismatch.stray_signal]
-    if atoms.size:
+    if recording.atoms.size:
         tests.append(_mismatch.gain_errors)
     if recording.in_order and recording.snapshots > 1:
         tests += [_mismatch.offsets, _noise.correlated_snapshots, _noise.bursts]
+    return tests
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # identical snapshots leave some levels at 0
+def _residual_findings(recording: Recording, tests: list[Test]) -> list[Finding]:
+    """The likeliest fault is reported and undone, and all are tested again, so that one fault does
+    not pass for another."""
+    data, atoms = recording.data, recording.atoms
     findings: dict[str, Finding] = {}
     for _ in range(MAX_FAULTS):
         if len(data) - atoms.shape[1] < 2 or not data.any():
@@ -167,8 +181,6 @@ def _residual_findings(recording: Recording) -> list[Finding]:
         )
         if fault is None or fault.evidence <= 0:
             break
-        if fault.vague:  # only now, as the fit is slow
-            fault = _noise.as_a_hump(fit, fault)
         findings = {finding.kind: finding for finding in fault.findings} | findings
         data, atoms = fault.data, fault.atoms
     return list(reversed(findings.values()))

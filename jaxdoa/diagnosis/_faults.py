@@ -30,7 +30,6 @@ class Fault(NamedTuple):
     findings: list[Finding]
     data: Matrix
     atoms: Matrix
-    vague: bool = False  # whether a hump of noise could be behind it
 
 
 def fitted(recording: Recording, data: Matrix, atoms: Matrix, level: float) -> Fitted:

@@ -18,8 +18,8 @@ def _gain_finding(size: float) -> Finding:
     message = (
         f"The residual follows the sources' own signals, as errors of {size:.1%} RMS in the "
         f"sensors' gains would ({np.degrees(size) / 2**0.5:.2g} degrees of phase); so do wrong "
-        "positions and coupling. The error bars allow for it. Calibrate (jaxdoa calibrate) to "
-        "narrow them."
+        "positions, coupling and a near source. They turn the directions, and can hide weak "
+        "sources or add false ones. Calibrate (jaxdoa calibrate)."
     )
     return Finding("gain_errors", message)
 
@@ -77,6 +77,7 @@ def stray_signal(fit: Fitted) -> Iterator[Fault]:
         seen = f"holds a signal {decibels(levels[0] / levels[1])} above the rest"
     elif (
         first
+        and fit.spare > 2 * fit.atoms.shape[1]  # else what fills their holes is most of it
         and spread < 0.5
         and special.chdtr(fit.spare - 1, len(rows) * spread * (1 + 2 / count)) < fit.level
     ):
@@ -87,7 +88,7 @@ def stray_signal(fit: Fitted) -> Iterator[Fault]:
         f"What the sources leave {seen}, but it fits no direction that was reported. Check the "
         "order of the channels, the spacing or positions, and the number of sources."
     )
-    yield Fault(evidence, [Finding("poor_fit", message)], 0 * fit.data, fit.atoms, vague=True)
+    yield Fault(evidence, [Finding("poor_fit", message)], 0 * fit.data, fit.atoms)
 
 
 def _steady(fit: Fitted) -> float:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg, special
+from scipy import special
 
-from jaxdoa.diagnosis import _hump, _sky
+from jaxdoa.diagnosis import _sky
 from jaxdoa.diagnosis._faults import LEAST_RATIO, Fault, Fitted, evidence_of, louder
 from jaxdoa.diagnosis._recording import (
     Finding,
@@ -21,9 +21,6 @@ from jaxdoa.diagnosis._recording import (
 
 LEAST_CORRELATION = 0.05  # that is worth a user's time
 LAGS = 4
-NARROWEST = 0.1  # beamwidths at half power; less is one wave, and no hump
-LEARNED = "The learned noise allows for it; "
-REMEDY = f"{LEARNED}for other methods, whiten the data first."
 
 
 def _unequal(
@@ -54,7 +51,7 @@ def unequal_sensors(fit: Fitted) -> Iterator[Fault]:
     loud = fit.recording.numbers[powers >= least]
     message = (
         f"The sensors' noise is unequal: up to {decibels(powers.max() / np.median(powers))} above "
-        f"the median, at sensor {listed(loud)} (counted from 0). {LEARNED}check the wiring and the "
+        f"the median, at sensor {listed(loud)} (counted from 0). Check the wiring and the "
         "gain there."
     )
     scales = np.sqrt(np.median(powers) / (powers + 1e-300))[:, None]
@@ -67,7 +64,7 @@ def bursts(fit: Fitted) -> Iterator[Fault]:
     message = (
         f"Snapshot {powers.argmax()} (counted from 0) has "
         f"{decibels(powers.max() / np.median(powers))} more noise than the median one. "
-        f"{LEARNED}for other methods, leave it out."
+        "Leave it out."
     )
     scales = np.sqrt(np.median(powers) / (powers + 1e-300))
     yield Fault(evidence, [Finding("unequal_noise", message)], fit.data * scales, fit.atoms)
@@ -90,8 +87,7 @@ def correlated_snapshots(fit: Fitted) -> Iterator[Fault]:
     if evidence:
         message = (
             f"The noise has a correlation of {abs(rho):.2f} from one snapshot to the next, so the "
-            f"snapshots hold less than their number suggests. {LEARNED}for other methods, keep "
-            "fewer or do not overlap them."
+            f"snapshots hold less than their number suggests. Keep fewer, or do not overlap them."
         )
         data = np.c_[fit.data[:, 0], (fit.data[:, 1:] - rho * fit.data[:, :-1]) * gain]
         yield Fault(evidence, [Finding("correlated_snapshots", message)], data, fit.atoms)
@@ -111,58 +107,16 @@ def neighbours(fit: Fitted) -> Iterator[Fault]:
         count = paired.sum() * recording.snapshots
         evidence, rho, gain = _correlation(earlier[paired], fit.filled[paired], count, level)
         if evidence:
+            energies, units = _sky.scan(recording, compressed(fit.residual))
             message = (
                 f"What the sources leave has a correlation of {abs(rho):.2f} between sensors "
-                f"{lag + 1} apart: noise from some directions, an extended source, or a smooth "
-                f"error of the array. {REMEDY}"
+                f"{lag + 1} apart, and is loudest from "
+                f"{_sky.direction(recording, units[energies.argmax()])}: noise from there, an "
+                "extended source, or a smooth error of the array. Weak sources there can be lost, "
+                "or false. Whiten the data if the noise can be measured alone."
             )
             gains = np.where(paired, gain, 1)[:, None]
             data, atoms = (
                 gains * (x - rho * behind(x, axis, lag + 1)) for x in (fit.data, fit.atoms)
             )
-            yield Fault(evidence, [Finding("coloured_noise", message)], data, atoms, vague=True)
-
-
-def _one_hump(fit: Fitted) -> Fault | None:
-    """A likelihood ratio test of one hump against white noise, on the middle of the array."""
-    whole, count = fit.recording, fit.recording.snapshots
-    kept = np.linalg.norm(whole.positions, axis=1).argsort().argsort() < _hump.MAX_SENSORS
-    recording, basis = whole.keeping(kept), linalg.null_space(span(fit.atoms[kept]).conj().T)
-    if basis.shape[1] < 2:
-        return None
-    inside = basis.conj().T @ compressed(fit.data[kept])
-    level = power(inside) / (len(inside) * count)
-    field = _hump.Field(basis, inside @ inside.conj().T / (count * level), count, 0)
-    energies, units = _sky.scan(recording, basis @ inside)
-    # The beams above half the peak's height over the median tell roughly how wide it is.
-    steps, high = recording.beamwidths, 2 * energies > energies.max() + np.median(energies)
-    width = high.sum() ** (1 / len(steps)) / 8
-    shapes = (_hump.BELL, _hump.PEAKED)
-    hump = _hump.fit_hump(recording, field, shapes, units[energies.argmax()], width)
-    evidence, extent = hump.likelihood + count * len(inside), hump.shape.half_power * hump.widest
-    if (
-        len(basis) * special.chdtrc(hump.parameters, 2 * max(evidence, 0)) > fit.level
-        or np.linalg.norm(extent @ np.linalg.pinv(steps)) < NARROWEST
-    ):
-        return None
-    centre = hump.centre.copy()
-    for axis, spacing in enumerate(reversed(whole.spacings or ()), 1):
-        centre[axis] -= np.round(centre[axis] * spacing) / spacing  # the alias nearest broadside
-    message = (
-        f"What the sources leave has a hump at {_sky.direction(whole, centre)}, "
-        f"{_sky.degrees_across(whole, centre, extent):.3g} degrees wide at half power, with a "
-        f"power of {hump.power * level * whole.scale**2:.3g} at a sensor "
-        f"({hump.power / (hump.power + hump.noise):.0%} of the noise): noise from there, an "
-        f"extended source, or a smooth error of the array. {REMEDY}"
-    )
-    root = np.linalg.cholesky(hump.covariance(whole) + hump.noise * np.eye(len(kept)))
-    data, atoms = (np.linalg.solve(root, x) for x in (fit.data, fit.atoms))
-    return Fault(evidence / kept.mean(), [Finding("coloured_noise", message)], data, atoms)
-
-
-def as_a_hump(fit: Fitted, fault: Fault) -> Fault:
-    """A hump in place of a vaguer fault, if it explains at least half as much."""
-    hump = _one_hump(fit)
-    if hump is None or 2 * hump.evidence < fault.evidence:
-        return fault
-    return max(hump, fault, key=lambda each: each.evidence)._replace(findings=hump.findings)
+            yield Fault(evidence, [Finding("coloured_noise", message)], data, atoms)

@@ -1,6 +1,4 @@
-"""Faults of the receiver that make false sources or were mended: images, steps, bad samples."""
-
-from collections.abc import Iterator
+"""Faults of the receiver that make false sources: images of I and Q, and steps of phase."""
 
 import numpy as np
 from jaxtyping import Bool
@@ -17,29 +15,10 @@ from jaxdoa.diagnosis._recording import (
     power,
     span,
 )
-from jaxdoa.front._mending import SPIKE, damage
 from jaxdoa.refine._survey import SLIGHT
 
 LEAST_STEP = np.radians(10)  # a smaller one is an ordinary error of the gains
 MOST_EDGES = 256  # places along the channels, where a step is looked for
-
-
-def repairs(recording: Recording) -> Iterator[Finding]:
-    """What the estimator's mending step finds. A silent channel has its own finding."""
-    powers = abs(recording.data / recording.gains[:, None]) ** 2
-    usual = np.median(powers, 1) if recording.in_order else powers.mean(1)
-    loud = (usual > 2 * SPIKE * np.median(usual)) & (np.median(usual) > 0)
-    loud &= recording.snapshots > 2  # else it is a single sample
-    found = [f"sensors {listed(recording.numbers[loud])} are far too loud"] * bool(loud.any())
-    if recording.in_order and (heard := recording.data[powers.any(1) & ~loud]).size:
-        faults = damage(heard.T, np)
-        found += [words for words, present in faults.items() if present]
-    if found:
-        yield Finding(
-            "mended",
-            f"The recording is damaged: {'; '.join(found)}. Method mp set that aside, or filled it "
-            "in from the strong signals. Other methods take it as it is. Check the receiver.",
-        )
 
 
 def _only(recording: Recording, kept: Bool[np.ndarray, " sources"]) -> Recording:
@@ -52,18 +31,22 @@ def _follows(recording: Recording, alike: Bool[np.ndarray, "n n"], share: float)
     return (alike & (powers[:, None] < share * powers)).any(1)
 
 
-def iq_image(recording: Recording) -> tuple[Recording, list[Finding]]:
-    """Unequal I and Q branches add some of the data's conjugate, which mirrors every source."""
+def iq_image(recording: Recording) -> tuple[Recording, list[Finding], np.ndarray | slice]:
+    """Unequal I and Q branches add some of the data's conjugate, which mirrors every source.
+
+    Also gives the sources that are no such image.
+    """
     atoms = recording.response(recording.units, recording.curvatures)
     mirrored = abs(atoms.T @ atoms) > (1 - SLIGHT) * power(recording.gains)
-    real = _only(recording, ~_follows(recording, mirrored, SLIGHT))
+    kept = ~_follows(recording, mirrored, SLIGHT)
+    real = _only(recording, kept)
     basis, residual = span(real.atoms), real.residual
     image = outside(basis, (recording.data - residual).conj())
     spare = len(residual) - basis.shape[1] - 1
     # In one snapshot, an echo from the opposite angle is the same as an image.
     ordered = recording.in_order and recording.snapshots > 1
     if not ordered or spare < 2 or power(image) < 1e-6 * power(recording.data):
-        return recording, []
+        return recording, [], np.s_[:]
     share = np.vdot(image, residual) / power(image)
     left = residual - share * image
     # It must stand out of the noise in its own beams, and of the errors along its own waveforms.
@@ -75,14 +58,14 @@ def iq_image(recording: Recording) -> tuple[Recording, list[Finding]]:
     ratio = abs(share) ** 2 * power(image) / (max(levels) + 1e-300)
     # An image that is not slight is a source, or real-valued data.
     if abs(share) ** 2 > SLIGHT or f_test(ratio, 1, spare) > LEVEL:
-        return recording, []
+        return recording, [], np.s_[:]
     message = (
         f"The data hold their own conjugate at {decibels(abs(share) ** 2)}, as unequal I and Q "
         "branches make them. Each source has an image at the opposite angle, which may be "
         "reported too. Correct the receiver's I/Q balance."
     )
     data = recording.data - share * recording.data.conj()
-    return real._replace(data=data), [Finding("iq_image", message)]
+    return real._replace(data=data), [Finding("iq_image", message)], kept
 
 
 def _best_block(phases: np.ndarray, trend: np.ndarray) -> tuple[np.ndarray, float]:
@@ -113,13 +96,16 @@ def phase_step(recording: Recording) -> list[Finding]:
     units = signals / np.sqrt(power(signals, 1) + 1e-300)[:, None]
     alike = abs(units @ units.conj().T) ** 2 > 0.5
     real = _only(recording, ~_follows(recording, alike, 1 if recording.snapshots > 1 else SLIGHT))
+    real = real._replace(curvatures=0 * real.curvatures)  # a bend takes in half of a step
     trend = span(np.c_[np.ones(size), recording.positions]).real
 
-    def phases_in(data: np.ndarray) -> np.ndarray:
+    def gains_in(data: np.ndarray) -> np.ndarray:
         waves = data - real._replace(data=data).residual
-        return outside(trend, np.angle((data * waves.conj()).sum(1)))
+        gains = (data * waves.conj()).sum(1) / (power(waves, 1) + 1e-300)
+        return outside(trend, np.log(gains + 1e-300))
 
-    phases = phases_in(recording.data)
+    gains = gains_in(recording.data)
+    phases = gains.imag
     curved = power(outside(span(np.c_[trend, power(recording.positions, 1)]), phases))
     for block, tried in (_best_block(phases, trend), _two_levels(phases, trend)):
         block = block ^ (2 * block.sum() > size)
@@ -130,10 +116,12 @@ def phase_step(recording: Recording) -> list[Finding]:
         # A ripple or a curve is fitted in part by some block, but leaves over a sixth.
         if abs(step) < LEAST_STEP or block.sum() < 2 or 6 * left > curved:
             continue
-        if chance < LEVEL * np.exp(-tried):
+        # A real echo ripples the amplitudes as much as the phases.
+        rippled = 4 * power(outside(span(shape[:, None]), gains.real)) > power(phases)
+        if chance < LEVEL * np.exp(-tried) and not rippled:
             for _ in range(2):  # each source took in a part of the others' step
                 undone = recording.data * np.exp(-1j * step * block)[:, None]
-                step += shape @ phases_in(undone) / power(shape)
+                step += shape @ gains_in(undone).imag / power(shape)
             message = (
                 f"Sensors {listed(recording.numbers[block])} (counted from 0) are "
                 f"{np.degrees(abs(step)):.0f} degrees of phase off the others, as a second board "

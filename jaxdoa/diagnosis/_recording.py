@@ -33,10 +33,9 @@ class Finding:
 
 
 class Recording(NamedTuple):
-    """The working sensors' data, divided by `scale`, with phase sign +1."""
+    """The working sensors' data, with a peak of about 1 and phase sign +1."""
 
     data: Matrix
-    scale: float
     snapshots: int  # that the columns stand for
     in_order: bool  # whether the columns are the snapshots themselves
     numbers: Int[np.ndarray, " sensors"]  # the user's, of these rows

@@ -16,10 +16,12 @@ def grid(reaches: Float[np.ndarray, " axes"], step: float) -> Float[np.ndarray, 
     return np.stack(np.meshgrid(*lines), -1).reshape(-1, len(lines))
 
 
-def around(recording: Recording, sources: np.ndarray | slice, reach: float) -> Matrix:
-    """A basis for all waves within `reach` beamwidths of some sources, good to 60 dB."""
+def around(
+    recording: Recording, sources: np.ndarray | slice, reach: float, step: float = 0.7
+) -> Matrix:
+    """A basis for all waves within `reach` beamwidths of some sources, from rays `step` apart."""
     steps = recording.beamwidths
-    offsets = grid(np.full(len(steps), reach), 0.7) @ steps
+    offsets = grid(np.full(len(steps), reach), step) @ steps
     units = (recording.units[sources][:, None] + offsets).reshape(-1, 3)
     rays = recording.response(units, recording.curvatures[sources].repeat(len(offsets)))
     basis, values, _ = np.linalg.svd(rays, full_matrices=False)

@@ -1,4 +1,4 @@
-"""Close directions that are one source: a moving one, one with echoes, or a spread one."""
+"""Sources that were reported with a spread; and close directions that move or are echoes."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import optimize
 
-from jaxdoa.diagnosis import _hump, _sky
+from jaxdoa.diagnosis import _sky
 from jaxdoa.diagnosis._recording import (
     LEVEL,
     Finding,
@@ -17,11 +17,12 @@ from jaxdoa.diagnosis._recording import (
     power,
     span,
 )
+from jaxdoa.refine._patches import REACH
 
 REACHES = (4, 2, 1)  # beamwidths between neighbours; the shorter ones drop a bystander
 MAX_GAP = 0.5  # in direction cosines, 30 degrees: on a small array all is within a few beamwidths
 MAX_SNAPSHOTS = 256  # that a track is fitted to
-ODDS = 10  # that a spread source needs over separate ones: "strong" on Jeffreys's scale
+ON_TRACK = 0.9  # of a patch's power, if it is one source that moves
 ONE = "The {} directions around {} look like one source"
 
 
@@ -74,15 +75,17 @@ def _suffices(group: _Group, explained: float, parameters: float, snapshots: int
 
 
 def _echoes(group: _Group) -> tuple[Finding, Matrix] | None:
+    """Two waves with one waveform are as likely reflectors, and so are more that stand apart."""
     recording, inside = group.recording, group.basis.conj().T @ group.data
     explained = np.linalg.norm(inside, 2) ** 2
-    if not _suffices(group, explained, 2 * (group.size - 1), recording.snapshots):
+    crowded = _sky.linked(recording, REACH)[group.mask].sum(1).max() >= 3
+    if not crowded or not _suffices(group, explained, 2 * (group.size - 1), recording.snapshots):
         return None
     _, sizes, axes = np.linalg.svd(group.offsets)
     width = _sky.degrees_across(recording, group.centre, sizes[0] * axes[0])
     message = (
         f"{ONE.format(group.size, _sky.direction(recording, group.centre))} and its echoes, "
-        f"{width:.2g} degrees RMS wide: they share one waveform. Count them as one."
+        f"{width:.2g} degrees RMS wide: they share one waveform, as static reflectors do too."
     )
     filled = _sky.around(recording, group.mask, 1) * explained**0.5 / 30
     return Finding("spread_source", message), filled
@@ -123,54 +126,19 @@ def _moving(group: _Group, subject: str = ONE) -> tuple[Finding, Matrix] | None:
     return Finding("moving_source", message), waves(track)
 
 
-def _spread(group: _Group) -> tuple[Finding, Matrix] | None:
-    """A hump against separate uncorrelated sources, by Schwarz's criterion."""
-    whole, count = group.recording, group.recording.snapshots
-    # At random, which keeps the aperture and makes no grating lobes.
-    kept = np.random.default_rng(0).permutation(len(whole.data)) < _hump.MAX_SENSORS
-    recording, mask, _, data, centre, offsets = _group(whole.keeping(kept), group.mask)
-    others = span(recording.atoms[:, ~mask])
-    basis = span(outside(others, _sky.around(recording, mask, 2)))
-    inside, rest = basis.conj().T @ data, len(data) - others.shape[1] - basis.shape[1]
-    atoms = recording.atoms[:, mask]
-    left = outside(basis if rest else span(recording.atoms), data)
-    noise = power(left) / count / (rest or len(data) - len(mask))
-    field = _hump.Field(basis, inside @ inside.conj().T / (count * noise), count, rest)
-
-    steps = recording.beamwidths
-    width = np.linalg.norm(offsets @ np.linalg.pinv(steps), 2) + 1e-3
-    hump = _hump.fit_hump(recording, field, (_hump.BELL, _hump.FLAT), centre, width)
-    humps = [hump, _hump.fit_arc(recording, field, hump)] if len(steps) > 1 else [hump]
-    price = np.log(count * group.size) / 2  # of a parameter
-    hump = max(humps, key=lambda each: each.likelihood - price * each.parameters)
-    powers = np.minimum(power(recording.signals[mask], 1), power(data) / len(data))
-    separate, _, _ = field.likeliest(
-        lambda x: atoms * np.exp(x) @ atoms.conj().T, np.log(powers / (count * noise) + 1e-9)
-    )
-    saved = group.size * (len(steps) + 1) - hump.parameters
-    if hump.likelihood - separate + saved * price < np.log(ODDS):
-        return None
-    message = (
-        f"{ONE.format(group.size, _sky.direction(whole, hump.centre))} that is spread, "
-        f"{_sky.degrees_across(whole, hump.centre, hump.widest):.2g} degrees RMS wide: scattering "
-        "or a wide band does this. Count them as one, or narrow the band."
-    )
-    local = _sky.around(whole, mask, 2)
-    values, vectors = np.linalg.eigh(local.conj().T @ hump.covariance(whole) @ local)
-    return Finding("spread_source", message), local @ vectors * abs(values * noise * count) ** 0.5
-
-
 def patches(
     recording: Recording, spreads: Float[np.ndarray, " sources"]
 ) -> tuple[Recording, list[Finding]]:
     """Name each source that was reported with a spread, and take in all that it fills."""
+    if not spreads.any():
+        return recording, []
     findings, filled, steps = [], [recording.extra], recording.beamwidths
     for index in np.flatnonzero(spreads > 0):
         centre, others = recording.units[index], np.arange(len(spreads)) != index
         # The widest that this spread can be in the array's own terms.
         facing = 1 - (centre @ np.linalg.pinv(steps) @ steps @ centre) * (len(steps) == 1)
         reach = 3 * spreads[index] * max(facing, 0.1) ** 0.5 / np.linalg.norm(steps, axis=1).min()
-        filled.append(_sky.around(recording, ~others, reach + 0.5))
+        filled.append(_sky.around(recording, ~others, reach + 0.5, 0.4))
         rays = centre + _sky.grid(np.full(len(steps), reach / 2), 1) @ steps
         curvatures = np.full(len(rays), recording.curvatures[index])
         fanned = recording._replace(
@@ -182,7 +150,7 @@ def patches(
             group = _group(fanned, np.arange(len(fanned.units)) >= others.sum())
             moving = _moving(group, "The source at {1} is one")
             whole = power(group.basis.conj().T @ group.data)
-            moving = moving if moving and power(moving[1]) > whole * (1 - 1 / ODDS) else None
+            moving = moving if moving and power(moving[1]) > whole * ON_TRACK else None
         message = (
             f"The source at {_sky.direction(recording, centre)} is spread, "
             f"{np.degrees(spreads[index]):.2g} degrees RMS wide: scattering or a wide band does "
@@ -205,7 +173,7 @@ def spread_sources(recording: Recording) -> tuple[Recording, list[Finding]]:
             continue
         tried.add(mask.tobytes())
         group = _group(recording, mask)
-        if result := _echoes(group) or _moving(group) or _spread(group):
+        if result := _echoes(group) or _moving(group):
             taken |= mask
             findings.append(result[0])
             filled.append(result[1])

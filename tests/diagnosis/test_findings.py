@@ -1,7 +1,8 @@
-"""What the findings say. Scenes and estimates are made in NumPy, so nothing is compiled."""
+"""What the findings say. Scenes and estimates are made in NumPy, so little is compiled."""
 
 import re
 
+import imperfect_scenes
 import numpy as np
 import pytest
 from scenes import noise
@@ -33,7 +34,7 @@ def heard(rng, data, snr_db=20):
     return data + 10 ** (-snr_db / 20) * noise(rng, *data.shape)
 
 
-def said(data, sines, fit=True):
+def said(data, sines, fit=True, **more):
     """The findings by kind, for sources at these sines or where least squares takes them."""
 
     def residual(sines):
@@ -44,7 +45,7 @@ def said(data, sines, fit=True):
     if fit:
         sines = optimize.least_squares(residual, sines, diff_step=1e-5, max_nfev=8).x
     powers = 1 / np.arange(1, len(sines) + 1)
-    found = jaxdoa.Estimate(np.arcsin(sines), 0 * sines, powers, len(sines), 1, 1, 0)
+    found = jaxdoa.Estimate(np.arcsin(sines), 0 * sines, powers, len(sines), 1, 1, 0, **more)
     return {each.kind: each.message for each in jaxdoa.diagnose(data, found)}
 
 
@@ -81,7 +82,8 @@ def test_each_near_source_gets_its_distance(rng, sensors, snapshots, rayleighs, 
     atoms = line(sensors, sines, np.r_[distances, 1e9]) * [1, 0.7, 0.3]
     atoms *= np.exp(1j * np.radians(error_deg) * rng.standard_normal((sensors, 1)))
     data = heard(rng, atoms @ np.exp(2j * np.pi * rng.random((3, snapshots))), 30)
-    found = said(data, sines, fit=False)
+    # The estimator need not bend a wave that is curved by less than a quarter of a cycle.
+    found = said(data, sines, False, curvature=np.r_[(np.array(rayleighs) < 0.25) / distances, 0])
     assert set(found) == {"near_field"} | ({"gain_errors"} if error_deg else set())
     message = found["near_field"]
     assert numbers(message, "# wavelengths") == pytest.approx(distances, rel=0.1)
@@ -90,7 +92,7 @@ def test_each_near_source_gets_its_distance(rng, sensors, snapshots, rayleighs, 
 
 
 @pytest.mark.parametrize(("positions", "array", "elevation"), PLANES)
-def test_other_arrays_give_a_distance_a_rate_and_a_hump(rng, positions, array, elevation):
+def test_other_arrays_give_a_distance_and_a_rate(rng, positions, array, elevation):
     data = heard(rng, waves(positions, 0.5, elevation, 10) @ noise(rng, 1, 50))
     ((kind, message),) = said_of(array, data, [0.5], elevation).items()
     assert kind == "near_field"
@@ -101,30 +103,21 @@ def test_other_arrays_give_a_distance_a_rate_and_a_hump(rng, positions, array, e
     assert kind == "moving_source"
     assert numbers(message, "moves #") == pytest.approx([np.degrees(0.2) / 49], rel=0.1)
 
-    rays = waves(positions, rng.normal(0.5, 0.15, 400), elevation) @ noise(rng, 400, 50) / 20
-    message = said_of(array, heard(rng, rays, 0), [], elevation)["coloured_noise"]
-    assert numbers(message, "azimuth #") == pytest.approx([28.6], abs=2)
-    assert numbers(message, "# degrees wide") == pytest.approx([20.2], rel=0.2)
-
 
 @pytest.mark.parametrize(("sensors", "snapshots"), SIZES)
-def test_spread_moving_and_separate_sources_are_told_apart(rng, sensors, snapshots):
+def test_moving_echoed_and_separate_sources_are_told_apart(rng, sensors, snapshots):
     step, three = 2 / sensors, 0.5 + np.array([-0.7, 0, 0.7]) / sensors
     degrees = np.degrees(step / np.cos(np.pi / 6))
-
-    rays = line(sensors, rng.normal(0.5, 0.15 * step, 400)) @ noise(rng, 400, snapshots) / 20
-    ((kind, message),) = said(heard(rng, rays), three).items()
-    assert kind == "spread_source"
-    assert numbers(message, "around #") == pytest.approx([30], abs=0.15 * degrees)
-    assert numbers(message, "# degrees RMS") == pytest.approx([0.15 * degrees], rel=0.3)
 
     track = line(sensors, 0.5 + step * np.linspace(-0.4, 0.4, snapshots))
     data = heard(rng, track * noise(rng, 1, snapshots))
     ((kind, message),) = said(data, three).items()
     assert kind == "moving_source"
     assert numbers(message, "moves #") == pytest.approx([0.8 * degrees / (snapshots - 1)], rel=0.05)
-    shuffled, four = data[:, rng.permutation(snapshots)], 0.5 + step * np.linspace(-0.4, 0.4, 4)
-    assert set(said(shuffled, four, fit=False)) == {"spread_source"}
+    spread = np.radians([0.8 * degrees / 12**0.5])
+    assert set(said(data, [0.5], fit=False, spread=spread)) == {"moving_source"}
+    shuffled = data[:, rng.permutation(snapshots)]
+    assert set(said(shuffled, [0.5], fit=False, spread=spread)) == {"spread_source"}
 
     sines = 0.5 + step * np.array([-1.2, 0, 1.2])
     echoes = line(sensors, sines) @ [[1], [1j], [0.8]] * noise(rng, 1, snapshots)
@@ -136,15 +129,14 @@ def test_spread_moving_and_separate_sources_are_told_apart(rng, sensors, snapsho
 
 
 @pytest.mark.parametrize(("sensors", "snapshots"), SIZES)
-def test_a_hump_of_noise_gets_its_direction_width_and_power(rng, sensors, snapshots):
+def test_coloured_noise_gets_its_correlation_and_its_direction(rng, sensors, snapshots):
     hiss = signal.lfilter([0.6], [1, -0.8], noise(rng, sensors + 30, snapshots), axis=0)[30:]
     data = 20 * line(sensors, [-0.5]) * hiss + 50 * line(sensors, [0.4]) @ noise(rng, 1, snapshots)
     ((kind, message),) = said(heard(rng, data, 0), [0.4]).items()
-    width = np.degrees(-2 * np.log(0.8) / np.pi / np.cos(np.pi / 6))
     assert kind == "coloured_noise"
-    assert numbers(message, "hump at #") == pytest.approx([-30], abs=1.5)
-    assert numbers(message, "# degrees wide") == pytest.approx([width], rel=0.25)
-    assert numbers(message, "power of #") == pytest.approx([400], rel=0.25)
+    # The source takes one dimension away, which is filled with white noise.
+    assert numbers(message, "correlation of #") == pytest.approx([0.8], abs=0.02 + 1.5 / sensors)
+    assert numbers(message, "from # degrees") == pytest.approx([-30], abs=7)
 
 
 @pytest.mark.parametrize("count", [1, 12])
@@ -167,7 +159,7 @@ def test_a_dead_block_of_channels_is_no_fade(rng):
 def test_a_steady_tone_is_no_offset(rng, sensors, snapshots):
     tone, offsets = np.ones((1, snapshots)), 0.2 * noise(rng, sensors, 1)
     other = heard(rng, line(sensors, [-0.4]) @ noise(rng, 1, snapshots))
-    plane, near = line(sensors, [0.3]), line(sensors, [0.3], sensors**2 / 20)
+    plane, near = line(sensors, [0.3]), line(sensors, [0.3], sensors**2 / 5)
     assert set(said(other + plane * np.exp(offsets) * tone, [0.3, -0.4])) == {"gain_errors"}
     assert set(said(other + near * tone, [0.3, -0.4], fit=False)) == {"near_field"}
     assert "dc_offset" not in said(other + plane * tone, [-0.4])
@@ -227,9 +219,9 @@ def test_a_step_of_phase_is_named_with_its_size(rng, sensors, snapshots, layout)
 @pytest.mark.parametrize(
     ("where", "value", "words"),
     [
-        (np.s_[3, 4], 32767, "far off"),
-        (np.s_[:, 6:], 0, "zero"),
-        (np.s_[:, 6:], 2 - 1j, "stuck"),
+        (np.s_[3, 4], 32767, "1 samples"),
+        (np.s_[:, 6:], 0, "4 snapshots"),
+        (np.s_[:, 6:], 2 - 1j, "4 snapshots"),
         (np.s_[5], 3000 * np.exp(1j * np.arange(10)), "sensors 5 are far too loud"),
     ],
 )
@@ -237,7 +229,51 @@ def test_a_repair_is_named_and_nothing_else_is_blamed(rng, where, value, words):
     data, sines = two_sources(rng, 128, 10)
     data[where] = value
     found = said(data, sines, fit=False)
-    assert words in found["mended"] and set(found) <= {"mended", "clipping"}
+    assert words in found["mended"] and set(found) == {"mended"}
+
+
+def test_a_window_is_named_and_unequal_noise_is_no_window(rng):
+    data, sines = two_sources(rng, 128, 10)
+    window = signal.windows.hann(130)[1:-1, None]
+    assert "window" in said(data * window, sines, fit=False)["mended"]
+    assert set(said(data + window * noise(rng, 128, 10), sines)) == {"unequal_noise"}
+
+
+def test_a_loud_channel_is_named_beside_its_repair(rng):
+    data, sines = two_sources(rng, 128, 10)
+    data[7] += noise(rng, 10)
+    data[3, 4] = 32767
+    found = said(data, sines, fit=False)
+    assert set(found) == {"mended", "unequal_noise"} and "sensor 7 " in found["unequal_noise"]
+
+
+@pytest.mark.parametrize("name", imperfect_scenes.USERS)
+def test_wide_clusters_are_no_fault_and_hide_no_dead_sensor(rng, name):
+    users, marks = imperfect_scenes.USERS[name], []
+    for data, centres in zip(*users.draw(rng, 10), strict=True):
+        known = np.sin(centres), False
+        spread = np.full(4, np.radians(users.degrees))
+        marks.append(set(said(data, *known, spread=spread)) == {"spread_source"})
+        data[5] = noise(rng, users.snapshots)
+        marks.append("(--dead 5)" in said(data, *known, spread=spread).get("dead_sensor", ""))
+    assert (np.reshape(marks, (-1, 2)).mean(0) >= 0.9).all()
+
+
+def test_a_near_source_is_named_beside_a_patch(rng):
+    rays = line(128, rng.normal(-0.5, 0.01, 400)) @ noise(rng, 400, 10) / 20
+    data = heard(rng, rays + line(128, [0.5], 4000) @ noise(rng, 1, 10))
+    found = said(data, [0.5, -0.5], fit=False, spread=np.array([0, 0.0115]))
+    assert set(found) == {"near_field", "spread_source"}
+    assert numbers(found["near_field"], "# wavelengths") == pytest.approx([4000], rel=0.05)
+
+
+@pytest.mark.parametrize(("sensors", "snapshots"), [*SIZES, (64, 1)])
+def test_two_reflectors_are_no_spread_source_and_no_step(rng, sensors, snapshots):
+    named = 0
+    for gap in np.linspace(0.7, 3, 20):
+        sines, gains = 0.2 + np.array([0, 2 * gap / sensors]), [[1], [0.7 * np.exp(7j * gap)]]
+        named += bool(said(heard(rng, line(sensors, sines) @ gains * np.ones(snapshots)), sines))
+    assert named <= 1
 
 
 def test_a_bar_that_crosses_endfire_is_an_alias(rng):
