@@ -73,6 +73,6 @@ def draw_spreads(axes: Axes, x: ArrayLike, y: ArrayLike, spread: ArrayLike, alon
     """A pale band of one RMS width to each side of every source that has one, in radians."""
     wide = np.ravel(spread) > 0
     if wide.any():
-        widths = {f"{axis}err": np.degrees(np.ravel(spread))[wide] for axis in along}
+        widths = {f"{along}err": np.degrees(np.ravel(spread))[wide]}
         style: dict[str, Any] = {"fmt": "none", "color": COLOURS[1], "linewidth": 6, "alpha": 0.3}
         axes.errorbar(np.ravel(x)[wide], np.ravel(y)[wide], **widths, **style, label="RMS spread")

@@ -76,6 +76,26 @@ def _azimuths(array: Sensors, found: Any) -> Float[np.ndarray, " points"]:
     return np.linspace(-half, half, _points(array, np.radians(2 * half)))
 
 
+def _draw_circles(axes: Axes, sources: Directions) -> None:
+    """About each spread source, the directions that lie at its RMS angle from the centre."""
+    wide, turns = np.asarray(spread_of(sources)) > 0, np.linspace(0, 2 * np.pi, 90)[:, None]
+    if not wide.any():
+        return
+    radius, height = np.asarray(sources.spread)[wide], sources.elevation[wide]
+    ahead, aside, up = (
+        np.cos(radius),
+        np.sin(radius) * np.sin(turns),
+        np.sin(radius) * np.cos(turns),
+    )
+    elevation = np.arcsin(np.clip(ahead * np.sin(height) + up * np.cos(height), -1, 1))
+    azimuth = np.unwrap(np.arctan2(aside, ahead * np.cos(height) - up * np.sin(height)), axis=0)
+    # A circle that passes the map's edge comes back in at the other.
+    azimuth = np.hstack([sources.azimuth[wide] + azimuth + 2 * np.pi * n for n in (0, -1, 1)])
+    style: dict[str, Any] = {"color": COLOURS[1], "linewidth": 3, "alpha": 0.5}
+    lines = axes.plot(np.degrees(azimuth), np.degrees(np.tile(elevation, 3)), **style)
+    lines[0].set_label("RMS spread")
+
+
 def sky(
     snapshots: ArrayLike, found: Directions, array: Sensors, *, title: str | None = None
 ) -> Figure:
@@ -93,7 +113,7 @@ def sky(
     )
     angles = (sources.azimuth, sources.elevation, sources.azimuth_std, sources.elevation_std)
     figure, axes = canvas("azimuth (degrees)", "elevation (degrees)", title, width=7.2)
-    draw_spreads(axes, sources.azimuth_deg, sources.elevation_deg, spread_of(sources), "xy")
+    _draw_circles(axes, sources)
     return _draw(figure, axes, (azimuth, elevation, levels), tuple(np.degrees(angles)))
 
 
