@@ -25,6 +25,7 @@ from .front._method_file import save_method as save_method
 from .io._load import load as load
 from .io.sensors._gains import load_gains as load_gains
 from .io.sensors._positions import load_positions as load_positions
+from .io.sensors._responses import load_responses as load_responses
 from .message_passing._default import MessagePassing as MessagePassing
 from .message_passing._paper import PaperMessagePassing as PaperMessagePassing
 from .model._bounds import crb as crb
@@ -38,6 +39,9 @@ from .model._simulation import simulate as simulate
 from .paths._estimate import estimate_paths as estimate_paths
 from .paths._result import Paths as Paths
 from .paths._result import rebuild as rebuild
+from .radar._chirps import Chirps as Chirps
+from .radar._points import Points as Points
+from .radar._points import point_cloud as point_cloud
 from .separation._snapshots import separate as separate
 from .separation._wideband import separate_wideband as separate_wideband
 from .tracking._recordings import track as track
