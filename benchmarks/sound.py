@@ -1,8 +1,8 @@
 """The tables of docs/sound.md: the bound, and rooms, recordings and speed beside pyroomacoustics.
 
-`python benchmarks/sound.py [free] [rooms] [measured] [speed] [first]`; all by default. Talkers are
-speech from espeak-ng in every other room if it is installed. JAXDOA_MEASURED names the recordings'
-folder.
+`python benchmarks/sound.py [free] [rooms] [measured] [speed] [pings] [first]`; all by default.
+Talkers are speech from espeak-ng in every other room if it is installed. JAXDOA_MEASURED names the
+recordings' folder.
 """
 
 import io
@@ -149,6 +149,16 @@ def measured() -> None:
     table(HEADER, rows)
 
 
+def pings(trials: int = 300) -> None:
+    rng, positions, marks = np.random.default_rng(4), sounds.ring(4, 0.035), []
+    for azimuth in rng.uniform(-120, 120, trials):
+        found = ours(sounds.ping(rng, positions, azimuth, RATE), positions)
+        (slot,), (gap,) = sounds.matched(found.azimuth_deg, [azimuth])
+        bar = 1.96 * np.degrees(found.azimuth_std[slot])
+        marks.append((abs(gap) < 5, found.num_sources == 2, abs(gap) < bar))
+    table(("within 5 degrees", "right count", "covered"), [[f"{x:.1%}" for x in np.mean(marks, 0)]])
+
+
 def speed() -> None:
     rng, positions, rows = np.random.default_rng(3), sounds.ring(8, 0.1), []
     places = [(40, 0), (-100, 0)]
@@ -190,6 +200,6 @@ def first_calls() -> None:
 
 if __name__ == "__main__":
     parts = {"free": free_field, "rooms": rooms, "measured": measured, "speed": speed}
-    parts["first"] = first_calls
+    parts |= {"pings": pings, "first": first_calls}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -162,7 +162,7 @@ def channels_used(result: Result) -> int:
 def channel_places(results: Iterable[Result], fields: Fields, channels: int) -> Iterator[Any]:
     """For each result, where its channels listen: at its tracks, and at its other sources."""
     heard: dict[int, Result] = {}  # each track's latest source, which knows the distance
-    names = (*_results.SPACE_FIELDS[:-1:2], "slowness")
+    names = (*_results.SPACE_FIELDS[:-1:2], "slowness", "power", _results.SPREAD)
     for result in results:
         used = _by_channel(result)
         row = [used.get(channel, {}) for channel in range(channels)]
@@ -171,7 +171,12 @@ def channel_places(results: Iterable[Result], fields: Fields, channels: int) -> 
                 heard[track["channel"]] = result["sources"][track["source"]]
             row[track["channel"]] = heard.get(track["channel"], {}) | track
         if fields == _results.LINE_FIELDS:
-            row = [{"azimuth_deg": s.get("angle_deg", math.nan), "elevation_deg": 0} for s in row]
+            row = [
+                s | {"azimuth_deg": s.get("angle_deg", math.nan), "elevation_deg": 0} for s in row
+            ]
         places = {name: x[0] for name, x in _results.columns([row], names, channels).items()}
-        others = {name: result.get(name, False) for name in ("free_field", "common_power")}
+        others = {
+            name: result.get(name, False)
+            for name in ("free_field", "common_power", "noise_variance")
+        }
         yield types.SimpleNamespace(**places, **others)

@@ -104,6 +104,25 @@ def test_the_command_prints_and_draws_the_spread(rng, command):
     np.save("y.npy", imperfect_scenes.flawed_wave(rng, drift=3)[0].astype(np.complex64))
     code, out, _ = command("estimate", "y.npy", "--csv", "y.csv", "--plot", "y.svg")
     assert code == 0 and "spread (deg)" in out
+    assert command("estimate", "y.npy", "--signals", "s.npy")[0] == 0
+    waves = jaxdoa.separate(np.load("y.npy"), jaxdoa.estimate(np.load("y.npy")))[:2]
+    np.testing.assert_allclose(np.load("s.npy"), waves, atol=0.02)
     table = np.genfromtxt("y.csv", delimiter=",", names=True)
     assert sorted(table["spread_deg"]) == [0, pytest.approx(0.95, abs=0.25)]
     assert "RMS spread" in Path("y.svg").read_text("utf-8")
+
+
+def test_a_map_draws_a_circle_of_the_spread(rng):
+    names = "distance", "azimuth_std", "elevation_std", "distance_std", "powers"
+    found = jaxdoa.Directions(
+        azimuth=np.array([0.4]),
+        elevation=np.array([0.9]),
+        spread=np.array([0.1]),
+        **dict.fromkeys(names, np.array([np.inf])),
+        **dict.fromkeys(("num_sources", "noise_variance", "iterations", "status"), 1),
+    )
+    axes = jaxdoa.plot.sky(scenes.noise(rng, 16, 2), found, jaxdoa.URA((4, 4))).axes[0]
+    (circle,) = (line for line in axes.lines if line.get_label() == "RMS spread")
+    azimuth, elevation = np.radians(circle.get_data())
+    along = np.cos(elevation) * np.cos(0.9) * np.cos(azimuth - 0.4)
+    np.testing.assert_allclose(np.arccos(along + np.sin(elevation) * np.sin(0.9)), 0.1)

@@ -64,6 +64,34 @@ def test_no_textbook_beamformer_is_ahead_by_a_decibel(rng, draw):
     assert ours > max(others) - 1
 
 
+def beside_a_cluster(rng, degrees, snapshots=SHAPE[1]):
+    """A point at 0 dB and a cluster at 30 dB: data, waveforms, and the best linear estimates."""
+    rays = line_atoms(16, ANGLES[1] + np.radians(degrees) * rng.normal(size=100))
+    atoms, waves = np.c_[ATOMS[:, 0], 10**0.5 * rays], noise(rng, 101, snapshots)
+    data, mixing = atoms @ waves + noise(rng, 16, snapshots), np.eye(2)[:, [0] + [1] * 100]
+    mixing[1] *= 10**0.5
+    best = atoms.conj().T @ np.linalg.solve(atoms @ atoms.conj().T + np.eye(16), data)
+    widths = {"spread": np.radians([0, degrees, np.nan]), "powers": np.array([1, 1000, np.nan])}
+    found = FOUND._replace(**jax.tree.map(np.float32, widths), noise_variance=np.float32(1))
+    return np.complex64(data), found, mixing @ waves, mixing @ best
+
+
+@pytest.mark.parametrize("degrees", [0.3, 2, 5])
+def test_a_spread_source_comes_out_as_at_the_centre_and_spares_a_weak_point(rng, degrees):
+    data, found, waves, best = beside_a_cluster(rng, degrees)
+    outputs = separate(data, found)
+    assert (sinr_db(outputs[:2], waves) > sinr_db(best, waves) - [1, 3]).all()
+    assert outputs[1].std() == pytest.approx(waves[1].std(), rel=0.02) and not outputs[2].any()
+
+
+def test_traced_spreads_are_followed_in_the_trials_that_have_them(rng):
+    data, found, _, _ = beside_a_cluster(rng, 2)
+    both = found, found._replace(spread=0 * found.spread)
+    batch = jax.tree.map(lambda *each: np.stack(each), *both)
+    outputs = jax.jit(jax.vmap(jaxdoa.separate, (None, 0)))(data, batch)
+    np.testing.assert_allclose(outputs, [separate(data, each) for each in both], atol=0.05)
+
+
 def test_any_scale_silence_and_nan(rng):
     data = uncalibrated(rng, *SHAPE, DEGREES, [20, 20])[0]
     for scale in (1e-25, 1e25):

@@ -5,8 +5,10 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+import scenes
 import source_scenes
 from array_scenes import units
+from batches import estimate_all
 
 import jaxdoa
 from jaxdoa.tracking._recordings import track_in_blocks
@@ -231,3 +233,17 @@ def test_refusals_name_the_remedy(rng):
     }.items():
         with pytest.raises((ValueError, TypeError), match=words):
             call()
+
+
+@pytest.mark.parametrize("degrees", [0.4, 3])
+def test_a_spread_source_that_moves_gets_one_track_with_honest_bars(rng, degrees):
+    path = np.radians(np.linspace(-10, 10, 60))
+    rays = scenes.steering(path[:, None] + np.radians(degrees) * rng.normal(size=(60, 400)), 128)
+    found = estimate_all(rays @ scenes.noise(rng, 60, 400, 10) / 4 + scenes.noise(rng, 60, 128, 10))
+    found = jax.tree.map(lambda x: x[:, :SLOTS] if x.ndim > 1 else x, found)
+    tracks = track(found)
+    own = tracks.id == 0
+    errors = tracks.azimuth[own] - path[own.any(1)]
+    assert tracks.id.max() == 0 and own.sum() >= 58
+    assert errors.std() < np.median(found.std[:, 0]) / 2
+    assert np.mean(abs(errors) < 1.96 * tracks.azimuth_std[own]) >= 0.8
