@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.arrays._geometry import THIN_SHARE, azimuth_and_elevation, normalised
 from jaxdoa.arrays._slowness import Slowness
-from jaxdoa.front._directions import UNSEEN, bearings, propagated, std_along
+from jaxdoa.arrays._steering import UNSEEN
+from jaxdoa.front._directions import bearings, propagated, std_along
 from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import abs2, energy, matmul, positive_inverse, ranks, safe_sqrt
 from jaxdoa.numerics._control import choose
