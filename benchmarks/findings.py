@@ -53,7 +53,7 @@ def diagnosed(data: np.ndarray) -> Iterator[tuple[jaxdoa.Estimate, set[str]]]:
 CASES: dict[str, tuple[Draw, list[set[str] | None]]] = {
     "4% of the conjugate added": (two(lambda rng, x: x + 0.04 * x.conj()), [{"iq_image"}]),
     "a third of the channels 40 degrees off": (two(stepped), [{"phase_step"}]),
-    "twelve kinds of damage": (damaged, [{"mended"}]),
+    "thirteen kinds of damage": (damaged, [{"mended"}]),
     "clean": (two(), [{"iq_image", "phase_step", "mended"}, None]),
     "two static reflectors, 0.7 to 3 bins apart": (reflectors, [{"spread_source"}]),
 }

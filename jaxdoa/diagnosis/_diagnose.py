@@ -157,7 +157,7 @@ def findings_in(
 
 
 def _tests(recording: Recording) -> list[Test]:
-    tests = [_noise.unequal_sensors, _noise.neighbours, _mismatch.stray_signal]
+    tests: list[Test] = [_noise.unequal_sensors, _noise.neighbours, _mismatch.stray_signal]
     if recording.atoms.size:
         tests.append(_mismatch.gain_errors)
     if recording.in_order and recording.snapshots > 1:

@@ -59,7 +59,8 @@ def joined(sky: Sky, one: Sources, other: Sources, wanted: Int[Array, ""]) -> So
     slots, sure = len(new), jnp.append(one.sure, new)
     order = jnp.argsort(~sure)[:slots]
     return Sources(
-        *(jnp.concatenate(pair)[order] for pair in zip(one[:2], other[:2], strict=True)),
+        jnp.concatenate([one.places, other.places])[order],
+        jnp.concatenate([one.covariances, other.covariances])[order],
         sure[order],
         jnp.clip(sure.sum(dtype=jnp.int32), wanted, slots),
         one.iterations + other.iterations,

@@ -75,7 +75,7 @@ def diagnose_wideband(
     if len(numbers) > 1 and np.ptp(metres[numbers], axis=0).any():
         findings += _from_delays(real, found, metres, numbers, sample_rate, wave_speed)
     if found.common_power:
-        findings.append(_channels.no_direction(found.common_power))
+        findings.append(_channels.no_direction(float(found.common_power)))
     if not findings and found.status == Status.UNEXPLAINED:
         findings.append(Finding("poor_fit", Status.UNEXPLAINED.message))
     return findings
