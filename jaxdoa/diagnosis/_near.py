@@ -71,7 +71,8 @@ def _chance(recording: Recording, index: int) -> float:
 
 def near_field(recording: Recording, points: np.ndarray) -> tuple[Recording, list[Finding]]:
     """Among the sources that were reported as far `points`. The curved waves are taken in."""
-    tried, near = np.flatnonzero(points)[:MAX_WAVES].tolist(), []
+    tried = np.flatnonzero(points)[:MAX_WAVES].tolist()
+    near: list[int] = []
     for index in tried:
         if _chance(trial := _polished(recording, index), index) < LEVEL / len(tried):
             recording, near = trial, [*near, index]
