@@ -1,6 +1,7 @@
 """Arrays behind a combiner, and arrays known by a table."""
 
 import json
+import operator
 
 import jax
 import numpy as np
@@ -73,6 +74,17 @@ def test_two_sources_are_at_the_bound(table, rng, matrix, limits, gap):
     assert np.isinf(found.elevation_std[right, 0]).all()
     ours = jaxdoa.crb(array, truth[0], signals[0] @ signals[0].conj().T / 50, 1, 50)
     np.testing.assert_allclose(np.diagonal(ours), least[0], rtol=0.03)
+
+
+def test_findings_need_no_positions(rng):
+    array, kinds = LINE.through(PHASES), []
+    data = pairs_of_sources(rng, lambda x: line(x, 64) @ PHASES.T, (-1, 1), 0.1, 20)[0]
+    data[10:] *= 1 + 0.1 * gaussian(rng, 10, 16, 1)
+    found = jax.device_get(jaxdoa.estimate(data, array))
+    for n, each in enumerate(data):
+        own = jax.tree.map(operator.itemgetter(n), found)
+        kinds.append([finding.kind for finding in jaxdoa.diagnose(each, own, array)])
+    assert sum(map(len, kinds[:10])) <= 1 and all("gain_errors" in each for each in kinds[10:])
 
 
 def test_a_source_outside_the_beams_is_not_invented_inside_them(rng):
