@@ -5,9 +5,7 @@ that are zero, far off or clipped are replaced from the strong waveforms. A wind
 over the sensors is taken off.
 """
 
-import functools
 import math
-import operator
 from typing import Any
 
 import jax.numpy as jnp

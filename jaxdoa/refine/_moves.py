@@ -123,17 +123,23 @@ def _curved(problem: Problem, signature: Array, place: BentPlaces) -> BentPlaces
 
 
 def _bends(
-    problem: Problem, split: Split, fit: Fit, seen: Survey, suspects: Slots, stray: Array
+    problem: Problem,
+    split: Split,
+    fit: Fit,
+    seen: Survey,
+    suspects: Slots,
+    stray: Array,
+    lost: Array,
 ) -> tuple[Sources, Slots]:
     """For each slot, the set with that source bent and without the waves that it takes in.
 
-    The most distorted source starts at its best curvature. If there is none, an empty slot takes
-    the best curved wave of a strong waveform that is astray.
+    The most distorted source starts at its best curvature. If there is none, or a signature is
+    `lost`, an empty slot takes the best curved wave of the strong waveform that is astray.
     """
     slots, (follows, gaps) = len(fit.active), _followers(problem, fit)
     focus = first(-seen.distortion[:slots], suspects)
-    at, astray = jnp.argmax(focus), stray & ~focus.any()
-    focus |= first(0.0 * focus, ~fit.active & astray)
+    at, astray = jnp.argmax(focus), stray & (lost | ~focus.any())
+    focus = jnp.where(astray, first(0.0 * focus, ~fit.active), focus)
     family = fit.active & (follows[at] | follows[:, at]) | focus
     shares = jnp.where(family, matmul(fit.amplitudes, fit.weighted[at].conj()), 0)
     signature = matmul(fit.weighted[at].conj(), fit.residual) + matmul(shares, fit.atoms)
@@ -213,7 +219,7 @@ def agenda(
         moves += [(halves, (splitting | bent) & roomy, 0)]
     if isinstance(fit.places, BentPlaces):
         # A given count is one of plane waves until those have failed.
-        bends = *_bends(problem, split, fit, seen, suspects & ~bent, stray), 0
+        bends = *_bends(problem, split, fit, seen, suspects & ~bent, stray, unexplained), 0
         moves.insert(len(moves) if problem.count_known else 1, bends)
 
     cramped = ~roomy & (peaks.hopeful.any() | (hiding[0] & peaks.sizeable))

@@ -271,7 +271,9 @@ def with_patches(problem: Problem, split: Split, report: Report) -> Report:
     noise = jnp.minimum(humps.floor * scale, old.noise_variance)
     noise = jnp.where((new.active & humps.raised | waiting).any(), noise, old.noise_variance)
     # What the search left is explained if nearly all of it lies in the patches or the floor.
-    left = fit.cost - problem.looks * spare(problem, fit.order) * humps.floor
+    left = fit.cost - problem.looks * spare(problem, fit.order) * jnp.minimum(
+        humps.floor, fit.noise
+    )
     inside = (humps.cells & (new.active | waiting)[:, None]).any(0)
     left -= problem.looks * (humps.masses * inside).sum()
     status = jnp.where(left < SLIGHT * split.values.sum(), Status.CONVERGED, old.status)
