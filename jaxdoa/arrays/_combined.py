@@ -51,6 +51,10 @@ class Combiner(Patterned):
     def blind(self) -> Bool[Array, " 2"]:
         return self.inner.blind
 
+    @property
+    def outgrown(self) -> Bool[Array, ""]:
+        return self.inner.outgrown
+
     def gaps(self, first: Places, second: Places) -> Array:
         return self.inner.gaps(first, second)
 

@@ -54,7 +54,12 @@ def principal_axes(centred: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:
     moments = (centred[:, :, None] * centred[:, None, :]).mean(0)
     axes = (np.linalg.eigh if xp is np else eigh)(moments)[1].T[::-1]
     spreads = xp.sqrt(((centred[:, None, :] * axes[None, :, :]).sum(2) ** 2).mean(0))
-    return axes, spreads, (spreads > xp.minimum(THIN, THIN_SHARE * spreads[0])).sum()
+    return axes, spreads, (spreads > thinness(spreads, xp)).sum()
+
+
+def thinness(spreads: Float[Values, " 3"], xp: Any = jnp) -> Any:
+    """The RMS extent under which an axis does not count."""
+    return xp.minimum(THIN, THIN_SHARE * spreads[0])
 
 
 def facing(vector: Float[Array, " 3"], order: tuple[int, ...]) -> Float[Array, " 3"]:

@@ -22,6 +22,7 @@ STORED_BEAMS = 2**24  # samples; a larger scan is formed a block at a time
 BLOCK_BEAMS = 2**20
 NEAREST = 2.0  # the scan begins at this many times the farthest sensor's radius
 ALIAS = 0.9999  # the height of a grating lobe that positions rounded to 0.2% of a step leave
+LEAST_OVERSAMPLING = 2.0  # to which an array may outgrow its plan; a peak then loses 19%
 WIDTH = math.sqrt(12)  # of an even line, over its RMS extent
 
 
@@ -48,20 +49,20 @@ def _lattice_step(along: Float[Array, " sensors"]) -> Float[Array, ""]:
     return jnp.where(abs(phasor(along / jnp.maximum(step, 1e-6)).mean()) > ALIAS, step, 0)
 
 
+def _spans(spreads: Any, rank: int) -> list[Any]:
+    """The beamwidths in the sky along each direction parameter, from the array's RMS extents."""
+    if rank == 3:
+        return [2 * math.pi * WIDTH * spreads[0], math.pi * WIDTH * spreads[0]]
+    return [2 * WIDTH * spreads[axis] for axis in range(rank)]
+
+
 def plan_for(positions: Float[np.ndarray, "sensors 3"]) -> Plan:
     centred = positions - positions.mean(0)
     axes, spreads, rank = geometry.principal_axes(centred, np)
-    spans = np.array([2 * np.pi, np.pi]) * spreads[0] if rank == 3 else 2 * spreads[:rank]
     nearest, scale = depth_of(centred, np)
-    counts = np.ceil(WIDTH * spans - 1e-6).astype(int)
+    counts = np.ceil(np.array(_spans(spreads, rank)) - 1e-6).astype(int)
     upright = bool(rank == 1 and np.hypot(*axes[0, :2]) < geometry.UPRIGHT)
     return Plan(int(rank), tuple(counts.tolist()), math.ceil(nearest * scale), upright)
-
-
-def plan_for_unseen(sensors: int) -> Plan:
-    """For positions that are traced: a volume whose aperture is up to sensors / 2 wavelengths."""
-    across = min(max(sensors // 2, 8), 32)
-    return Plan(3, (6 * across, 3 * across), across // 4)
 
 
 @jax.tree_util.register_dataclass
@@ -75,7 +76,7 @@ class Scatter(Steering):
 
     positions: Float[Array, "sensors 3"]  # about the centroid
     axes: Float[Array, "3 3"]
-    rank: Int[Array, ""]  # may be below the plan's, if that was made without the positions
+    spreads: Float[Array, " 3"]  # the RMS extent along each axis
     scales: Float[Array, " parameters"]  # beamwidths in a unit of each parameter
     nearest: Float[Array, ""]  # as a curvature
     spacing: Float[Array, ""]  # of a line whose response repeats every 1 / spacing; else zero
@@ -87,13 +88,13 @@ class Scatter(Steering):
     def of(cls, positions: Float[Array, "sensors 3"], plan: Plan, near_field: bool) -> "Scatter":
         centred = positions - positions.mean(0)[None, :]
         fixed = lax.stop_gradient(centred)
-        axes, spreads, rank = geometry.principal_axes(fixed)
+        axes, spreads, _ = geometry.principal_axes(fixed)
         nearest, depth_scale = depth_of(fixed, jnp)
         scales = WIDTH * (spreads[: plan.rank] if plan.rank < 3 else jnp.repeat(spreads[0], 2))
         scales = jnp.append(scales, depth_scale) if near_field else scales
         repeats = plan.rank == 1 and not near_field
         spacing = _lattice_step(matmul(fixed, axes[0])) if repeats else 0 * nearest
-        model = cls(centred, axes, rank, scales, nearest, spacing, None, plan, near_field)
+        model = cls(centred, axes, spreads, scales, nearest, spacing, None, plan, near_field)
         shape = model.grid()
         if math.prod(shape) * len(positions) > STORED_BEAMS:
             return model
@@ -119,7 +120,16 @@ class Scatter(Steering):
     @property
     def blind(self) -> Bool[Array, " 2"]:
         vertical = energy(self.axes[0, :2]) < geometry.UPRIGHT**2
-        return (self.rank == 1) & jnp.stack([vertical, ~vertical])
+        return (self.plan.rank == 1) & jnp.stack([vertical, ~vertical])
+
+    @property
+    def outgrown(self) -> Bool[Array, ""]:
+        rank, spreads = self.plan.rank, self.spreads
+        spans = _spans(spreads, rank) + [self.nearest * self.scales[-1]] * self.near_field
+        coarse = [LEAST_OVERSAMPLING * span > n for span, n in zip(spans, self.grid(), strict=True)]
+        collapsed = 2 * spreads[rank - 1] < geometry.thinness(spreads)
+        # An axis that is not scanned has a beam of its own, narrower than half the sky.
+        return jnp.stack([*coarse, collapsed, (WIDTH * spreads[rank:] > 1).any()]).any()
 
     @property
     def sensors(self) -> Float[Array, "sensors 3"]:
@@ -212,10 +222,6 @@ class Scatter(Steering):
 
     def located(self, places: Array, height: Array) -> tuple[Array, Array]:
         units = self._units(places, height)
-        if self.plan.rank == 3:
-            line = geometry.off_a_line(self.axes[0], places[:, 0], height)
-            plane = geometry.off_a_plane(self.axes, places[:, :2], height)
-            units = jnp.where(self.rank == 3, units, jnp.where(self.rank == 2, plane, line))
         return units, places[:, -1] if self.near_field else jnp.zeros_like(places[:, 0])
 
     def placed(self, units: Float[Array, "sources 3"], curvatures: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdoa.arrays._ambiguity import geometry_cautions
-from jaxdoa.arrays._scatter import Plan, plan_for, plan_for_unseen
+from jaxdoa.arrays._scatter import Plan, plan_for
 from jaxdoa.arrays._sensors import MIN_SENSORS, Sensors, wavelength_of
 from jaxdoa.numerics._checks import is_traced
 
@@ -46,17 +46,28 @@ def _known_values(positions: Any) -> np.ndarray | None:
     return None if is_traced(values) else np.asarray(values, float)
 
 
+def _checked_nominal(nominal: Any, positions: Any) -> np.ndarray:
+    if is_traced(nominal):
+        raise TypeError(
+            "nominal sizes the scan, so it cannot be traced; give a NumPy array from outside jit."
+        )
+    if np.shape(nominal) != positions.shape:
+        raise ValueError(f"nominal has shape {np.shape(nominal)}; give {positions.shape}.")
+    return checked_positions(nominal)
+
+
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class SensorArray(Sensors):
     """Sensors anywhere; a pytree whose leaves are `positions` and `gains`.
 
     The sensor at p sees `exp(phase_sign * 2j * pi * p.u)` from the direction u. A line gives one
-    angle and a flat array one half-space, as docs/arrays.md lays out. The positions size the scan,
-    so build the array outside `jit` and pass it in.
+    angle and a flat array one half-space, as docs/arrays.md lays out.
 
     Args:
         positions: (sensors, 3) in wavelengths. `SensorArray.from_physical` takes metres and hertz.
         phase_sign, gains, dead: as for `ULA`.
+        nominal: fixed positions near these, which then size the scan and say whether this is a
+            line, a plane or a volume. Estimates need them if `jit` or `vmap` traces `positions`.
 
     >>> turns = 2 * np.pi * np.arange(8) / 8
     >>> SensorArray(0.5 * np.stack([np.cos(turns), np.sin(turns), 0 * turns], 1)).num_sensors
@@ -67,15 +78,21 @@ class SensorArray(Sensors):
     _leaves = ("positions", "gains", "wavelength")
 
     def __init__(
-        self, positions: ArrayLike, phase_sign: int = 1, *, gains: Any = None, dead: Any = None
+        self,
+        positions: ArrayLike,
+        phase_sign: int = 1,
+        *,
+        gains: Any = None,
+        dead: Any = None,
+        nominal: ArrayLike | None = None,
     ) -> None:
         checked = checked_positions(positions)
         if not is_traced(checked):
             checked.flags.writeable = False
         self._set(len(checked), phase_sign, gains, dead, positions=checked)
-        known = _known_values(checked)
+        known = _known_values(checked) if nominal is None else _checked_nominal(nominal, checked)
         if known is None:
-            vars(self)["plan"] = plan_for_unseen(len(checked))
+            vars(self)["plan"] = None
             return
         vars(self)["plan"] = plan = plan_for(known)
         if math.prod(plan.beamwidths) > MAX_BEAMWIDTHS:
@@ -97,11 +114,24 @@ class SensorArray(Sensors):
         phase_sign: int = 1,
         gains: Any = None,
         dead: Any = None,
+        nominal: ArrayLike | None = None,
     ) -> "SensorArray":
         """An array from positions in metres, the frequency in hertz and the wave speed in m/s."""
         wavelength = wavelength_of(frequency, wave_speed)
-        array = cls(checked_positions(positions) / wavelength, phase_sign, gains=gains, dead=dead)
+        metres = checked_positions(positions)
+        nominal = None if nominal is None else _checked_nominal(nominal, metres) / wavelength
+        array = cls(metres / wavelength, phase_sign, gains=gains, dead=dead, nominal=nominal)
         return array._with(wavelength=wavelength)
+
+    @classmethod
+    def _moved_from(
+        cls, array: Sensors, positions: Float[np.ndarray, "sensors 3"]
+    ) -> "SensorArray":
+        """`array` at positions near its own, with its scan and no second round of warnings."""
+        moved = object.__new__(cls)
+        moved._set(array.num_sensors, array.phase_sign, array.gains, None, plan=array._plan())
+        positions.flags.writeable = False
+        return moved._with(positions=positions, wavelength=array.wavelength)
 
     def _positions(self) -> Float[Array | np.ndarray, "sensors 3"]:
         # Far from the origin, as in map coordinates, float32 would lose the differences.
@@ -110,5 +140,15 @@ class SensorArray(Sensors):
     def _centred(self) -> "SensorArray":
         return self._with(positions=self._positions())
 
+    @property
+    def _measured(self) -> tuple[int, ...]:
+        return (0, 1) if vars(self)["plan"] is None else super()._measured
+
     def _plan(self) -> Plan:
+        if vars(self)["plan"] is None:
+            raise TypeError(
+                "The positions size the scan, and jit or vmap hides their values. Give fixed ones "
+                "too, as SensorArray(positions, nominal=design), or build the array outside and "
+                "pass it in."
+            )
         return vars(self)["plan"]

@@ -160,7 +160,7 @@ class Sensors:
         return jnp.atleast_2d(jnp.asarray(angles)) * 1.0
 
     def _curvatures(self, distances: Any, shape: tuple[int, ...]) -> Float[Array, "*batch sources"]:
-        if not self._plan().depth:
+        if not self._alike and not self._plan().depth:
             raise ValueError("A table holds no distances; leave them out.")
         if not is_traced(distances) and not (np.asarray(distances) > 0).all():
             raise ValueError("distances must be positive; give infinity for a far source.")

@@ -100,6 +100,11 @@ class Steering:
         """Whether the azimuth and the elevation are mere convention, as one is at a line."""
         return jnp.zeros(2, bool)
 
+    @property
+    def outgrown(self) -> Bool[Array, ""]:
+        """Whether the sensors have moved too far from where they were when the scan was sized."""
+        return jnp.zeros((), bool)
+
     def taper(self, sensors: int) -> Float[Array, " sensors"]:
         """A window that keeps each beam's sidelobes low, where the layout has one."""
         return jnp.ones(sensors, self.beamwidth.dtype)

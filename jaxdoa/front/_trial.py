@@ -177,6 +177,7 @@ def in_order(
     status = jnp.where(hidden, Status.UNEXPLAINED, solution.status)
     status = jnp.where(units.silent, Status.CONVERGED, status)
     status = jnp.where(task.count_known & (count < task.slots), Status.TOO_FEW_SOURCES, status)
+    status = jnp.where(steering.outgrown, Status.ARRAY_MOVED, status)
     noise = jnp.where(units.silent, 0, solution.noise_variance * units.amplitude * units.amplitude)
     return dict(
         **{name: listed(values) for name, values in (fields | more).items()},

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NON_FINITE_INPUT = 3
     TOO_FEW_SOURCES = 4
     UNEXPLAINED = 5
+    ARRAY_MOVED = 6
 
     @property
     def message(self) -> str:
@@ -33,6 +34,10 @@ _MESSAGES = {
     Status.UNEXPLAINED: (
         "A strong signal is in the data and not among the reported sources. Check the order and "
         "the positions of the channels, and whether there are more sources than were allowed for."
+    ),
+    Status.ARRAY_MOVED: (
+        "The sensors are too far from the nominal positions that sized the scan, so sources may "
+        "be missed or misplaced. Build the array anew outside jit, or give a closer nominal."
     ),
 }
 

@@ -177,6 +177,7 @@ def _in_a_cube(
         return jnp.pad(ordered, (0, count - len(order)), constant_values=jnp.nan)
 
     status = jnp.where(cells.full | (total > count), Status.SLOTS_FULL, Status.CONVERGED)
+    status = jnp.where(setup.steering.outgrown, Status.ARRAY_MOVED, status)
     noise = cells.floor * math.prod(shape) / NOISE_BANDWIDTH**2 * unit * unit
     return Points(
         **{name: listed(values) for name, values in fields.items()},

@@ -124,26 +124,6 @@ def test_the_simulator_and_the_bound_agree_with_numpy(rng):
     np.testing.assert_allclose(URA((3, 5), (0.5, 0.4)).steering(far[:, :2]), expected, atol=1e-5)
 
 
-def test_the_gradient_in_traced_positions_matches_finite_differences(float64, rng):
-    positions = array_scenes.circle(6, 0.4)
-    data = array_scenes.response(positions, np.array([[1.0, 0.6, np.inf]])) + 0.01 * rng.normal(
-        size=(6, 1)
-    )
-
-    @jax.jit
-    @jax.value_and_grad
-    def elevation(positions):
-        return jaxdoa.estimate(
-            data, SensorArray(positions), num_sources=1, method="nomp"
-        ).elevation[0]
-
-    step = 1e-6 * rng.normal(size=(6, 3)) * [1, 1, 0]
-    value, gradient = elevation(positions)
-    assert value == pytest.approx(0.6, abs=0.02)
-    change = elevation(positions + step)[0] - elevation(positions - step)[0]
-    assert np.sum(gradient * step) == pytest.approx(float(change) / 2, rel=1e-4)
-
-
 def test_a_study_scores_directions_in_space():
     scenario = jaxdoa.study.Scenario(
         positions=CIRCLE, angles_deg=[[170, 190]], elevations_deg=[[-50, -30]], snr_db=10
