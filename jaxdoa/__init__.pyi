@@ -13,10 +13,10 @@ from .baselines._root_sbl import RootSBL as RootSBL
 from .baselines._subspace import ESPRIT as ESPRIT
 from .baselines._subspace import MUSIC as MUSIC
 from .baselines._subspace import RootMUSIC as RootMUSIC
+from .calibration._calibrate import calibrate as calibrate
 from .diagnosis._diagnose import diagnose as diagnose
 from .diagnosis._recording import Finding as Finding
 from .diagnosis.wideband._diagnose import diagnose_wideband as diagnose_wideband
-from .front._calibration import calibrate as calibrate
 from .front._compression import sample_covariance as sample_covariance
 from .front._covariance import estimate_from_covariance as estimate_from_covariance
 from .front._estimate import estimate as estimate

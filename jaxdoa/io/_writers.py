@@ -1,10 +1,10 @@
-"""Write simulated scenes and gains, atomically, in formats that the readers take."""
+"""Write simulated scenes, gains and positions, atomically, in formats that the readers take."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 from jaxdoa.front._atomic import atomic_path, write_csv
 
@@ -35,7 +35,7 @@ def write_scene(
     write_arrays(path, {"snapshots": snapshots, **truth})
 
 
-def check_gains_file(path: Path) -> None:
+def check_sensor_file(path: Path) -> None:
     if path.suffix.lower() not in (".csv", ".txt", *ARRAY_ENDINGS):
         raise ValueError(f"{path}: the name must end in .csv, .txt, .npy, .npz or .mat.")
 
@@ -46,3 +46,10 @@ def write_gains(path: Path, gains: Complex[np.ndarray, " sensors"]) -> None:
     else:
         rows = ((at, gain.real, gain.imag) for at, gain in enumerate(gains.tolist()))
         write_csv(path, [("sensor", "re", "im"), *rows])
+
+
+def write_positions(path: Path, positions: Float[np.ndarray, "sensors 3"]) -> None:
+    if path.suffix.lower() in ARRAY_ENDINGS:
+        write_arrays(path, {"positions": positions})
+    else:
+        write_csv(path, [("x", "y", "z"), *positions.tolist()])

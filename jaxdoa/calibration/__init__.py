@@ -1,0 +1,1 @@
+"""Gains and positions of the sensors, from recordings of sources at known or unknown angles."""
