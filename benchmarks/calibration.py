@@ -76,8 +76,8 @@ def _bluetooth(folder: Path) -> tuple[Any, ...]:
     )
 
     def error(array: Any, cases: slice) -> np.ndarray:
-        found = jaxdoa.estimate(data[cases].astype(np.complex64), array)
-        return np.nan_to_num(measured_arrays.degrees_off(found, places[cases])[:, 0], nan=90)
+        found = jaxdoa.estimate(data[cases], array, num_sources=1, method="nomp")
+        return measured_arrays.degrees_off(found, places[cases])[:, 0]
 
     return data, places[:, :2], array, error
 

@@ -55,7 +55,7 @@ def rms_off_a_plane(values, positions):
 
 def degrees_left(gains, truth, positions):
     ratios = gains / truth
-    return np.degrees(rms_off_a_plane(np.angle(ratios / ratios.mean()), positions))
+    return np.degrees(rms_off_a_plane(np.unwrap(np.angle(ratios / ratios[0])), positions))
 
 
 def errors_left(learned, truth, nominal):

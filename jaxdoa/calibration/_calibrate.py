@@ -151,26 +151,15 @@ def _from_angles(
     if distances is not None and np.size(distances) == present.size:
         distances = np.where(present, np.reshape(distances, present.shape), np.inf)
     gains = known_gains(recordings, nominal, labels, distances, present)
-    learned, remarks, labels = with_gains(nominal, gains), [], np.nan_to_num(labels)
+    labels = np.nan_to_num(labels)
     pairs = labels if labels.ndim == 3 else np.stack([labels, 0 * labels], -1)
+    learned, remarks = with_gains(nominal, gains), list[str]()
     if positions:
-        curvatures = np.asarray(
-            nominal._curvatures(np.inf if distances is None else distances, present.shape), float
-        )
-        every = zip(
-            unit_vectors(pairs[..., 0], pairs[..., 1], np), curvatures, present, strict=True
-        )
-        takes = takes_of(
-            recordings, [Sources(units[own], bends[own]) for units, bends, own in every]
-        )
-        manifold = Manifold.of(nominal, np.where(recordings.live, gains, 0), True, blind=False)
-        freedom = manifold.freedom(abs(manifold.gains) > FAINT * np.median(abs(manifold.gains)))
-        fit = settled(manifold, manifold.no_errors(), takes, freedom)
-        check_settled(manifold, fit)
-        learned = manifold.applied(fit.errors, nominal, recordings.live)
-        remarks = _wording.remarks(
-            manifold, fit, learned.gains[recordings.live] / recordings.gains[recordings.live]
-        )
+        units = unit_vectors(pairs[..., 0], pairs[..., 1], np)
+        curvatures = nominal._curvatures(np.inf if distances is None else distances, present.shape)
+        every = zip(units, np.asarray(curvatures, float), present, strict=True)
+        sources = [Sources(each[own], bends[own]) for each, bends, own in every]
+        learned, remarks = _with_positions(recordings, learned, sources)
 
     def responses(array: Sensors, places: np.ndarray) -> list[np.ndarray]:
         steering = np.asarray(array.steering(places, distances), complex)
@@ -179,3 +168,15 @@ def _from_angles(
     before = responses(with_gains(nominal, recordings.gains), labels)
     after = responses(learned, pairs if positions else labels)
     return Calibration(learned, _shares(recordings.roots, before, after), remarks)
+
+
+def _with_positions(
+    recordings: Recordings, start: Any, sources: list[Sources]
+) -> tuple[Sensors, list[str]]:
+    live = recordings.live
+    manifold = Manifold.of(start, np.where(live, start.gains, 0), positions=True, blind=False)
+    freedom = manifold.freedom(abs(manifold.gains) > FAINT * np.median(abs(manifold.gains)))
+    fit = settled(manifold, manifold.no_errors(), takes_of(recordings, sources), freedom)
+    check_settled(manifold, fit)
+    learned: Any = manifold.applied(fit.errors, start, live)
+    return learned, _wording.remarks(manifold, fit, learned.gains[live] / recordings.gains[live])

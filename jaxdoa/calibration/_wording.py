@@ -1,12 +1,23 @@
 """What a calibration says of itself."""
 
+import math
+
 import numpy as np
 from jaxtyping import Complex
 
 from jaxdoa.calibration._model import Manifold
 from jaxdoa.calibration._settling import Settled
+from jaxdoa.numerics._tails import LEVEL
 
-WRAPPING = 1.0  # radians RMS; phase errors so large wrap, and then their mean slope says nothing
+
+def _turn(manifold: Manifold, size: float) -> str:
+    """By how much the unseen slope of phase errors of this RMS `size` turns the sources."""
+    centred = manifold.coordinates - manifold.coordinates.mean(0)
+    turn = np.degrees(size / (2 * np.pi * np.linalg.norm(centred, axis=0).min()))
+    # Arbitrary phases lie this near to some slope by chance: the volume of a ball, once a beam.
+    free, share = len(centred) - 1 - manifold.rank, size * math.sqrt(math.e / (2 * math.pi))
+    wraps = math.log(len(centred)) + free * math.log(share + 1e-30) > LEVEL
+    return f"about {turn:.2g} degrees" + ", or by any angle if the phases wrap" * wraps
 
 
 def remarks(manifold: Manifold, fit: Settled, ratios: Complex[np.ndarray, " sensors"]) -> list[str]:
@@ -36,15 +47,9 @@ def remarks(manifold: Manifold, fit: Settled, ratios: Complex[np.ndarray, " sens
         f"What unknown sources cannot show stays at its nominal value: {'; '.join(unseen)}."
     )
     if sloping:
-        lever = (
-            2
-            * np.pi
-            * np.linalg.norm(manifold.coordinates - manifold.coordinates.mean(0), axis=0).min()
-        )
-        turn = f"about {np.degrees(size / lever):.1g} degrees" if size < WRAPPING else "any angle"
         said.append(
-            f"With errors like these, the slope may turn all directions alike by {turn}; one "
-            "source at a known angle removes that."
+            f"With errors like these, the slope may turn all directions alike by "
+            f"{_turn(manifold, size)}. One source at a known angle removes that."
         )
     return said
 

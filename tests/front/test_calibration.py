@@ -91,6 +91,13 @@ def test_unknown_sources_leave_under_a_fifth_of_a_degree(rng, options):
         assert abs(slope(learned.gains)) < 1e-6 and "slope of the phases" in said
 
 
+def test_arbitrary_phases_are_learned_but_for_a_slope_of_any_size(rng):
+    truth = survey(rng, LINE, degrees=1000)
+    learned, said = blind(truth.data)
+    assert degrees_left(learned.gains, truth.gains, LINE) < 0.2 and "any angle" in said
+    assert "any angle" not in blind(survey(rng, LINE).data)[1]
+
+
 def test_what_cannot_be_seen_stays_as_it_was_given(rng):
     truth, given = survey(rng, LINE), np.exp(0.5j * np.arange(16))
     learned, _ = blind(1e20 * given[:, None] * truth.data, ULA(16, phase_sign=1, gains=given))

@@ -211,9 +211,9 @@ def test_the_bound_and_the_response_need_no_nominal_positions(float64, rng):
     assert np.sum(value(RING)[1] * step) == pytest.approx(float(change) / 2, rel=1e-5)
 
 
-def test_traced_positions_are_never_scanned_by_a_guess():
+def test_traced_positions_are_never_scanned_by_a_guess(rng):
     def wave(positions):
-        return array_scenes.response(positions, LEVEL[:1]).astype("F")
+        return array_scenes.response(positions, LEVEL[:1]) + 0.01 * scenes.noise(rng, 10, 1)
 
     with pytest.raises(TypeError, match="nominal="):
         jax.jit(lambda p: jaxdoa.estimate(wave(LINE), SensorArray(p)))(LINE)
