@@ -1,6 +1,7 @@
 """The steering model of a channel: a product over sensors, times and frequencies."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -18,6 +19,8 @@ from jaxdoa.arrays._steering import Places, Steering
 from jaxdoa.arrays._waves import Weights, weighted
 from jaxdoa.numerics._algebra import adjoint, matmul
 from jaxdoa.numerics._control import only_if
+
+SAME = 0.2  # beamwidths; a path that passes its test is placed to a tenth
 
 
 @jax.tree_util.register_dataclass
@@ -101,11 +104,9 @@ class Factors(NamedTuple):
             return total + matmul(weighted(waves, row[1]).conj(), waves.T), None
 
         # As with pilots that are staggered over time, or samples that were lost.
-        scattered = (
-            abs(squares - outer_rows([x[None] for x in sides]).reshape(squares.shape)) > 1e-3
-        )
-        by_row = lambda: lax.scan(add, 0 * first, (left.T, squares))[0]  # noqa: E731
-        return only_if(scattered.any(), by_row, first * second), heard
+        scattered = abs(squares - jnp.outer(squares.mean(1), sides[1])) > 1e-3  # type: ignore[arg-type]
+        by_row = functools.partial(lax.scan, add, 0 * first, (left.T, squares))
+        return only_if(scattered.any(), lambda: by_row()[0], first * second), heard
 
     def summed(self, amplitudes: Complex[Array, "rows slots"], weights: Weights) -> Array:
         left = (amplitudes[:, None, :] * self.left[0].T[None]).reshape(-1, amplitudes.shape[1])
@@ -173,6 +174,11 @@ class Product(Steering):
             for each, own in zip(self._each("gaps_to_grid", places), self.parted(axes), strict=True)
             for gaps in each
         ]
+
+    def may_distort_into(self, places: Places) -> Bool[Array, "sources sources"]:
+        """Gain errors leave a path its delay, and a filter leaves it its direction."""
+        moved = [(gaps**2).sum(0) > SAME**2 for gaps in self._each("gaps", places, places)]
+        return jnp.stack(moved).sum(0) < 2
 
     def moved(self, places: Places, step: Any) -> Places:
         return self._each("moved", places, self.parted(step))

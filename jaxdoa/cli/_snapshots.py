@@ -1,6 +1,7 @@
 """`jaxdoa estimate` on narrow-band snapshots: a recording, a file of frames, or I/Q in frames."""
 
 import itertools
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,12 @@ import numpy as np
 
 from jaxdoa.arrays._line import ULA
 from jaxdoa.cli import _recording, _results
-from jaxdoa.cli._array import array_of
+from jaxdoa.cli._array import array_of, array_words
 from jaxdoa.cli._groups import ArrayOptions
 from jaxdoa.cli._results import Result
 from jaxdoa.cli._subject import Block, Frames, Subject, when
 from jaxdoa.front import _inputs
+from jaxdoa.front._estimate import task_for
 from jaxdoa.io._load import Recording
 from jaxdoa.io._signals import write_signals
 from jaxdoa.separation._snapshots import separate
@@ -41,7 +43,9 @@ class Snapshots(Subject):
         self.framed = recording.data.ndim == 3
         on_a_line = isinstance(array, ULA) and not options["near_field"]
         self.fields = _results.LINE_FIELDS if on_a_line else _results.SPACE_FIELDS
-        self.slots = _inputs.slot_count(array, options["num_sources"], options["max_sources"])
+        self.hidden = ("elevation",) * (array._azimuth_alone and not array._alike)
+        counts = options["num_sources"], options["max_sources"], options["near_field"]
+        self.slots = task_for(array, options["method"], sys.maxsize, *counts).slots
 
     def _estimated(self, recording: Recording) -> list[Result]:
         array, flags = self._array, self._flags
@@ -55,7 +59,9 @@ class Snapshots(Subject):
         )
         for result, findings in zip(results, by_frame, strict=True):
             result["findings"] = findings
-        if (self._covariance, flags.gains, flags.shape, flags.positions) == (None,) * 4:
+        if (self._covariance, flags.gains, flags.shape, flags.positions) == (
+            None,
+        ) * 4 and array._alike:
             _recording.advise_on_axes(recording, results)
         return results
 
@@ -97,8 +103,7 @@ class Snapshots(Subject):
             f"{len(read_as['dead'])} dead" * bool(read_as["dead"]),
             "covariance of " * read_as["covariance"]
             + f"T = {snapshots} snapshot{'s' * (snapshots > 1)}",
-            _results.geometry_words(read_as["spacing"]),
-            f"phase sign {read_as['phase_sign']:+d}",
+            array_words(self._array),
             unit and f"distances in {unit}",
         ]
         return ", ".join(filter(None, parts))
@@ -110,7 +115,8 @@ class Snapshots(Subject):
             return plot.frames(self._found, title=title)
         columns = _recording.as_columns(self._given, self._array)
         in_space = plot.focus if self._options["near_field"] else plot.sky
-        draw: Any = plot.spectrum if self.fields == _results.LINE_FIELDS else in_space
+        on_a_line = self._array._azimuth_alone and not self._options["near_field"]
+        draw: Any = plot.spectrum if on_a_line else in_space
         return draw(columns, self._found, self._array, title=title)
 
     def _pieces(self) -> Iterable[np.ndarray]:

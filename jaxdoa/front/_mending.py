@@ -48,18 +48,11 @@ def _rail(rows: Any, xp: Any) -> Any:
     return xp.where(piled, parts.max(), xp.inf)
 
 
-def damage(rows: Any, xp: Any, power: Any = None, alive: Any = True) -> dict[str, Any]:
-    """Whether there are bad samples of each kind, by its words."""
-    power, (count, size) = abs2(rows) if power is None else power, rows.shape
+def _has_spikes(power: Any) -> Any:
+    """A pulse is as loud in its own snapshot at every sensor."""
     snapshots = power.sum(1)
-    # A pulse is as loud in its own snapshot at every sensor.
-    spikes = power * (count * size - 1) > SPIKE * (snapshots.sum() - power)
-    spikes &= power * (size - 1) > WIDE_GAP * (snapshots[:, None] - power)
-    return {
-        "single samples are far off": spikes.any(),
-        "samples are zero": ((power == 0) & alive).any(),
-        "snapshots are stuck at one value": _stuck(rows, xp).any(),
-    }
+    spikes = power * (power.size - 1) > SPIKE * (snapshots.sum() - power)
+    return (spikes & (power * (power.shape[1] - 1) > WIDE_GAP * (snapshots[:, None] - power))).any()
 
 
 def is_damaged(rows: Any, gains: Any, timed: bool, xp: Any, alike: bool) -> Any:
@@ -78,8 +71,8 @@ def is_damaged(rows: Any, gains: Any, timed: bool, xp: Any, alike: bool) -> Any:
     damaged = (size >= LEAST_SENSORS) & (loudest * (size - 1) > SPIKE * (total - loudest))
     if timed:
         return damaged | ((sensors == 0) & alive).any()
-    damaged |= _rail(rows, xp) < xp.inf
-    return functools.reduce(operator.or_, damage(rows, xp, power, alive[None, :]).values(), damaged)
+    damaged |= (_rail(rows, xp) < xp.inf) | _stuck(rows, xp).any() | _has_spikes(power)
+    return damaged | ((power == 0) & alive[None, :]).any()
 
 
 def needs_mending(

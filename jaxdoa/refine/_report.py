@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.arrays._bent import BentPlaces, straight
+from jaxdoa.arrays._bent import Bent, BentPlaces, straight
 from jaxdoa.arrays._steering import Places
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
@@ -42,6 +42,8 @@ class Report(NamedTuple):
     blur: Blur
     evenness: Float[Array, ""]  # the share of the weak columns that count as independent
     rough: Bool[Array, ""]  # the residual's beams differ more than noise or a patch lets them
+    # Whether the solution is the co-array's, and then the noise of its `Model`.
+    uncorrelated: tuple[Bool[Array, ""], Float[Array, " sensors"], Bool[Array, ""]] | None = None
 
 
 def student(freedom: Array) -> Array:
@@ -146,11 +148,13 @@ def summarise(
     spread = positive_inverse(fit.curvature) if spread is None else spread
     noise = fit.cost / jnp.maximum(freedom(problem, fit.order), 0.5)
     covariances = _covariances(problem, split, fit, spread, blur)
+    steering = problem.steering
     return Solution(
         places=fit.places.plane if isinstance(fit.places, BentPlaces) else fit.places,
         active=fit.active,
         covariances=covariances,
         spreads=jnp.zeros_like(covariances),
+        curvatures=steering.curvatures(fit.places) if isinstance(steering, Bent) else 0 * fit.leak,
         powers=_powers(problem, split, fit) * filled,
         noise_variance=noise * (problem.num_snapshots / len(problem.data)),
         iterations=jnp.asarray(iterations, jnp.int32),
@@ -239,4 +243,5 @@ def report(
     if not problem.count_known:
         images = _images(problem, fit, solution.covariances)
         solution = solution._replace(active=fit.active & ~images)
-    return Report(solution, bent.bends, blur, seen.looks / jnp.maximum(split.looks, 1), seen.rough)
+    evenness = seen.looks / jnp.maximum(split.looks, 1)
+    return Report(solution, bent.bends, blur, evenness, seen.rough)
