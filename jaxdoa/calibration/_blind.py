@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Bool, Complex
 
 from jaxdoa.arrays._geometry import principal_axes, unit_vectors
-from jaxdoa.arrays._sensors import Sensors
+from jaxdoa.arrays._sensors import Sensors, live_sensors
 from jaxdoa.calibration._autofocus import autofocus, strongest_waves
 from jaxdoa.calibration._joint import Take
 from jaxdoa.calibration._model import Manifold, Sources
 from jaxdoa.calibration._recordings import Recordings
 from jaxdoa.calibration._settling import Settled, settled
 from jaxdoa.front._estimate import estimate
+from jaxdoa.front._inputs import DEFAULT_SLOTS
 from jaxdoa.model._result import Status, azimuths_of
 
 MAX_ROUNDS = 5
@@ -58,7 +59,8 @@ def _without_slope(
 
 def _sources(samples: np.ndarray, array: Sensors) -> tuple[list[Sources], np.ndarray]:
     """In each recording; and whether a strong signal is left that fits none."""
-    found = estimate(samples, array)
+    # The fit needs a noise subspace, even where a co-array could do without.
+    found = estimate(samples, array, max_sources=min(DEFAULT_SLOTS, live_sensors(array) - 1))
     azimuths = np.asarray(azimuths_of(found)[0], float)
     units = unit_vectors(azimuths, np.asarray(getattr(found, "elevation", 0 * azimuths), float), np)
     counts = np.asarray(found.num_sources)

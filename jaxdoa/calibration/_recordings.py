@@ -48,7 +48,9 @@ def checked_recordings(snapshots: Any, array: Sensors | None) -> tuple[Recording
     if not np.isfinite(peaks).all() or not peaks.any():
         raise ValueError("The recordings must be finite and not all zero; leave out faulty ones.")
 
-    roots = [np.linalg.qr(each.T.astype(complex) / peaks.max(), mode="r").T for each in samples]
+    roots = [
+        np.transpose(np.linalg.qr(each.T.astype(complex) / peaks.max(), "r")) for each in samples
+    ]
     width = max(root.shape[1] for root in roots)
     stack = np.stack([np.pad(root, ((0, 0), (0, width - root.shape[1]))) for root in roots])
     lengths = np.array([each.shape[1] for each in samples])

@@ -45,7 +45,7 @@ def _stands(manifold: Manifold, fit: Fit, basis: Basis, added: Basis) -> bool:
 
 def settled(manifold: Manifold, errors: Errors, takes: Sequence[Take], freedom: Freedom) -> Settled:
     """The plain errors, and as many of the faint ones as stand."""
-    basis, shown = freedom.plain, []
+    basis, shown = freedom.plain, list[str]()
     fit = fitted(manifold, (basis @ (basis.T @ errors.ravel())).reshape(errors.shape), takes, basis)
     for name, added in freedom.faint.items():
         wider, takes = np.c_[basis, added], fit.takes

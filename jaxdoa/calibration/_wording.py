@@ -49,7 +49,8 @@ def remarks(manifold: Manifold, fit: Settled, ratios: Complex[np.ndarray, " sens
     if sloping:
         said.append(
             f"With errors like these, the slope may turn all directions alike by "
-            f"{_turn(manifold, size)}. One source at a known angle removes that."
+            f"{_turn(manifold, size)}. Error bars do not include that; one source at a known "
+            "angle removes it."
         )
     return said
 
