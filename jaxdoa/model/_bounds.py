@@ -43,6 +43,7 @@ def crb(
             the diagonal of `source_covariance` is used).
         distances: (..., sources) for the near field, in the unit of `Directions.distance`.
 
+    >>> from jaxdoa import ULA
     >>> print(f"{crb(ULA(128), [0.0], 1.0, 1.0, 10)[0, 0] ** 0.5:.3e}")
     1.703e-04
     """

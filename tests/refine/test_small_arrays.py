@@ -63,7 +63,8 @@ def test_a_nested_line_of_six_places_five_sources(rng):
         data = np.exp(2j * np.pi * positions[:, 1:2] * sines) @ noise(rng, 5, 2000) * 10**0.5
         data = (data + noise(rng, 6, 2000)).astype(np.complex64)
         found = jaxdoa.estimate(data, jaxdoa.SensorArray(positions, 1))
-        right.append(abs(np.sort(np.sin(found.azimuth)) - sines).max() < 0.03)
+        errors = np.sort(np.sin(found.azimuth[:5])) - sines
+        right.append(found.num_sources == 5 and abs(errors).max() < 0.03)
     assert np.mean(right) >= 0.97
 
 
