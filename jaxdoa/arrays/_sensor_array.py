@@ -101,7 +101,7 @@ class SensorArray(Sensors):
                 f"The array spans {np.ptp(known, axis=0).max():.3g} wavelengths, too many to scan. "
                 "Check the unit of the positions, and the frequency and wave speed."
             )
-        vars(self)["room"] = identifiable(self)  # for when it is passed into `jit`
+        self._keep_room(known if is_traced(checked) else checked)
         live = self.gains is None or is_traced(self.gains) or np.asarray(self.gains) != 0
         for message in geometry_cautions(known[np.broadcast_to(live, len(known))]):
             warnings.warn(message, stacklevel=2)
@@ -132,8 +132,14 @@ class SensorArray(Sensors):
         """`array` at positions near its own, with its scan and no second round of warnings."""
         moved = object.__new__(cls)
         moved._set(array.num_sensors, array.phase_sign, array.gains, None, plan=array._plan())
+        moved._keep_room(np.asarray(array._positions()))
         positions.flags.writeable = False
         return moved._with(positions=positions, wavelength=array.wavelength)
+
+    def _keep_room(self, positions: Float[Array | np.ndarray, "sensors 3"]) -> None:
+        """How many sources the co-array takes, for when the positions or the gains are traced."""
+        gains = None if is_traced(self.gains) else self.gains
+        vars(self)["room"] = identifiable(self._with(positions=positions, gains=gains))
 
     def _positions(self) -> Float[Array | np.ndarray, "sensors 3"]:
         # Far from the origin, as in map coordinates, float32 would lose the differences.

@@ -75,6 +75,17 @@ def test_the_co_array_sets_the_most_sources():
         slots(ARRAY, 8, most=9)
 
 
+def test_tracing_does_not_hide_the_co_array():
+    def slots(array):
+        return task_for(array, "mp", SNAPSHOTS, None, None, False).slots
+
+    design, build = ARRAY.positions, jaxdoa.SensorArray
+    calibrated = build._moved_from(ARRAY, design + np.outer(np.cos(NESTED), [0, 0.003, 0]))
+    assert slots(calibrated) == jax.jit(slots)(calibrated) == 11
+    assert jax.jit(lambda places: slots(build(places, nominal=design)))(design) == 11
+    assert jax.jit(lambda gains: slots(build(design, gains=gains)))(np.ones(6)) == 11
+
+
 @pytest.mark.slow
 def test_a_plane_from_its_covariance(rng):
     places = 0.5 * np.array([[0, 0], [1, 0], [3, 0], [0, 1], [0, 3], [2, 2]])
