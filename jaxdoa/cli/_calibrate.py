@@ -7,7 +7,6 @@ import typer
 
 from jaxdoa.cli import _outputs, _shared
 from jaxdoa.cli._groups import ArrayOptions, FileOptions, with_groups
-from jaxdoa.cli._results import geometry_words
 from jaxdoa.cli._terminal import one_line, print_json, print_table
 
 
@@ -52,7 +51,7 @@ def calibrate(
     recordings, gains = zip(*(read_files(each, reading, geometry) for each in groups), strict=True)
 
     from jaxdoa.cli import _gain_fit
-    from jaxdoa.cli._array import array_of
+    from jaxdoa.cli._array import array_of, array_words
 
     _shared.use_compilation_cache()
     names = [str(group[0]) for group in groups]
@@ -78,10 +77,7 @@ def calibrate(
         return
     for name, said in notes.items():
         print(one_line(f"{name}: {' '.join(said)}"))
-    print(
-        f"M = {sensors} sensors, {geometry_words(getattr(nominal, 'spacing', None))}, "
-        f"phase sign {nominal.phase_sign:+d}\n"
-    )
+    print(f"M = {sensors} sensors, {array_words(nominal)}\n")
     print_table(
         ("recording", "angle (deg)" if degrees else "sources", "fit before", "fit after"),
         (
