@@ -85,12 +85,8 @@ def _neighbours(units: Units, limits: np.ndarray, closed: bool) -> Int[np.ndarra
 
     triangles = ConvexHull(units, qhull_options="QJ").simplices
     edges = np.unique(np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0).T
-    step = _lengths(units, sphere.shortest_tree(units, edges)).max()
-    return edges[:, _lengths(units, edges) < 2 * step]
-
-
-def _lengths(units: Units, edges: np.ndarray) -> Float[np.ndarray, " edges"]:
-    return np.linalg.norm(units[edges[0]] - units[edges[1]], axis=1)
+    step = sphere.lengths(units, sphere.shortest_tree(units, edges)).max()
+    return edges[:, sphere.lengths(units, edges) < 2 * step]
 
 
 def _named(unit: Float[np.ndarray, " 3"]) -> str:
@@ -136,7 +132,7 @@ def _check_fit(fit: Smooth, units: Units, tree: np.ndarray, scales: np.ndarray) 
     if scales.max() < 1e-2:
         raise ValueError("The table's response is the same in every direction; check its columns.")
     # Past the first null, two rows no longer tell their relative phase.
-    if (gaps := _lengths(units, tree) * scales[tree].mean(0)).max() > 1:
+    if (gaps := sphere.lengths(units, tree) * scales[tree].mean(0)).max() > 1:
         first, second = map(_named, units[tree[:, gaps.argmax()]])
         raise ValueError(
             f"The table has a gap of over a beamwidth, from {first} to {second} degrees; measure "
@@ -169,9 +165,9 @@ def interpolated(
     units, rows = sphere.without_repeats(unit_vectors(azimuths, elevations, np), rows)
     edges = _neighbours(units, limits, closed)
     tree = sphere.shortest_tree(units, edges)
-    step = _lengths(units, tree).max()
+    step = sphere.lengths(units, tree).max()
     _check_cover(units, step, limits)
-    fit = sphere.smoothed(units, sphere.in_one_phase(units, rows, edges), step, on_circle)
+    fit = sphere.smoothed(units, sphere.in_one_phase(units, rows, edges, tree), step, on_circle)
     scales = _turning(fit, units, on_circle)[1]
     _check_fit(fit, units, tree, scales)
     scales = np.array([np.quantile(scales[scales > 0], 0.95), scales[scales > 0].mean()])

@@ -56,11 +56,16 @@ class Patterned(Steering):
         return dataclasses.replace(self, stored=stored, least=least)
 
     def projections(self, rows: Array, oversampling: int | None = None) -> Array:
-        known = self.stored if oversampling is None else None
-        return matmul(rows, self._beams_on_grid(oversampling)[0] if known is None else known)
+        if oversampling is None and self.stored is not None:
+            return matmul(rows, self.stored)
+        return matmul(rows, self._beams_on_grid(oversampling)[0])
+
+    def _powers(self, responses: Complex[Array, "sources channels"]) -> Float[Array, " sources"]:
+        return (abs2(responses) * self.shares[None, :]).sum(1) + self.least
 
     def sensitivities(self, places: Places) -> Float[Array, " sources"]:
-        return (abs2(self.response(places)) * self.shares[None, :]).sum(1) + self.least
+        return self._powers(self.response(places))
 
     def atoms(self, places: Places) -> Complex[Array, "sources channels"]:
-        return self.response(places) * lax.rsqrt(self.sensitivities(places))[:, None]
+        responses = self.response(places)
+        return responses * lax.rsqrt(self._powers(responses))[:, None]

@@ -59,9 +59,8 @@ class Snapshots(Subject):
         )
         for result, findings in zip(results, by_frame, strict=True):
             result["findings"] = findings
-        if (self._covariance, flags.gains, flags.shape, flags.positions) == (
-            None,
-        ) * 4 and array._alike:
+        stated = self._covariance, flags.gains, flags.shape, flags.positions
+        if array._alike and all(each is None for each in stated):
             _recording.advise_on_axes(recording, results)
         return results
 

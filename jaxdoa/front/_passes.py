@@ -85,10 +85,9 @@ def _in_all_slots(found: Report, setup: Setup, task: Task) -> Report:
     def padded(x: Array) -> Array:
         return jnp.pad(x, [(0, slots - len(x))] + [(0, 0)] * (x.ndim - 1)) if x.ndim else x
 
-    found = jax.tree.map(padded, found._replace(uncorrelated=None))._replace(
-        uncorrelated=found.uncorrelated
-    )
-    return found._replace(solution=found.solution._replace(places=places))
+    wider = jax.tree.map(padded, found._replace(uncorrelated=None))  # which has no axis of slots
+    solution = wider.solution._replace(places=places)
+    return wider._replace(solution=solution, uncorrelated=found.uncorrelated)
 
 
 def searched(

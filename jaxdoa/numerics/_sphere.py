@@ -38,23 +38,28 @@ def without_repeats(units: Units, rows: Rows) -> tuple[Units, Rows]:
     return units[firsts], sums / np.bincount(group)[:, None]
 
 
+def lengths(units: Units, edges: Int[np.ndarray, "2 edges"]) -> Float[np.ndarray, " edges"]:
+    return np.linalg.norm(units[edges[0]] - units[edges[1]], axis=1)
+
+
 def shortest_tree(units: Units, edges: Int[np.ndarray, "2 edges"]) -> Int[np.ndarray, "2 rows-1"]:
     from scipy.sparse import csgraph, csr_array
 
-    lengths = np.linalg.norm(units[edges[0]] - units[edges[1]], axis=1)
-    graph = csr_array((lengths, edges.astype(np.int32)), (len(units),) * 2)
+    graph = csr_array((lengths(units, edges), edges.astype(np.int32)), (len(units),) * 2)
     return np.array(csgraph.minimum_spanning_tree(graph).nonzero())
 
 
-def in_one_phase(units: Units, rows: Rows, edges: Int[np.ndarray, "2 edges"]) -> Rows:
+def in_one_phase(
+    units: Units, rows: Rows, edges: Int[np.ndarray, "2 edges"], tree: Int[np.ndarray, "2 rows-1"]
+) -> Rows:
     """Each row turned to agree with its neighbours.
 
-    That is done along a tree. What is then left round the loops is spread evenly over them.
+    That is done along `tree`. What is then left round the loops is spread evenly over them.
     """
     from scipy.sparse import csgraph, csr_array, diags_array, linalg
 
-    tree, count = shortest_tree(units, edges).astype(np.int32), len(rows)
-    graph = csr_array((np.ones(count - 1), tree), (count, count))
+    count = len(rows)
+    graph = csr_array((np.ones(count - 1), tree.astype(np.int32)), (count, count))
     order, parents = csgraph.breadth_first_order(graph, 0, directed=False)
     phases, steps = np.zeros(count), np.angle((rows[np.maximum(parents, 0)] * rows.conj()).sum(1))
     for row in order[1:]:
@@ -64,7 +69,7 @@ def in_one_phase(units: Units, rows: Rows, edges: Int[np.ndarray, "2 edges"]) ->
     links = np.tile(np.arange(edges.shape[1]), 2)
     signs = np.repeat([-1.0, 1.0], edges.shape[1])
     across = csr_array((signs, (links, edges.ravel())), (edges.shape[1], count))
-    pull = across.T @ diags_array(1 / np.linalg.norm(across @ units, axis=1))
+    pull = across.T @ diags_array(1 / lengths(units, edges))
     left = np.angle((rows[edges[0]] * rows[edges[1]].conj()).sum(1))
     phases = linalg.spsolve((pull @ across + diags_array(np.eye(1, count)[0])).tocsc(), pull @ left)
     return rows * np.exp(1j * phases)[:, None]

@@ -26,7 +26,7 @@ from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.numerics._compiling import wait_for_compiling
 from jaxdoa.numerics._placement import is_plain
 from jaxdoa.study._devices import Chunk, each_trial, largest_of_processes, on_devices
-from jaxdoa.study._host import OnHost, explained
+from jaxdoa.study._host import OnHost, explained, unwrapped
 from jaxdoa.study._points import Point
 
 Found = Estimate | Directions
@@ -34,8 +34,7 @@ Snapshots = Complex[Array, "trials sensors snapshots"]
 
 
 def _name(function: Any) -> str:
-    while isinstance(function, OnHost | functools.partial):
-        function = function.function if isinstance(function, OnHost) else function.func
+    function = unwrapped(function)
     return getattr(function, "__name__", type(function).__name__)
 
 

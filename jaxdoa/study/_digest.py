@@ -23,7 +23,7 @@ import jax
 import numpy as np
 
 from jaxdoa.arrays._sensors import Sensors
-from jaxdoa.study._host import OnHost
+from jaxdoa.study._host import unwrapped
 
 _CODE = ("co_code", "co_consts", "co_names", "co_varnames", "co_argcount", "co_kwonlyargcount")
 # What Python notes of a class beside its behaviour.
@@ -49,10 +49,8 @@ def _names(code: types.CodeType, kinds: tuple[str, ...]) -> tuple[str, ...]:
 
 class _Walk:
     def __init__(self, root: Any) -> None:
-        while isinstance(root, OnHost | functools.partial):
-            root = root.function if isinstance(root, OnHost) else root.func
         # The package that the function itself is from is the user's, even if it is installed.
-        self._package = str(getattr(root, "__module__", "")).partition(".")[0]
+        self._package = str(getattr(unwrapped(root), "__module__", "")).partition(".")[0]
         self._seen: dict[Any, tuple[Any, bytes]] = {}
 
     def _is_own(self, module: Any) -> bool:

@@ -1,6 +1,7 @@
 """The mark on a function that JAX cannot trace."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,13 @@ def on_host(function: Callable[..., Any]) -> OnHost:
     if not callable(function):
         raise TypeError(f"on_host takes a function, not {function!r}.")
     return function if isinstance(function, OnHost) else OnHost(function)
+
+
+def unwrapped(function: Any) -> Any:
+    """What `on_host` and `functools.partial` were given."""
+    while isinstance(function, OnHost | functools.partial):
+        function = function.function if isinstance(function, OnHost) else function.func
+    return function
 
 
 def explained(error: BaseException) -> str:

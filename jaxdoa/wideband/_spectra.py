@@ -29,7 +29,6 @@ LEAK_MARGIN = 10  # a bin is used if it holds this many times what may have leak
 TONAL = 0.9  # the coherence of successive frames in a bin that holds a tone; noise has 1/6
 CONTRAST = 6  # standard deviations between a band and the rest; the best of all gets 4 by chance
 RUN = 8  # bins
-NARROW = 0.8  # of a ping's energy lies within half of that; speech and clicks are broader
 DIFFUSE_WAVELENGTHS = 2 ** np.arange(-0.5, 5, 0.5)  # across the array, at the top of the band
 ROUNDING = 1e-10  # of the strongest bin's power or the signal's peak, in a float32 transform
 
