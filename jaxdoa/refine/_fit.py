@@ -77,6 +77,11 @@ class Fit(NamedTuple):
         return self.left.sum()
 
     @property
+    def padded_gram(self) -> Complex[Array, "slots slots"]:
+        """Its whitener gives the amplitudes of an orthonormal basis of the atoms."""
+        return self.gram.conj() + jnp.diag(jnp.where(self.active, 1e-5 * self.gram.real.max(), 1))
+
+    @property
     def leak(self) -> Float[Array, " slots"]:
         """An amplitude's variance in unit noise."""
         return diagonal(self.gram_inverse).real

@@ -24,19 +24,23 @@ from jaxdoa.numerics._algebra import (
     matmul,
     positive_inverse,
     quantile,
+    whitener,
 )
 from jaxdoa.numerics._control import choose
+from jaxdoa.numerics._tails import KNOWN, ratio_chance
 from jaxdoa.refine._fit import Fit, evaluate, spare
 from jaxdoa.refine._humps import VALLEY, Spectrum, smoothed, summits
 from jaxdoa.refine._report import Report, student
 from jaxdoa.refine._split import GAP, Split
-from jaxdoa.refine._survey import SLIGHT
+from jaxdoa.refine._survey import LEAST_HOLE, NEAR_LEVEL, SLIGHT
 
 REACH = 1.5  # beamwidths; farther apart, a patch would have needed a wave in between
-# Log likelihood ratios of a patch to a point. A tie goes to a pair, and to a row from three on.
-EMPTY, FILLED = -3.0, 3.0
+EMPTY = -3.0  # the log likelihood ratio of a patch to a point, under which a gap is empty
+EXTENT = 4.0  # spreads; a Gaussian patch has under a 10,000th of its power farther out
 ROOM = 4  # dimensions that the waves must leave; in fewer, any scene looks like a row
-WIDEST = 0.3  # of the sky; a hump that has not ended by then is the noise's colour
+# A hump is the noise's colour unless it ends within this share of the sky, or falls by more than
+# this factor from half of its width to its end. A first-order autoregression falls by 4 at most.
+WIDEST, STEEPEST = 0.3, 4.5
 FOOT = 1.5  # times the floor, where a hump ends: two deviations of a smoothed level
 Slots = Bool[Array, " slots"]
 
@@ -50,8 +54,9 @@ def _neighbours(problem: Problem, fit: Fit) -> Float[Array, " slots"]:
 
 def _filling(
     problem: Problem, fit: Fit, nearest: Array, strain: Array, looks: Array, noise: Array
-) -> Float[Array, " slots"]:
-    """The log likelihood ratio that a wave stands for the stretch of sky up to its neighbours.
+) -> tuple[Float[Array, " slots"], Slots]:
+    """The log likelihood ratio that a wave stands for the stretch of sky up to its neighbours, and
+    whether that is the likelier and a point is also rejected.
 
     Then the residual along its slope, the `strain`, holds a twelfth of the squared gap times its
     power. Smooth errors of the array may give a point a small part of that.
@@ -62,14 +67,15 @@ def _filling(
     powers = jnp.maximum(energy(fit.amplitudes, 1) / (problem.looks * noise) - fit.leak, 0)
     expected = outside * (powers * jnp.minimum(nearest, 1) / 12)[None, :]
     patch, point = (jnp.log1p(x) + seen / (1 + x) for x in (expected, SLIGHT / 4 * expected))
-    return jnp.where(fit.active, looks * (point - patch).max(0), -jnp.inf)
+    filled = (point > patch) & (ratio_chance(seen, looks, KNOWN) < NEAR_LEVEL)
+    return jnp.where(fit.active, looks * (point - patch).max(0), -jnp.inf), filled.any(0)
 
 
 def may_be_patchy(problem: Problem, split: Split, fit: Fit, spectrum: Spectrum) -> Bool[Array, ""]:
     """A quick look at the weak columns: are there a row of waves, or a hump that ends?"""
     nearest, steering = _neighbours(problem, fit), problem.steering
     strain, looks = (abs2(fit.strain) * split.weak[None, :]).sum(1), jnp.maximum(split.looks, 1)
-    filling = _filling(problem, fit, nearest, strain, looks, fit.noise)
+    filling = _filling(problem, fit, nearest, strain, looks, fit.noise)[0]
     rows = ((nearest < REACH**2) & (filling > EMPTY)).any()
 
     # Colour falls slowly and steadily. So rings about the top are compared, each twice as wide.
@@ -81,7 +87,10 @@ def may_be_patchy(problem: Problem, split: Split, fit: Fit, spectrum: Spectrum) 
     levels = jnp.where(rings.any(1), levels, levels.max())
     # Whittle's deviance from the rings, which noise and a steady fall keep under this bound.
     deviance = jnp.log((rings * levels[:, None]).sum(0) / (spectrum + 1e-30) + 1e-30).mean()
-    steady = (deviance < 1 / looks + 0.2) & (levels[3] > FOOT * levels.min())
+    # A hump's sidelobes fall as steadily. On a line, the fourth ring gets 1.8 / M of its mean.
+    sidelobes = 1.8 * (1 + 2 / jnp.sqrt(looks)) * spectrum.mean() / problem.size
+    steady = (deviance < 1 / looks + 0.2) & (levels[3] - sidelobes > FOOT * levels.min())
+    steady &= (levels[1:-1] < STEEPEST * levels[2:]).all()
     humped = (spectrum.max() > 2 * VALLEY * levels.min()) & (levels[0] > 2 * levels.min())
     return problem.learn_noise & (split.looks > 1) & (rows | (humped & ~steady))
 
@@ -100,13 +109,14 @@ def _fresh(problem: Problem, split: Split, fit: Fit) -> tuple[Complex[Array, "ro
 
 class _Beams(NamedTuple):
     spectrum: Spectrum
+    holes: Spectrum  # the share of each beam's noise that the fit leaves
     area: Float[Array, ""]  # the cells that make one beam
     kept: Bool[Array, " rows"]
     looks: Float[Array, ""]  # the independent ones that the floor is worth
 
 
 def _beams(
-    problem: Problem, split: Split, plane: Steering, rows: Array, sky: Array, evenness: Array
+    problem: Problem, split: Split, fit: Fit, plane: Steering, rows: Array, evenness: Array
 ) -> _Beams:
     """The rows' tapered beams.
 
@@ -114,6 +124,8 @@ def _beams(
     """
     head, taper = split.head, problem.weighted(plane.taper(problem.size)[None, :])
     taper /= jnp.sqrt(energy(taper) / problem.size)
+    sky = plane.sees(plane.whole_grid(plane.grid(), taper.dtype))
+    holes = 1 - fit.waves.scan(plane, whitener(fit.padded_gram), taper[0])
     strong = jnp.pad(split.strong > 0, (0, len(rows) - head))
     group = jnp.append(jnp.where(strong, jnp.arange(len(rows)), head), head + 1)
     sums = (jnp.arange(head + 2)[:, None] == group[None, :]).astype(taper.dtype)
@@ -129,7 +141,9 @@ def _beams(
     shares /= shares.sum()
     looks = 1 / (energy(shares[:head]) + shares[head] ** 2 / jnp.maximum(split.looks * evenness, 1))
     kept = ~strong | jnp.resize(kept, strong.shape)
-    return _Beams(spectrum, spectra[-1].sum() / problem.size, kept, looks)
+    return _Beams(
+        spectrum, jnp.maximum(holes, LEAST_HOLE), spectra[-1].sum() / problem.size, kept, looks
+    )
 
 
 def _has_waveforms(fit: Fit, waves: Slots, noise: Array) -> Bool[Array, ""]:
@@ -138,6 +152,20 @@ def _has_waveforms(fit: Fit, waves: Slots, noise: Array) -> Bool[Array, ""]:
     inner = matmul(adjoint(amplitudes), matmul(fit.gram, amplitudes))
     total = diagonal(inner).real.sum()
     return total - jnp.sqrt(energy(inner)) > VALLEY * waves.sum() * noise + 1e-5 * total
+
+
+def _within(
+    problem: Problem, fit: Fit, rows: Bool[Array, "rows slots"], heights: Float[Array, " slots"]
+) -> Bool[Array, "rows slots"]:
+    """The weaker waves that lie in a row's own extent. Its outer ones stand for a few rays each,
+    so their gaps can look empty."""
+    weights = jnp.where(rows, heights[None, :], 0)
+    shares = weights / (weights.sum(1, keepdims=True) + 1e-30)
+    # A wave's mean squared gap to the row is the row's variance more than that to its centre.
+    apart = matmul(shares, (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0))
+    variances = (shares * apart).sum(1, keepdims=True) / 2
+    weaker = heights[None, :] < weights.sum(1, keepdims=True)
+    return fit.active[None, :] & weaker & (apart < (EXTENT**2 + 1) * variances)
 
 
 def _offsets(steering: Steering, origins: Places, places: Places) -> Float[Array, "origins axes n"]:
@@ -166,20 +194,24 @@ class _Humps(NamedTuple):
 def _humps(problem: Problem, split: Split, fit: Fit, plane: Steering, report: Report) -> _Humps:
     slots, real = len(fit.active), fit.left.dtype
     fresh, looks = _fresh(problem, split, fit)
-    enough, looks = looks > 1.5, jnp.maximum(looks, 1)
+    # A row can take all the waveforms. Its gaps still show, over a floor that holds the errors.
+    enough = looks > 1.5
+    fresh, looks = choose(enough, (fresh, looks), (jnp.eye(len(fresh)), problem.looks))
     grid = plane.whole_grid(plane.grid(), real)
     sky = plane.sees(grid)
-    beams = _beams(problem, split, plane, matmul(fresh, fit.residual), sky, report.evenness)
+    beams = _beams(problem, split, fit, plane, matmul(fresh, fit.residual), report.evenness)
     spectrum = beams.spectrum / looks + problem.resolution
     level = smoothed(plane, spectrum, beams.looks)
-    floor = quantile(jnp.where(sky, level, -1), sky.sum(), 0.2)
-    quiet = sky & (level < 2 * floor)
-    floor = (spectrum * quiet).sum() / quiet.sum()
+    # On a small array the waves can take in all the noise of a good part of the sky.
+    filled_in = level / beams.holes
+    floor = quantile(jnp.where(sky, filled_in, -1), sky.sum(), 0.2)
+    quiet = sky & (filled_in < 2 * floor)
+    floor = (spectrum * quiet).sum() / (beams.holes * quiet).sum()
 
     squares = (plane.gaps(report.solution.places, grid) ** 2).sum(0)
     at, nearest = jnp.argmin(squares, 1), _neighbours(problem, fit)
     strain = energy(matmul(fit.strain, fresh.T) * beams.kept[None, :], 1)
-    over_floor, over_level = (
+    (over_floor, _), (over_level, filled) = (
         _filling(problem, fit, nearest, strain, looks, noise)
         for noise in (floor, jnp.maximum(level[at], floor))
     )
@@ -194,17 +226,26 @@ def _humps(problem: Problem, split: Split, fit: Fit, plane: Steering, report: Re
     waves = cells[:, at] & inside[None, :]
 
     count, odds = (waves & close[None, :]).sum(1), jnp.where(waves, over_level[None, :], 0)
-    row = (count > 2) & (odds.sum(1) > EMPTY * count)
-    row |= (odds.max(1) > FILLED) & (count > 1)
+    # A tie goes to a pair of points, and from three waves on to a row.
+    filled = (waves & filled[None, :]).any(1)
+    row = ((count > 2) & (odds.sum(1) > EMPTY * count)) | (filled & (count > 1))
     row &= jax.vmap(lambda each: _has_waveforms(fit, each, floor * problem.looks))(waves)
-    narrow = (cells & sky[None, :]).sum(1) < WIDEST * sky.sum()
-    raised = narrow & (jnp.where(cells, level[None, :], 0).max(1) > VALLEY * floor)
+    # Half of all that is raised lies so high, though the taper widens a peak by two beams.
+    high = (sky & (level > STEEPEST * FOOT**2 * floor)).sum() - 2 * beams.area
+    ends = 2 * high > (sky & (filled_in > FOOT * floor)).sum()
+    ends |= (cells & sky[None, :]).sum(1) < WIDEST * sky.sum()
+    raised = ends & (jnp.where(cells, level[None, :], 0).max(1) > VALLEY * floor)
     # Where the slots ran out, the one wave of a row may have found no neighbour.
     full = fit.order >= problem.slots
-    row |= full & (odds.max(1) > FILLED)
-    trusted = enough & problem.learn_noise & ~report.rough & (problem.live - fit.order >= ROOM)
-    masses = (spectrum - floor) / beams.area
-    row, raised, fitted = row & trusted, raised & trusted, (cells[:, at] & fit.active).any(1)
+    row |= full & filled
+    trusted = problem.learn_noise & ~report.rough & (problem.live - fit.order >= ROOM)
+    waves |= (row & trusted)[:, None] & close[None, :] & _within(problem, fit, waves, heights)
+    masses = (spectrum - floor * beams.holes) / beams.area
+    row, raised, fitted = (
+        row & trusted,
+        raised & trusted & enough,
+        (cells[:, at] & fit.active).any(1),
+    )
     return _Humps(take(grid, tops), cells, waves, fitted, masses, floor, row, raised)
 
 

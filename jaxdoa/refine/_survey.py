@@ -165,7 +165,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     # As much loading as two white dimensions a column: there may be fewer dimensions than columns.
     root, basis = whiteners(
         loaded(split, fit.scatter, 2 * rank * fit.noise + problem.floor, rows),
-        fit.gram.conj() + jnp.diag(jnp.where(fit.active, 1e-5 * fit.gram.real.max(), 1)),
+        fit.padded_gram,
     )
     log_det = -2 * jnp.log(diagonal(root).real).sum()
     root *= split.strong[None, :]

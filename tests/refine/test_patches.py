@@ -38,6 +38,25 @@ def test_a_row_of_waves_is_one_source_beside_a_weak_point(rng, scene, bins, kind
     assert [each.kind for each in jaxdoa.diagnose(data[0], first)] == [kind]
 
 
+@pytest.mark.parametrize(
+    ("bins", "snr_db", "shape"),
+    [(2, 20, (128, 10)), (4, 30, (128, 10)), (8, 20, (128, 10)), (0.5, 20, (16, 256))],
+    ids=str,
+)
+def test_a_strong_wide_source_is_not_taken_for_coloured_noise(rng, bins, snr_db, shape):
+    scene = {"snr_db": snr_db, "rays": bins, "steady": False}
+    data, angles = zip(
+        *(imperfect_scenes.flawed_wave(rng, *shape, **scene) for _ in range(TRIALS)), strict=True
+    )
+    found = estimate_all(data)
+    patch = np.arange(TRIALS), np.nanargmax(found.powers, 1)
+    widths = shape[0] / 2 * np.cos(angles) * found.spread[patch]
+    errors = shape[0] / 2 * abs(np.sin(found.angles[patch]) - np.sin(angles))
+    assert np.mean(errors < bins) >= least(0.98, TRIALS)
+    assert np.median(widths) == pytest.approx(bins, rel=0.2)
+    assert np.median(found.noise_variance) == pytest.approx(1, rel=0.2)
+
+
 def test_with_the_count_given_a_patch_counts_once(rng):
     data = [imperfect_scenes.flawed_wave(rng, rays=0.5, steady=False)[0] for _ in range(TRIALS)]
     given, counted = estimate_all(data, num_sources=2), estimate_all(data)
