@@ -58,13 +58,13 @@ class _Shares(NamedTuple):
     unexplained: Bool[Array, ""]
 
 
-def _most_share(covariances: Array, atoms: Array, shares: Array) -> Float[Array, " bins"]:
+def _most_share(spectra: Spectra, atoms: Array, shares: Array, waves: Array) -> Array:
     """The factor, up to 1, by which the sources' shares must shrink where hum fills a bin.
 
     At low frequencies it is much like any wave. But it has one phase in all channels, and a wave's
     delays put a known part of its power outside every such signature.
     """
-    real, sensors = covariances.real, len(covariances)
+    real, sensors = spectra.covariances.real, len(spectra.covariances)
     signature = jnp.where(diagonal(real) == diagonal(real).max(0)[None], 1, 0).astype(real.dtype)
     for _ in range(2):  # the power method; it falls short only where no signature dominates
         signature = product(real, signature[:, None])[:, 0]
@@ -74,7 +74,13 @@ def _most_share(covariances: Array, atoms: Array, shares: Array) -> Float[Array,
     # Outside any such signature, and outside this one, which may only be the sensors' gains.
     apart = sensors - abs((atoms**2).sum(1)), 2 * (sensors - abs2((atoms * signature[None]).sum(1)))
     least, due = ((jnp.maximum(shares, 0) * each).sum(0) / (2 * sensors) for each in apart)
-    return jnp.where(least > SLACK * outside, outside / (jnp.maximum(due, least) + 1e-30), 1)
+    most = outside / (jnp.maximum(due, least) + 1e-30)
+    # A tone is hum if the imaginary parts, which only delays make, are nearer to those without it.
+    shown, expected = ((x.imag * waves.imag).sum((0, 1)) for x in (spectra.covariances, waves))
+    tone = spectra.steady**2 * spectra.looks > -LEVEL
+    hum = tone & (shown < (1 - spectra.steady / 2) * expected)
+    most = jnp.where(hum, jnp.minimum(most, 1 - spectra.steady), most)
+    return jnp.where(hum | (least > SLACK * outside), most, 1)
 
 
 def _shares(sky: Sky, spectra: Spectra, places: Places, live: Array, blur: Array) -> _Shares:
@@ -91,15 +97,13 @@ def _shares(sky: Sky, spectra: Spectra, places: Places, live: Array, blur: Array
     heard = jnp.where(live[:, None], (beams - sensors) / pairs, 0)
     shares = jnp.clip(product(inverse(overlaps, count), heard[:, None], count)[:, 0], -1, 1)
     levels = jnp.where(spectra.used, spectra.powers, 0)
-    powers = jnp.maximum(
-        matmul(shares, levels * _most_share(spectra.covariances, atoms, shares)), 0
-    )
+    waves = product(atoms.swapaxes(0, 1), shares[:, None] * atoms.conj(), count)
+    powers = jnp.maximum(matmul(shares, levels * _most_share(spectra, atoms, shares, waves)), 0)
     whole = levels.sum()
     powers *= jnp.minimum(whole / (powers.sum() + 1e-30), 1)
 
     # The squared coherence that is due neither to the sources, nor to diffuse sound or chance.
     apart = 1 - identity(spectra.covariances)
-    waves = product(atoms.swapaxes(0, 1), shares[:, None] * atoms.conj(), count)
     rest, diffuse = (spectra.covariances - waves) * apart, spectra.diffuse * apart
     amount = jnp.clip(inner(rest, diffuse) / (inner(diffuse, diffuse) + 1e-6), 0, 1)
     rest -= amount[None, None, :] * diffuse

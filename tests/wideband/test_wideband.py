@@ -91,6 +91,20 @@ def test_hum_is_no_source_s_power(rng, mains):
         np.testing.assert_allclose(found.powers[slots], [1, 0.49], rtol=0.15)
 
 
+@pytest.mark.parametrize("level", [2, 10])
+def test_hum_is_not_a_talker_s_power_at_a_small_array(rng, level):
+    """There a low voice has hardly any delays either."""
+    positions, seconds = sounds.ring(4, 0.035), np.arange(RATE) / RATE
+    hum = level * sum(np.sin(2 * np.pi * n * 50 * seconds + n) / n for n in (1, 3, 5, 7, 9))
+    powers = []
+    for azimuth in rng.uniform(-180, 180, 10):
+        signals = scene(rng, positions, [(azimuth, 0)], [talker(rng, RATE)], 20)
+        found = estimate(np.float32(signals + rng.uniform(0.7, 1.3, (4, 1)) * hum), positions)
+        powers += [found.powers[matched(found.azimuth_deg, [azimuth])[0][0]]]
+    # A pitch beside a harmonic is masked, so a power may be low.
+    assert np.median(powers) == pytest.approx(1, rel=0.2) and max(powers) < 1.6
+
+
 @pytest.mark.parametrize("motor", [0, 1])
 def test_a_ping_is_found_by_its_first_arrival(rng, motor):
     positions, scores = sounds.ring(4, 0.035), []
