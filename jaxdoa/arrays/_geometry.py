@@ -41,7 +41,7 @@ def path_differences(
     xp: Any = jnp,
 ) -> Any:
     """r - |r u - p| with curvature 1 / r, written so that it passes smoothly through infinity."""
-    along = (units[:, None, :] * positions[None, :, :]).sum(2)
+    along = sum(units[:, n, None] * positions[None, :, n] for n in range(3))
     if curvatures is None:
         return along
     curve = curvatures[:, None]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxdoa.numerics._algebra import matmul
+from jaxdoa.numerics._algebra import inner_products, matmul
 
 Weights = Float[Array, " sensors"] | None  # None if all are equal
 
@@ -25,7 +25,7 @@ class Waves(NamedTuple):
         """Their inner products with each other, and with the rows."""
         basis = self.values.reshape(-1, rows.shape[1])
         # On a CPU this is faster than a line's closed form, the kernel and its two derivatives.
-        both = matmul(basis.conj(), jnp.concatenate([basis, rows]).T)
+        both = inner_products(basis, jnp.concatenate([basis, rows]))
         return both[:, : len(basis)], both[:, len(basis) :]
 
     def summed(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 COUNTED = 512  # values; up to here comparing all pairs is faster than sorting
 TINY_PRODUCT = 512  # multiplications; up to here a fused loop beats a library call
@@ -32,6 +32,16 @@ def matmul(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array,
     if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= TINY_PRODUCT:
         return (a[:, :, None] * b[None, :, :]).sum(1)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def inner_products(
+    first: Complex[Array, "m size"], second: Complex[Array, "n size"]
+) -> Complex[Array, "m n"]:
+    """Of long rows, with the first conjugated. XLA's real product is twice as fast on a CPU."""
+    m, n = len(first), len(second)
+    left, right = (jnp.concatenate([each.real, each.imag]) for each in (first, second))
+    parts = matmul(left, right.T)
+    return lax.complex(parts[:m, :n] + parts[m:, n:], parts[:m, n:] - parts[m:, :n])
 
 
 def largest(values: Float[Array, " n"], count: int) -> Int[Array, " count"]:

@@ -27,7 +27,7 @@ from jaxdoa.numerics._algebra import (
     whitener,
 )
 from jaxdoa.numerics._control import choose
-from jaxdoa.numerics._tails import KNOWN, ratio_chance
+from jaxdoa.numerics._tails import sum_limit
 from jaxdoa.refine._fit import Fit, evaluate, spare
 from jaxdoa.refine._humps import VALLEY, Spectrum, smoothed, summits
 from jaxdoa.refine._report import Report, student
@@ -39,8 +39,8 @@ EMPTY = -3.0  # the log likelihood ratio of a patch to a point, under which a ga
 EXTENT = 4.0  # spreads; a Gaussian patch has under a 10,000th of its power farther out
 ROOM = 4  # dimensions that the waves must leave; in fewer, any scene looks like a row
 # A hump is the noise's colour unless it ends within this share of the sky, or falls by more than
-# this factor from half of its width to its end. A first-order autoregression falls by 4 at most.
-WIDEST, STEEPEST = 0.3, 4.5
+# this factor from half of its width to its end. An autoregression falls by 4, and scatters.
+WIDEST, STEEPEST = 0.3, 7.0
 FOOT = 1.5  # times the floor, where a hump ends: two deviations of a smoothed level
 Slots = Bool[Array, " slots"]
 
@@ -67,7 +67,7 @@ def _filling(
     powers = jnp.maximum(energy(fit.amplitudes, 1) / (problem.looks * noise) - fit.leak, 0)
     expected = outside * (powers * jnp.minimum(nearest, 1) / 12)[None, :]
     patch, point = (jnp.log1p(x) + seen / (1 + x) for x in (expected, SLIGHT / 4 * expected))
-    filled = (point > patch) & (ratio_chance(seen, looks, KNOWN) < NEAR_LEVEL)
+    filled = (point > patch) & (seen > sum_limit(NEAR_LEVEL, 1, 1 / looks))
     return jnp.where(fit.active, looks * (point - patch).max(0), -jnp.inf), filled.any(0)
 
 
@@ -231,7 +231,7 @@ def _humps(problem: Problem, split: Split, fit: Fit, plane: Steering, report: Re
     row = ((count > 2) & (odds.sum(1) > EMPTY * count)) | (filled & (count > 1))
     row &= jax.vmap(lambda each: _has_waveforms(fit, each, floor * problem.looks))(waves)
     # Half of all that is raised lies so high, though the taper widens a peak by two beams.
-    high = (sky & (level > STEEPEST * FOOT**2 * floor)).sum() - 2 * beams.area
+    high = (sky & (level > STEEPEST * FOOT * floor)).sum() - 2 * beams.area
     ends = 2 * high > (sky & (filled_in > FOOT * floor)).sum()
     ends |= (cells & sky[None, :]).sum(1) < WIDEST * sky.sum()
     raised = ends & (jnp.where(cells, level[None, :], 0).max(1) > VALLEY * floor)

@@ -124,9 +124,15 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
     gain = jnp.where(overfull, now.scores[1] - best.scores[1], now.scores[0] - best.scores[0])
     better = stands & (gain > MARGIN)
 
-    # Only a set that may be reported needs to settle all the way.
+    # Only a set that may be reported needs to settle all the way. One that is not to grow is given
+    # up if steps like its next would not catch up with the best in time.
     patient = trial.age < MOST_AGE * (1 if epsilon(gain) > 1e-10 else 3)
-    stay = patient & jnp.where(better, ~descent.settled, descent.promise > 5 * MARGIN)
+    behind = (trial.patience == 0) & ~overfull & ~short & ~surplus
+    behind = jnp.where(behind, best.scores[0] - verdict.hope, 0)
+    worthwhile = descent.promise > jnp.maximum(5 * MARGIN, behind / (size.steps * MOST_AGE))
+    outgrown = peaks.hopeful[0] & (peaks.masked[0] > MOST) & (count < problem.slots)
+    settled = descent.settled | (outgrown & (descent.promise < MARGIN))
+    stay = patient & jnp.where(better, ~settled, worthwhile)
     overfull |= surplus & ~unpaid.any() & ~stay
     better, stay, overfull, short, stands = once(better & ~stay, stay, overfull, short, stands)
     kept = choose(better | (first & ~surplus), now, best)
