@@ -1,0 +1,67 @@
+"""Rows: neighbouring waves that may stand for one source, as a quadrature rule's nodes do."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxdoa.model._problem import Problem
+from jaxdoa.numerics._algebra import adjoint, diagonal, energy, matmul
+from jaxdoa.numerics._tails import sum_limit
+from jaxdoa.refine._fit import Fit
+from jaxdoa.refine._humps import VALLEY
+from jaxdoa.refine._survey import NEAR_LEVEL, SLIGHT
+
+REACH = 1.5  # beamwidths; farther apart, a patch would have needed a wave in between
+EMPTY = -3.0  # the log likelihood ratio of a patch to a point, under which a gap is empty
+EXTENT = 4.0  # spreads; a Gaussian patch has under a 10,000th of its power farther out
+Slots = Bool[Array, " slots"]
+
+
+def neighbours(problem: Problem, fit: Fit) -> Float[Array, " slots"]:
+    """The squared gap to the nearest other wave."""
+    apart = fit.active[None, :] & ~jnp.eye(len(fit.active), dtype=bool)
+    squares = (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0)
+    return jnp.where(apart, squares, jnp.inf).min(1)
+
+
+def filling(
+    problem: Problem, fit: Fit, nearest: Array, strain: Array, looks: Array, noise: Array
+) -> tuple[Float[Array, " slots"], Slots]:
+    """The log likelihood ratio that a wave stands for the stretch of sky up to its neighbours, and
+    whether that is the likelier and a point is also rejected.
+
+    Then the residual along its slope, the `strain`, holds a twelfth of the squared gap times its
+    power. Smooth errors of the array may give a point a small part of that.
+    """
+    slots, axes = len(fit.active), len(problem.steering.periodic)
+    outside = diagonal(fit.outside).real.reshape(-1, slots)[:axes] + 1e-30
+    seen = strain.reshape(-1, slots)[:axes] / (outside * looks * noise)
+    powers = jnp.maximum(energy(fit.amplitudes, 1) / (problem.looks * noise) - fit.leak, 0)
+    expected = outside * (powers * jnp.minimum(nearest, 1) / 12)[None, :]
+    patch, point = (jnp.log1p(x) + seen / (1 + x) for x in (expected, SLIGHT / 4 * expected))
+    filled = (point > patch) & (seen > sum_limit(NEAR_LEVEL, 1, 1 / looks))
+    return jnp.where(fit.active, looks * (point - patch).max(0), -jnp.inf), filled.any(0)
+
+
+def has_waveforms(fit: Fit, waves: Slots, noise: Array) -> Bool[Array, ""]:
+    """Whether these waves hold more than one waveform. Echoes are real directions, and stay."""
+    amplitudes = jnp.where(waves[:, None], fit.amplitudes, 0)
+    inner = matmul(adjoint(amplitudes), matmul(fit.gram, amplitudes))
+    total = diagonal(inner).real.sum()
+    return total - jnp.sqrt(energy(inner)) > VALLEY * waves.sum() * noise + 1e-5 * total
+
+
+def within(
+    problem: Problem, fit: Fit, rows: Bool[Array, "rows slots"], heights: Float[Array, " slots"]
+) -> Bool[Array, "rows slots"]:
+    """The weaker waves that lie in a row's own extent, and are of no row. Its outer ones stand
+    for a few rays each, so their gaps can look empty."""
+    weights = jnp.where(rows, heights[None, :], 0)
+    shares = weights / (weights.sum(1, keepdims=True) + 1e-30)
+    # A wave's mean squared gap to the row is the row's variance more than that to its centre.
+    apart = matmul(shares, (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0))
+    variances = (shares * apart).sum(1, keepdims=True) / 2
+    weaker = heights[None, :] < weights.sum(1, keepdims=True)
+    squares = jnp.where(weaker, apart / (variances + 1e-12) - 1, jnp.inf)
+    return (
+        (fit.active & ~rows.any(0))[None, :] & (squares == squares.min(0)) & (squares < EXTENT**2)
+    )
