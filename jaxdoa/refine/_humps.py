@@ -23,9 +23,10 @@ FOOT = 1.5  # times the floor, where a hump ends: two deviations of a smoothed l
 Spectrum = Float[Array, " points"]
 
 
-def is_humped(problem: Problem, spectrum: Spectrum, looks: Array) -> Bool[Array, ""]:
-    """A quick look: whether it may have a hump that is not the noise's colour."""
-    steering = problem.steering
+@jax.jit  # a round asks twice
+def is_humped(problem: Problem, split: Split, spectrum: Spectrum) -> Bool[Array, ""]:
+    """A quick look: whether the weak columns' beams have a hump that is not the noise's colour."""
+    steering, looks = problem.steering, jnp.maximum(split.looks, 1)
     # Colour falls slowly and steadily. So rings about the top are compared, each twice as wide.
     grid = steering.whole_grid(steering.grid(), spectrum.dtype)
     squares = (steering.gaps(take(grid, jnp.argmax(spectrum)[None]), grid) ** 2).sum(0)

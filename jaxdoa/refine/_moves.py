@@ -14,6 +14,7 @@ from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, diagonal, energy, largest, matmul
 from jaxdoa.refine._chance import plain_price
 from jaxdoa.refine._fit import Fit, Sources, spare
+from jaxdoa.refine._humps import is_humped
 from jaxdoa.refine._patches import may_be_patchy
 from jaxdoa.refine._score import Verdict
 from jaxdoa.refine._split import GAP, Split
@@ -79,6 +80,11 @@ def best_peaks(
     # Under a hump of noise, only a peak that stands clear of the hump.
     level = seen.noise.raised(seen.looks)[slots:]
     above = rows * weak > jnp.where(level > 1, GAP * level, 1 + 4 / jnp.sqrt(split.looks + 1e-9))
+    # A hump that is no colour may be close sources, if the snapshots are too few to show them all.
+    # One that takes more waves than can hide each other is left for a patch.
+    if problem.steering.has_patches and 1 < problem.num_snapshots < PATIENCE:
+        hidden = (weak * PATIENCE > 1) & (fit.order < PATIENCE)
+        above |= hidden & is_humped(problem, split, seen.spectrum)
     strong = jnp.where(verdict.loud, strong - (split.rank - 1) / rows, 0)
     masked = jnp.maximum(strong, jnp.where(above, weak, 0))
 

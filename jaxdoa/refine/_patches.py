@@ -39,7 +39,7 @@ def may_be_patchy(problem: Problem, split: Split, fit: Fit, spectrum: Spectrum) 
     strain, looks = (abs2(fit.strain) * split.weak[None, :]).sum(1), jnp.maximum(split.looks, 1)
     odds = filling(problem, fit, nearest, strain, looks, fit.noise)[0]
     rows = ((nearest < REACH**2) & (odds > EMPTY)).any()
-    return problem.learn_noise & (split.looks > 1) & (rows | is_humped(problem, spectrum, looks))
+    return problem.learn_noise & (split.looks > 1) & (rows | is_humped(problem, split, spectrum))
 
 
 def _offsets(steering: Steering, origins: Places, places: Places) -> Float[Array, "origins axes n"]:

@@ -84,6 +84,12 @@ def test_close_points_stay_points(rng, count, gap, snr_db):
     assert np.mean(found.num_sources == count) >= least(0.98, TRIALS)
 
 
+def test_more_close_points_than_snapshots_stay_points(rng):
+    angles = scenes.cluster_angles(rng, 3 * TRIALS, 32, 6, 0.8, 1.4)
+    found = estimate_all(scenes.draw(rng, angles, 32, 4, 10).snapshots)
+    assert np.mean(found.num_sources == 6) >= least(0.95, 3 * TRIALS)
+
+
 @pytest.mark.parametrize("shape", [(16, 256), (128, 10)], ids=str)
 def test_the_speckle_of_an_offset_and_a_burst_is_no_patch(rng, shape):
     data = scenes.draw(rng, scenes.spread_angles(rng, TRIALS, shape[0], 2), *shape, 10).snapshots
