@@ -13,7 +13,7 @@ from jaxdoa.arrays._geometry import path_differences
 from jaxdoa.arrays._kernel import phasor
 from jaxdoa.arrays._scatter import NEAREST, WIDTH, depth_of
 from jaxdoa.arrays._steering import Places, Steering, Sums
-from jaxdoa.numerics._algebra import energy, safe_sqrt
+from jaxdoa.numerics._algebra import energy, greatest, safe_sqrt
 
 BENDS = 2
 LEAST_SENSORS = 4  # on fewer, a bent wave fits nearly any signature
@@ -120,7 +120,7 @@ def with_bends(plane: Steering) -> Steering:
         return plane
     squares, (nearest, scale) = (positions**2).sum(1), depth_of(positions, jnp)
     # Both end a step past the last sensors of a line.
-    radii = safe_sqrt(squares / squares.max()) * (len(squares) - 1) / (len(squares) + 1)
+    radii = safe_sqrt(squares / greatest(squares)) * (len(squares) - 1) / (len(squares) + 1)
     windows = jnp.stack([1 - radii**2, 1 + jnp.cos(math.pi * radii)])
     windows = 1 - windows / windows.mean(1, keepdims=True)
     strengths = jnp.sqrt((windows**2).mean(1) + 1e-12)

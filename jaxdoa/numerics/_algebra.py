@@ -57,6 +57,12 @@ def largest(values: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     return top(lax.stop_gradient(values))
 
 
+def greatest(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """Their maximum, with a finite derivative. That of `max` divides by how many values equal it,
+    which is none if XLA computes them again with other rounding."""
+    return at(values, jnp.argmax(values))
+
+
 def ranks(values: Float[Array, " n"]) -> Int[Array, " n"]:
     """0 for the largest. Of equal values the first comes first."""
     index = jnp.arange(len(values))

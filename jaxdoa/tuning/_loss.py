@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxdoa.message_passing._readout import MERGE_DISTANCE, centre
-from jaxdoa.numerics._algebra import matmul
+from jaxdoa.numerics._algebra import greatest, matmul
 
 ROBUST_SCALE = 20.0  # squared errors beyond this many bounds count only logarithmically
 WINDOW_SOFTNESS = 0.07  # bins squared
@@ -55,7 +55,7 @@ def default_loss(beliefs: Beliefs, truth: Truth) -> Float[Array, ""]:
     gaps -= size * turns
     least = 1e-6 * truth.detection_level
 
-    lead = _window(gaps) * (beliefs.energies / (beliefs.energies.max() + least))[None, :] ** 2
+    lead = _window(gaps) * (beliefs.energies / (greatest(beliefs.energies) + least))[None, :] ** 2
     lead /= lead.sum(1, keepdims=True) + 1e-12
     window = _window(gaps - (lead * gaps).sum(1, keepdims=True))
     window = jnp.where(truth.present[:, None], window, 0)

@@ -73,7 +73,7 @@ def test_unrolled_gradients_match_finite_differences(float64, rng, variant):
 def test_unrolled_gradients_are_finite_in_float32_on_awkward_data(rng, variant):
     method = variant(max_iterations=10)
     wave = scenes.steering(scenes.at_bins([2], 16), 16)
-    for data in (wave, wave + 0.1 * scenes.noise(rng, 16, 1), scenes.noise(rng, 16, 1)):
+    for data in (wave, *(wave + 0.1 * scenes.noise(rng, 20, 16, 1)), *scenes.noise(rng, 20, 16, 1)):
         angles = np.float32([[scenes.at_bins(2, 16), np.nan]])
         labelled = Batch(data[None].astype(np.complex64), angles), jaxdoa.ULA(16)
         free = to_free(method, None, True)
