@@ -63,6 +63,11 @@ def count_unknown() -> Iterator[list[str]]:
         name = f"{'coherent ' * coherent}pair {separation} bins apart, T=10, {snr_db} dB"
         right = np.mean(jaxdoa.estimate(pairs.snapshots).num_sources == 2)
         yield [f"{name}: right count", f"{right:.1%}"]
+    for snapshots in (2, 3):
+        angles = scenes.cluster_angles(np.random.default_rng(1), TRIALS, 128, 6, 0.8, 1.4)
+        data = scenes.draw(np.random.default_rng(2), angles, 128, snapshots, 10).snapshots
+        right = np.mean(jaxdoa.estimate(data).num_sources == 6)
+        yield [f"six 0.8 to 1.4 bins apart, T={snapshots}, 10 dB: right count", f"{right:.1%}"]
     for false_alarm in (0.01, 0.1):
         counts = [
             jaxdoa.estimate(scenes.noise(rng, TRIALS, 128, 10), false_alarm=false_alarm).num_sources

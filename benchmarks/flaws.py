@@ -39,7 +39,9 @@ def random_mixes() -> Iterator[list[str]]:
 
 
 def waves() -> Iterator[list[str]]:
-    for seed, (name, scene) in enumerate((imperfect_scenes.BENT | imperfect_scenes.SPREAD).items()):
+    few = {"fading rays over 2 bins RMS, T=3": {"rays": 2, "steady": False, "snapshots": 3}}
+    named = imperfect_scenes.BENT | imperfect_scenes.SPREAD | few
+    for seed, (name, scene) in enumerate(named.items()):
         rng = np.random.default_rng(100 + seed)
         yield [name, *percent(imperfect_scenes.wave_shares(rng, TRIALS, **scene))]
 

@@ -170,6 +170,8 @@ BENT = {
 SPREAD = {
     "echoes over 2 bins RMS": {"rays": 2},
     "fading rays over 0.5 bins RMS": {"rays": 0.5, "steady": False},
+    "fading rays over 2 bins RMS": {"rays": 2, "steady": False},
+    "moving by 0.3 bins": {"drift": 0.3},
     "moving by 3 bins": {"drift": 3},
     "small: fading rays over 0.3 bins RMS": {**_SMALL, "rays": 0.3, "steady": False},
 }
