@@ -178,5 +178,7 @@ def with_patches(problem: Problem, split: Split, report: Report) -> Report:
     solution = old._replace(**both, active=active, noise_variance=noise, status=status)
     bends = jnp.concatenate([report.bends, 0 * report.bends])[order]
     blur = jax.tree.map(lambda x: jnp.tile(x, 2)[order], report.blur)
-    patchy = new.active.any() & ((count >= problem.slots) | (not problem.count_known))
+    # A faint source that is tapered or curved raises its own CFAR level, and is left as a hump.
+    patchy = new.active.any() | (waiting.any() & (not problem.count_known))
+    patchy &= (count >= problem.slots) | (not problem.count_known)
     return choose(patchy, report._replace(solution=solution, bends=bends, blur=blur), report)

@@ -84,6 +84,14 @@ def test_close_points_stay_points(rng, count, gap, snr_db):
     assert np.mean(found.num_sources == count) >= least(0.98, TRIALS)
 
 
+def test_a_faint_source_is_not_hidden_by_its_own_taper(rng):
+    angles = scenes.spread_angles(rng, TRIALS, 128, 2, 20)
+    trials = scenes.draw(rng, angles, 128, 10, [20, -3], gains=np.hanning(130)[1:-1])
+    found = estimate_all(trials.snapshots)
+    gaps = np.nan_to_num(64 * abs(np.sin(found.angles) - np.sin(angles[:, 1:])), nan=9).min(1)
+    assert np.mean(gaps < 0.5) >= least(0.98, TRIALS)
+
+
 def test_more_close_points_than_snapshots_stay_points(rng):
     angles = scenes.cluster_angles(rng, 3 * TRIALS, 32, 6, 0.8, 1.4)
     found = estimate_all(scenes.draw(rng, angles, 32, 4, 10).snapshots)
