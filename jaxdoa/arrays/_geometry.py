@@ -41,6 +41,7 @@ def path_differences(
     xp: Any = jnp,
 ) -> Any:
     """r - |r u - p| with curvature 1 / r, written so that it passes smoothly through infinity."""
+    # Written out, as XLA's CPU backend gives a sum over an axis a kernel of its own.
     along = sum(units[:, n, None] * positions[None, :, n] for n in range(3))
     if curvatures is None:
         return along

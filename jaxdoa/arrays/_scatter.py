@@ -40,7 +40,8 @@ def depth_of(centred: Any, xp: Any) -> tuple[Any, Any]:
     squares = (centred**2).sum(1)
     # On a ring the squares are all alike, and only the oblique term -(p.u)^2 varies.
     spread = xp.maximum(squares.std(), 0.35 * squares.mean())
-    return 1 / (NEAREST * xp.sqrt(squares[xp.argmax(squares)])), WIDTH * spread / 2
+    farthest = squares[xp.argmax(squares)]  # `greatest`, for NumPy too
+    return 1 / (NEAREST * xp.sqrt(farthest)), WIDTH * spread / 2
 
 
 def _lattice_step(along: Float[Array, " sensors"]) -> Float[Array, ""]:

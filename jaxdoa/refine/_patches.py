@@ -15,13 +15,7 @@ from jaxdoa.arrays._bent import Bent, BentPlaces
 from jaxdoa.arrays._steering import Places, Steering, joined, take
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.numerics._algebra import (
-    abs2,
-    diagonal,
-    energy,
-    largest,
-    matmul,
-)
+from jaxdoa.numerics._algebra import abs2, diagonal, energy, largest, matmul
 from jaxdoa.numerics._control import choose
 from jaxdoa.refine._fit import Fit, evaluate, spare
 from jaxdoa.refine._humps import FOOT, VALLEY, WIDEST, Spectrum, is_humped, leftover, summits
@@ -179,6 +173,7 @@ def with_patches(problem: Problem, split: Split, report: Report) -> Report:
     bends = jnp.concatenate([report.bends, 0 * report.bends])[order]
     blur = jax.tree.map(lambda x: jnp.tile(x, 2)[order], report.blur)
     # A faint source that is tapered or curved raises its own CFAR level, and is left as a hump.
-    patchy = new.active.any() | (waiting.any() & (not problem.count_known))
-    patchy &= (count >= problem.slots) | (not problem.count_known)
+    patchy = (new.active | waiting).any()
+    if problem.count_known:
+        patchy = new.active.any() & (count >= problem.slots)
     return choose(patchy, report._replace(solution=solution, bends=bends, blur=blur), report)

@@ -58,7 +58,9 @@ class _Shares(NamedTuple):
     unexplained: Bool[Array, ""]
 
 
-def _most_share(spectra: Spectra, atoms: Array, shares: Array, waves: Array) -> Array:
+def _most_share(
+    spectra: Spectra, atoms: Array, shares: Array, waves: Array
+) -> Float[Array, " bins"]:
     """The factor, up to 1, by which the sources' shares must shrink where hum fills a bin.
 
     At low frequencies it is much like any wave. But it has one phase in all channels, and a wave's
