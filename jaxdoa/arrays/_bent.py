@@ -62,6 +62,10 @@ class Bent(Steering):
     def beamwidth(self) -> Float[Array, ""]:
         return self.plane.beamwidth
 
+    @property
+    def sensors(self) -> Float[Array, "sensors 3"]:
+        return self.positions
+
     def curvatures(self, places: BentPlaces) -> Float[Array, " sources"]:
         limit = 0.9 * NEAREST * self.depth  # not into the array itself
         return jnp.clip(places.bends[:, 0], -limit, limit) * (limit > 0) / self.scale

@@ -18,6 +18,7 @@ from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.numerics._batching import map_where, row_of, until_done
 from jaxdoa.numerics._control import choose, only_if
 from jaxdoa.numerics._packing import Packed
+from jaxdoa.refine._fields import can_hide_a_field, without_fields
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._patches import with_patches
 from jaxdoa.refine._report import Report, describe
@@ -85,7 +86,7 @@ def _in_all_slots(found: Report, setup: Setup, task: Task) -> Report:
     def padded(x: Array) -> Array:
         return jnp.pad(x, [(0, slots - len(x))] + [(0, 0)] * (x.ndim - 1)) if x.ndim else x
 
-    wider = jax.tree.map(padded, found._replace(uncorrelated=None))  # which has no axis of slots
+    wider = jax.tree.map(padded, found._replace(field_fits=None, uncorrelated=None))
     solution = wider.solution._replace(places=places)
     return wider._replace(solution=solution, uncorrelated=found.uncorrelated)
 
@@ -123,6 +124,8 @@ def searched(
     def ended(n: Array) -> Packed:
         (problem, columns, units, iterations, beyond), setup = fixed_of(n), trial(n)[1]
         report, cramped = outcome(problem, row_of(searches, n).opened())
+        if thorough and can_hide_a_field(problem):
+            report = without_fields(size.model(problem), columns, report)
         if thorough and task.num_snapshots > 1 and problem.steering.has_patches:
             report = with_patches(size.model(problem), columns, report)
         report = report._replace(solution=report.solution._replace(iterations=iterations))

@@ -1,155 +1,27 @@
-"""Humps in the beams of a fit's residual: their floor, and a watershed between them."""
+"""Humps: the stretches of sky that stand out of the noise, as waves or as residual."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoa.arrays._steering import Steering, beside, take
+from jaxdoa.arrays._steering import Places, Steering, beside, take
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import adjoint, energy, matmul, quantile, whiteners
-from jaxdoa.numerics._control import choose, loop
+from jaxdoa.numerics._algebra import diagonal, energy, largest, matmul
+from jaxdoa.numerics._control import loop
+from jaxdoa.refine._colour import Spectrum
 from jaxdoa.refine._fit import Fit
-from jaxdoa.refine._split import GAP, Split
-from jaxdoa.refine._survey import LEAST_HOLE, SLIGHT
+from jaxdoa.refine._leftover import FOOT, LOOKS, VALLEY, Floor, Leftover
+from jaxdoa.refine._report import Report
+from jaxdoa.refine._rows import EMPTY, REACH, filling, has_waveforms, neighbours, within
 
-VALLEY = 4.0  # the factor by which the level falls between two humps
-LOOKS = 16.0  # behind a smoothed level; noise then passes VALLEY times its floor once in 10^8
-# A hump is the noise's colour unless it ends within this share of the sky, or falls by more than
-# this factor from half of its width to its end. An autoregression falls by 4, and scatters.
-WIDEST, STEEPEST = 0.3, 7.0
-FOOT = 1.5  # times the floor, where a hump ends: two deviations of a smoothed level
-Spectrum = Float[Array, " points"]
+ROOM = 4  # dimensions that the waves must leave; in fewer, any scene looks like a row
+WIDEST = 0.3  # of the sky; a wider hump that is not steep may be a colour of some other kind
 
 
-@jax.jit  # a round asks twice
-def is_humped(problem: Problem, split: Split, spectrum: Spectrum) -> Bool[Array, ""]:
-    """A quick look: whether the weak columns' beams have a hump that is not the noise's colour."""
-    steering, looks = problem.steering, jnp.maximum(split.looks, 1)
-    # Colour falls slowly and steadily. So rings about the top are compared, each twice as wide.
-    grid = steering.whole_grid(steering.grid(), spectrum.dtype)
-    squares = (steering.gaps(take(grid, jnp.argmax(spectrum)[None]), grid) ** 2).sum(0)
-    edges = jnp.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1.01], spectrum.dtype)[:, None] ** 2
-    rings = (edges[:-1] * squares.max() <= squares) & (squares < edges[1:] * squares.max())
-    levels = (rings * spectrum[None, :]).sum(1) / (rings.sum(1) + 1e-9)
-    levels = jnp.where(rings.any(1), levels, levels.max())
-    # Whittle's deviance from the rings, which noise and a steady fall keep under this bound.
-    deviance = jnp.log((rings * levels[:, None]).sum(0) / (spectrum + 1e-30) + 1e-30).mean()
-    # A hump's sidelobes fall as steadily. On a line, the fourth ring gets 1.8 / M of its mean.
-    sidelobes = 1.8 * (1 + 2 / jnp.sqrt(looks)) * spectrum.mean() / problem.size
-    steady = (deviance < 1 / looks + 0.2) & (levels[3] - sidelobes > FOOT * levels.min())
-    steady &= (levels[1:-1] < STEEPEST * levels[2:]).all()
-    humped = (spectrum.max() > 2 * VALLEY * levels.min()) & (levels[0] > 2 * levels.min())
-    return humped & ~steady
-
-
-def _smoothed(steering: Steering, spectrum: Spectrum, looks: Array) -> Spectrum:
-    """Averaged over as many beams as make up LOOKS values."""
-    # A bell of deviation s holds 3.5 s beams along an axis. A turn adds 1/8 to s squared.
-    turns = 8 * ((LOOKS / looks) ** (1 / len(steering.periodic)) / 3.5) ** 2
-
-    def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        done, level = carry
-        for axis, closed in enumerate(steering.periodic):
-            level = level / 2 + sum(beside(level, axis, closed)) / 4
-        return done + 1, level
-
-    first = 0 * turns, spectrum.reshape(steering.grid())
-    return loop(lambda carry: carry[0] < turns, turn, first, spectrum)[1].ravel()
-
-
-def _fresh(
-    problem: Problem, split: Split, fit: Fit
-) -> tuple[Complex[Array, "rows rows"], Float[Array, ""], Complex[Array, "slots slots"]]:
-    """The projection off the sources' strong waveforms, which the array's errors follow; the
-    snapshots that it leaves; and the amplitudes of an orthonormal basis of the atoms."""
-    head, rows = split.head, len(fit.left)
-    strong = fit.amplitudes[:, :head] * (split.strong > 0)[None, :]
-    strong /= jnp.sqrt(fit.leak * fit.noise * problem.live + problem.floor)[:, None]
-    eye = jnp.eye(head, dtype=strong.dtype)
-    root, basis = whiteners(eye + matmul(strong.T, strong.conj()), fit.padded_gram)
-    kept = matmul(adjoint(root), root)
-    whole = jnp.eye(rows, dtype=strong.dtype).at[:head, :head].set(kept)
-    return whole, problem.looks - head + energy(kept), basis
-
-
-def _taper(problem: Problem, plane: Steering) -> Float[Array, " sensors"]:
-    taper = problem.weighted(plane.taper(problem.size)[None, :])[0]
-    return taper / jnp.sqrt(energy(taper) / problem.size)
-
-
-class _Beams(NamedTuple):
-    spectrum: Spectrum
-    area: Float[Array, ""]  # the cells that make one beam
-    kept: Bool[Array, " rows"]
-    looks: Float[Array, ""]  # the independent ones that the floor is worth
-
-
-def _beams(
-    problem: Problem, split: Split, plane: Steering, rows: Array, sky: Array, evenness: Array
-) -> _Beams:
-    """The rows' tapered beams.
-
-    A strong row that is loud all over the sky is an offset or a burst, whose speckle is no hump.
-    """
-    head, taper = split.head, _taper(problem, plane)[None, :]
-    strong = jnp.pad(split.strong > 0, (0, len(rows) - head))
-    group = jnp.append(jnp.where(strong, jnp.arange(len(rows)), head), head + 1)
-    sums = (jnp.arange(head + 2)[:, None] == group[None, :]).astype(taper.dtype)
-    spectra = plane.beams(jnp.concatenate([rows, plane.atoms(plane.blank(1))]) * taper, sums)
-    # Speckle is exponential, so a fifth of it lies under 0.22 of its mean.
-    floors = jax.vmap(lambda x: quantile(jnp.where(sky, x, -1), sky.sum(), 0.2))(spectra[:-1])
-    speckle = floors[:head] / 0.22
-    kept = speckle < jnp.maximum(
-        GAP * floors[head] / jnp.maximum(sums[head].sum(), 1), SLIGHT / GAP * spectra[:head].mean(1)
-    )
-    spectrum = (spectra[:head] * kept[:, None]).sum(0) + spectra[head]
-    shares = jnp.append(speckle * kept, floors[head]) + 1e-30
-    shares /= shares.sum()
-    looks = 1 / (energy(shares[:head]) + shares[head] ** 2 / jnp.maximum(split.looks * evenness, 1))
-    kept = ~strong | jnp.resize(kept, strong.shape)
-    return _Beams(spectrum, spectra[-1].sum() / problem.size, kept, looks)
-
-
-class Leftover(NamedTuple):
-    level: Spectrum  # smoothed
-    floor: Float[Array, ""]
-    masses: Spectrum  # the power over the floor in each cell
-    steep: Bool[Array, ""]  # the level falls to the floor faster than a colour's
-    fresh: Complex[Array, "rows rows"]  # gives the rows that all this is of
-    looks: Float[Array, ""]  # how many snapshots those are
-    enough: Bool[Array, ""]  # whether they are free of the array's errors
-
-
-def leftover(
-    problem: Problem, split: Split, fit: Fit, plane: Steering, evenness: Array
-) -> Leftover:
-    fresh, looks, basis = _fresh(problem, split, fit)
-    # A row can take all the waveforms. Its gaps still show, over a floor that holds the errors.
-    enough = looks > 1.5
-    fresh, looks = choose(
-        enough, (fresh, looks), (jnp.eye(len(fresh), dtype=fresh.dtype), problem.looks)
-    )
-    sky = plane.sees(plane.whole_grid(plane.grid(), looks.dtype))
-    beams = _beams(problem, split, plane, matmul(fresh, fit.residual), sky, evenness)
-    spectrum = beams.spectrum / looks + problem.resolution
-    level = _smoothed(plane, spectrum, beams.looks)
-    # On a small array the waves can take in all the noise of a good part of the sky.
-    holes = jnp.maximum(1 - fit.waves.scan(plane, basis, _taper(problem, plane)), LEAST_HOLE)
-    filled_in = level / holes
-    floor = quantile(jnp.where(sky, filled_in, -1), sky.sum(), 0.2)
-    quiet = sky & (filled_in < 2 * floor)
-    floor = (spectrum * quiet).sum() / (holes * quiet).sum()
-
-    # Half of all that is raised lies so high, though the taper widens a peak by two beams.
-    high = (sky & (level > STEEPEST * FOOT * floor)).sum() - 2 * beams.area
-    steep = 2 * high > (sky & (filled_in > FOOT * floor)).sum()
-    masses = (spectrum - floor * holes) / beams.area
-    return Leftover(level, floor, masses, steep, fresh * beams.kept[:, None], looks, enough)
-
-
-def summits(steering: Steering, level: Spectrum) -> Int[Array, " points"]:
+def _summits(steering: Steering, level: Spectrum) -> Int[Array, " points"]:
     """For each point, the highest that it reaches without crossing a VALLEY, or a level of 0.
 
     Each point floods its neighbours up to a VALLEY under itself, and a higher flood takes over.
@@ -172,3 +44,88 @@ def summits(steering: Steering, level: Spectrum) -> Int[Array, " points"]:
     own = jnp.arange(ground.size, dtype=jnp.int32).reshape(ground.shape)
     first = level.max() > 0, ground / VALLEY, own
     return loop(lambda carry: carry[0], spill, first, level)[2].ravel()
+
+
+class Humps(NamedTuple):
+    tops: Places
+    cells: Bool[Array, "humps points"]
+    waves: Bool[Array, "humps slots"]
+    fitted: Bool[Array, " humps"]  # some wave lies in it, as a part or as a point
+    masses: Spectrum  # the residual's power over the floor, in each cell
+    floor: Float[Array, " humps"]
+    noise: Float[Array, ""]  # the floor's mean over the sky
+    row: Bool[Array, " humps"]  # its waves leave no empty gap
+    raised: Bool[Array, " humps"]  # its residual stands out, and it ends
+
+
+def _over(
+    problem: Problem, fit: Fit, plane: Steering, report: Report, left: Leftover, under: Floor
+) -> Humps:
+    slots, grid = len(fit.active), plane.whole_grid(plane.grid(), fit.left.dtype)
+    level, floor, sky = left.level, under.level, plane.sees(grid)
+    squares = (plane.gaps(report.solution.places, grid) ** 2).sum(0)
+    at, nearest = jnp.argmin(squares, 1), neighbours(problem, fit)
+    strain = energy(matmul(fit.strain, left.fresh.T), 1)
+    (over_floor, _), (over_level, filled) = (
+        filling(problem, fit, nearest, strain, left.looks, noise)
+        for noise in (floor[at], jnp.maximum(level, floor)[at])
+    )
+    inside, close = over_floor > EMPTY, nearest < REACH**2
+    # A row has taken its part out of the residual, and puts it back.
+    heights = energy(fit.amplitudes, 1) * diagonal(fit.gram).real / problem.looks
+    whole = level + matmul(jnp.where(inside & close, heights, 0), jnp.exp(-math.pi / 2 * squares))
+    whole = jnp.where(whole > FOOT * floor, whole / floor, 0)
+    summit = _summits(plane, whole)
+    tops = largest(jnp.where(summit == jnp.arange(len(whole)), whole, -1), min(slots, len(whole)))
+    cells = (summit[None, :] == tops[:, None]) & (whole > 0)[None, :]
+    waves = cells[:, at] & inside[None, :]
+
+    count, odds = (waves & close[None, :]).sum(1), jnp.where(waves, over_level[None, :], 0)
+    # A tie goes to a pair of points, and from three waves on to a row.
+    filled = (waves & filled[None, :]).any(1)
+    row = ((count > 2) & (odds.sum(1) > EMPTY * count)) | (filled & (count > 1))
+    row &= jax.vmap(has_waveforms, (None, 0, 0))(fit, waves, floor[tops] * problem.looks)
+    ends = under.steep | ((cells & sky[None, :]).sum(1) < WIDEST * sky.sum())
+    if report.field_fits is not None:  # on a small array every hump is wide
+        ends = ~report.field_fits
+    raised = ends & (cells & (level > VALLEY * floor)[None, :]).any(1)
+    # Where the slots ran out, the one wave of a row may have found no neighbour.
+    full = fit.order >= problem.slots
+    row |= full & filled
+    trusted = problem.learn_noise & ~report.rough & (problem.live - fit.order >= ROOM)
+    row, raised = row & trusted, raised & trusted & left.enough
+    waves |= close[None, :] & within(problem, fit, waves & row[:, None], heights)
+    fitted = (cells[:, at] & fit.active).any(1)
+    noise = (floor * sky).sum() / sky.sum()
+    return Humps(
+        take(grid, tops), cells, waves, fitted, under.masses, floor[tops], noise, row, raised
+    )
+
+
+def _misfit(plane: Steering, left: Leftover, under: Floor, humps: Humps) -> Float[Array, ""]:
+    """Of the floor with a bell on it for each hump: Whittle's deviance, and Schwarz's penalty."""
+    bells = humps.raised & ~humps.row
+    excess = humps.cells * bells[:, None] * jnp.maximum(left.filled_in - under.level, 0)[None, :]
+    shares = (excess / (excess.sum(1, keepdims=True) + 1e-30))[None]
+    gaps = plane.gaps(humps.tops, plane.whole_grid(plane.grid(), excess.dtype))
+    squares = (gaps - (gaps * shares).sum(2, keepdims=True)) ** 2
+    shapes = jnp.exp(-(squares / (2 * (squares * shares).sum(2, keepdims=True) + 1e-3)).sum(0))
+    ratio = left.filled_in / (under.level + matmul(excess.sum(1) / (shapes.sum(1) + 1e-9), shapes))
+    # A cluster's rays are no bell, so no beam counts for more than a valley does.
+    deviance = jnp.minimum(ratio - 1 - jnp.log(ratio), VALLEY / 2)
+    deviance = jnp.where((humps.cells & humps.row[:, None]).any(0), 1 / (2 * LOOKS), deviance)
+    parameters = under.parameters + (1 + 2 * plane.parameters) * bells.sum()
+    return (left.values * deviance).sum() + parameters * jnp.log1p(left.values.sum()) / 2
+
+
+def likeliest_humps(
+    problem: Problem, fit: Fit, plane: Steering, report: Report, left: Leftover
+) -> Humps:
+    """Those over the floor that explains the residual best with them."""
+
+    def reading(floor: Floor) -> tuple[Humps, Array]:
+        humps = _over(problem, fit, plane, report, left, floor)
+        return humps, _misfit(plane, left, floor, humps)
+
+    readings, misfits = jax.vmap(reading)(left.floors)
+    return take(readings, jnp.argmin(misfits))

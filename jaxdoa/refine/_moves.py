@@ -13,8 +13,9 @@ from jaxdoa.arrays._steering import Places, highest_peaks, joined, take, with_sl
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, diagonal, energy, largest, matmul
 from jaxdoa.refine._chance import plain_price
+from jaxdoa.refine._fields import can_hide_a_field, may_be_a_field
 from jaxdoa.refine._fit import Fit, Sources, spare
-from jaxdoa.refine._humps import is_humped
+from jaxdoa.refine._leftover import is_humped
 from jaxdoa.refine._patches import may_be_patchy
 from jaxdoa.refine._score import Verdict
 from jaxdoa.refine._split import GAP, Split
@@ -232,6 +233,8 @@ def agenda(
     cramped |= verdict.loud & (split.rank == 1) & (problem.live < FEW_SENSORS)
     if not thorough and problem.steering.has_patches:
         cramped |= may_be_patchy(problem, split, fit, seen.spectrum)
+    if not thorough and can_hide_a_field(problem):
+        cramped |= may_be_a_field(problem, fit)
     return Agenda(
         joined(*(sets for sets, *_ in moves)),
         jnp.concatenate([jnp.where(wanted, wait, -1) for _, wanted, wait in moves], dtype="int32"),

@@ -5,26 +5,25 @@ leaves a wide one as a hump in the residual's beams. Here rows and humps are joi
 """
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.arrays._bent import Bent, BentPlaces
+from jaxdoa.arrays._bent import Bent
 from jaxdoa.arrays._steering import Places, Steering, joined, take
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.numerics._algebra import abs2, diagonal, energy, largest, matmul
+from jaxdoa.numerics._algebra import abs2, diagonal, largest, matmul
 from jaxdoa.numerics._control import choose
-from jaxdoa.refine._fit import Fit, evaluate, spare
-from jaxdoa.refine._humps import FOOT, VALLEY, WIDEST, Spectrum, is_humped, leftover, summits
-from jaxdoa.refine._report import Report, student
-from jaxdoa.refine._rows import EMPTY, REACH, filling, has_waveforms, neighbours, within
+from jaxdoa.refine._colour import Spectrum
+from jaxdoa.refine._fit import Fit, spare
+from jaxdoa.refine._humps import Humps, likeliest_humps
+from jaxdoa.refine._leftover import is_humped, leftover
+from jaxdoa.refine._report import Report, refitted, student
+from jaxdoa.refine._rows import EMPTY, REACH, filling, neighbours
 from jaxdoa.refine._split import Split
 from jaxdoa.refine._survey import SLIGHT
-
-ROOM = 4  # dimensions that the waves must leave; in fewer, any scene looks like a row
 
 
 def may_be_patchy(problem: Problem, split: Split, fit: Fit, spectrum: Spectrum) -> Bool[Array, ""]:
@@ -48,57 +47,8 @@ def _offsets(steering: Steering, origins: Places, places: Places) -> Float[Array
     return jax.vmap(along)(origins)
 
 
-class _Humps(NamedTuple):
-    tops: Places
-    cells: Bool[Array, "humps points"]
-    waves: Bool[Array, "humps slots"]
-    fitted: Bool[Array, " humps"]  # some wave lies in it, as a part or as a point
-    masses: Spectrum  # the residual's power over the floor, in each cell
-    floor: Float[Array, ""]
-    row: Bool[Array, " humps"]  # its waves leave no empty gap
-    raised: Bool[Array, " humps"]  # its residual stands out, and it ends
-
-
-def _humps(problem: Problem, split: Split, fit: Fit, plane: Steering, report: Report) -> _Humps:
-    slots, grid = len(fit.active), plane.whole_grid(plane.grid(), fit.left.dtype)
-    left = leftover(problem, split, fit, plane, report.evenness)
-    level, floor, sky = left.level, left.floor, plane.sees(grid)
-    squares = (plane.gaps(report.solution.places, grid) ** 2).sum(0)
-    at, nearest = jnp.argmin(squares, 1), neighbours(problem, fit)
-    strain = energy(matmul(fit.strain, left.fresh.T), 1)
-    (over_floor, _), (over_level, filled) = (
-        filling(problem, fit, nearest, strain, left.looks, noise)
-        for noise in (floor, jnp.maximum(level[at], floor))
-    )
-    inside, close = over_floor > EMPTY, nearest < REACH**2
-    # A row has taken its part out of the residual, and puts it back.
-    heights = energy(fit.amplitudes, 1) * diagonal(fit.gram).real / problem.looks
-    whole = level + matmul(jnp.where(inside & close, heights, 0), jnp.exp(-math.pi / 2 * squares))
-    whole = jnp.where(whole > FOOT * floor, whole, 0)
-    summit = summits(plane, whole)
-    tops = largest(jnp.where(summit == jnp.arange(len(whole)), whole, -1), min(slots, len(whole)))
-    cells = (summit[None, :] == tops[:, None]) & (whole > 0)[None, :]
-    waves = cells[:, at] & inside[None, :]
-
-    count, odds = (waves & close[None, :]).sum(1), jnp.where(waves, over_level[None, :], 0)
-    # A tie goes to a pair of points, and from three waves on to a row.
-    filled = (waves & filled[None, :]).any(1)
-    row = ((count > 2) & (odds.sum(1) > EMPTY * count)) | (filled & (count > 1))
-    row &= jax.vmap(lambda each: has_waveforms(fit, each, floor * problem.looks))(waves)
-    ends = left.steep | ((cells & sky[None, :]).sum(1) < WIDEST * sky.sum())
-    raised = ends & (jnp.where(cells, level[None, :], 0).max(1) > VALLEY * floor)
-    # Where the slots ran out, the one wave of a row may have found no neighbour.
-    full = fit.order >= problem.slots
-    row |= full & filled
-    trusted = problem.learn_noise & ~report.rough & (problem.live - fit.order >= ROOM)
-    row, raised = row & trusted, raised & trusted & left.enough
-    waves |= close[None, :] & within(problem, fit, waves & row[:, None], heights)
-    fitted = (cells[:, at] & fit.active).any(1)
-    return _Humps(take(grid, tops), cells, waves, fitted, left.masses, floor, row, raised)
-
-
 def _as_sources(
-    problem: Problem, fit: Fit, plane: Steering, humps: _Humps, old: Solution
+    problem: Problem, fit: Fit, plane: Steering, humps: Humps, old: Solution
 ) -> Solution:
     """Each hump's power, centre and spread are the moments of its waves and of its residual."""
     axes, real = plane.parameters, fit.left.dtype
@@ -106,8 +56,9 @@ def _as_sources(
     nodes = _offsets(plane, humps.tops, old.places)
     # Close waves interfere, so their moments are quadratic forms.
     signal = matmul(fit.amplitudes.conj(), fit.amplitudes.T) / problem.looks
-    shared = (fit.gram * (signal - humps.floor * fit.gram_inverse.conj())).real
-    shared = shared[None] * humps.waves[:, :, None] * humps.waves[:, None, :]
+    leaked = humps.floor[:, None, None] * fit.gram_inverse.conj()[None]
+    shared = (fit.gram[None] * (signal[None] - leaked)).real
+    shared *= humps.waves[:, :, None] * humps.waves[:, None, :]
     masses = humps.cells * humps.masses[None, :]
     masses *= (masses.sum(1, keepdims=True) > 0) & humps.raised[:, None]
     total = jnp.maximum(shared.sum((1, 2)) + masses.sum(1), 1e-3 * humps.floor)
@@ -142,11 +93,10 @@ def _as_sources(
 
 def with_patches(problem: Problem, split: Split, report: Report) -> Report:
     """The report with each patch in place of its waves, if there is one."""
-    old, plane, places = report.solution, problem.steering, report.solution.places
-    if isinstance(plane, Bent):
-        plane, places = plane.plane, BentPlaces(places, report.bends, report.bends[:, :1] * 0 > 0)
-    fit = evaluate(problem, split, places, old.active)
-    humps = _humps(problem, split, fit, plane, report)
+    old, fit = report.solution, refitted(problem, split, report)
+    plane = problem.steering.plane if isinstance(problem.steering, Bent) else problem.steering
+    leftovers = leftover(problem, split, fit, plane, report.evenness)
+    humps = likeliest_humps(problem, fit, plane, report, leftovers)
     new = _as_sources(problem, fit, plane, humps, old)
 
     points = old.active & ~(humps.waves & new.active[:, None]).any(0)
@@ -157,11 +107,11 @@ def with_patches(problem: Problem, split: Split, report: Report) -> Report:
     both = {name: take(joined(getattr(old, name), getattr(new, name)), order) for name in fields}
 
     count, scale = active.sum(), problem.num_snapshots / len(fit.left)
-    noise = jnp.minimum(humps.floor * scale, old.noise_variance)
+    noise = jnp.minimum(humps.noise * scale, old.noise_variance)
     noise = jnp.where((new.active & humps.raised | waiting).any(), noise, old.noise_variance)
-    # What the search left is explained if nearly all of it lies in the patches or the floor.
+    # What the search left is explained if nearly all of it lies in the patches or is white.
     left = fit.cost - problem.looks * spare(problem, fit.order) * jnp.minimum(
-        humps.floor, fit.noise
+        leftovers.floors.level[0, 0], fit.noise
     )
     inside = (humps.cells & (new.active | waiting)[:, None]).any(0)
     left -= problem.looks * (humps.masses * inside).sum()

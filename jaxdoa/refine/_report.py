@@ -42,8 +42,16 @@ class Report(NamedTuple):
     blur: Blur
     evenness: Float[Array, ""]  # the share of the weak columns that count as independent
     rough: Bool[Array, ""]  # the residual's beams differ more than noise or a patch lets them
+    field_fits: Bool[Array, ""] | None = None  # correlated noise explains the residual, if tested
     # Whether the solution is the co-array's, and then the noise of its `Model`.
     uncorrelated: tuple[Bool[Array, ""], Float[Array, " sensors"], Bool[Array, ""]] | None = None
+
+
+def refitted(problem: Problem, split: Split, report: Report) -> Fit:
+    places = report.solution.places
+    if isinstance(problem.steering, Bent):
+        places = BentPlaces(places, report.bends, report.bends[:, :1] * 0 > 0)
+    return evaluate(problem, split, places, report.solution.active)
 
 
 def student(freedom: Array) -> Array:

@@ -7,7 +7,7 @@ from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import adjoint, diagonal, energy, matmul
 from jaxdoa.numerics._tails import sum_limit
 from jaxdoa.refine._fit import Fit
-from jaxdoa.refine._humps import VALLEY
+from jaxdoa.refine._leftover import VALLEY
 from jaxdoa.refine._survey import NEAR_LEVEL, SLIGHT
 
 REACH = 1.5  # beamwidths; farther apart, a patch would have needed a wave in between
