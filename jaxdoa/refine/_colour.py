@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._steering import Steering
-from jaxdoa.numerics._algebra import diagonal, matmul, positive_inverse, quantile
+from jaxdoa.numerics._algebra import matmul, quantile
 from jaxdoa.numerics._control import repeat
+from jaxdoa.numerics._lapack import eigh
 
 QUIET = 2.0  # times the colour, under which a smoothed level is noise: four deviations
 TURNS = 8  # each may double the colour
@@ -65,9 +66,9 @@ def _grown(
         sharp, blurred = last
         factors = over_sum(level * sharp / blurred)
         rows = jnp.where(sky & (level < QUIET * blurred), factors, 0)[None, :] * terms
-        normal = matmul(rows, rows.T)
-        normal += jnp.diag(1e-6 * diagonal(normal) + 1e-9)
-        fitted = matmul(matmul(positive_inverse(normal), rows.sum(1)), terms)
+        values, vectors = eigh(matmul(rows, rows.T))
+        solved = matmul(rows.sum(1), vectors) / (values + 1e-6 * values[-1] + 1e-9)
+        fitted = matmul(matmul(vectors, solved), terms)
         sharp = 1 / over_sum(jnp.maximum(fitted, 1 / (QUIET * factors.max())))
         return sharp, blur(sharp)
 
