@@ -9,6 +9,7 @@ from _common import scenes, table
 
 import jaxdoa
 
+import colour_scenes  # isort: skip
 import damaged_scenes  # isort: skip
 import flawed_scenes  # isort: skip
 import imperfect_scenes  # isort: skip
@@ -64,6 +65,18 @@ def front_ends() -> Iterator[list[str]]:
         yield [name, *cells_of(scene, 400 + seed, damaged_scenes.FRONT_END_SHAPES)]
 
 
+def colours() -> Iterator[list[str]]:
+    for seed, (name, scene) in enumerate((colour_scenes.SCENES | colour_scenes.SPREAD).items()):
+        rng, cells = np.random.default_rng(600 + seed), []
+        for sensors, snapshots in colour_scenes.SHAPES:
+            if 20 * scene.spread_bins > sensors:
+                cells.append("")
+                continue
+            data, angles = scene.draw(rng, TRIALS, sensors, snapshots)
+            cells.append(", ".join(percent(scene.shares(estimate_all(data), angles, sensors))))
+        yield [name, *cells]
+
+
 def users() -> Iterator[list[str]]:
     for seed, (name, scene) in enumerate(imperfect_scenes.USERS.items()):
         data, centres = scene.draw(np.random.default_rng(500 + seed), TRIALS)
@@ -96,6 +109,7 @@ if __name__ == "__main__":
     table(("scene", *(f"M={m}, T={t}" for m, t in damaged_scenes.SHAPES)), damaged())
     shapes = damaged_scenes.FRONT_END_SHAPES
     table(("front end", *(f"M={m}, T={t}" for m, t in shapes)), front_ends())
+    table(("noise", *(f"M={m}, T={t}" for m, t in colour_scenes.SHAPES)), colours())
     table(("users", "seen", "count", "coverage", "spread", "noise"), users())
     print(f"\n{crowd()}")
     table(("clean scene", "any finding"), findings_on_clean_data())

@@ -58,10 +58,8 @@ class _Shares(NamedTuple):
     unexplained: Bool[Array, ""]
 
 
-def _most_share(
-    spectra: Spectra, atoms: Array, shares: Array, waves: Array
-) -> Float[Array, " bins"]:
-    """The factor, up to 1, by which the sources' shares must shrink where hum fills a bin.
+def _most_share(spectra: Spectra, atoms: Array, shares: Array) -> Float[Array, " bins"]:
+    """The factor, up to 1, by which the sources' shares must shrink where crosstalk fills a bin.
 
     At low frequencies it is much like any wave. But it has one phase in all channels, and a wave's
     delays put a known part of its power outside every such signature.
@@ -77,12 +75,7 @@ def _most_share(
     apart = sensors - abs((atoms**2).sum(1)), 2 * (sensors - abs2((atoms * signature[None]).sum(1)))
     least, due = ((jnp.maximum(shares, 0) * each).sum(0) / (2 * sensors) for each in apart)
     most = outside / (jnp.maximum(due, least) + 1e-30)
-    # A tone is hum if the imaginary parts, which only delays make, are nearer to those without it.
-    shown, expected = ((x.imag * waves.imag).sum((0, 1)) for x in (spectra.covariances, waves))
-    tone = spectra.steady**2 * spectra.looks > -LEVEL
-    hum = tone & (shown < (1 - spectra.steady / 2) * expected)
-    most = jnp.where(hum, jnp.minimum(most, 1 - spectra.steady), most)
-    return jnp.where(hum | (least > SLACK * outside), most, 1)
+    return jnp.where(least > SLACK * outside, most, 1)
 
 
 def _shares(sky: Sky, spectra: Spectra, places: Places, live: Array, blur: Array) -> _Shares:
@@ -100,7 +93,7 @@ def _shares(sky: Sky, spectra: Spectra, places: Places, live: Array, blur: Array
     shares = jnp.clip(product(inverse(overlaps, count), heard[:, None], count)[:, 0], -1, 1)
     levels = jnp.where(spectra.used, spectra.powers, 0)
     waves = product(atoms.swapaxes(0, 1), shares[:, None] * atoms.conj(), count)
-    powers = jnp.maximum(matmul(shares, levels * _most_share(spectra, atoms, shares, waves)), 0)
+    powers = jnp.maximum(matmul(shares, levels * _most_share(spectra, atoms, shares)), 0)
     whole = levels.sum()
     powers *= jnp.minimum(whole / (powers.sum() + 1e-30), 1)
 
@@ -223,7 +216,7 @@ def report(
     return WidebandDirections(
         **dict(zip(fields, table, strict=True)),
         num_sources=present.sum(dtype=jnp.int32),
-        noise_variance=noise * peak * peak,
+        noise_variance=noise * peak * peak + spectra.hum,
         iterations=sources.iterations,
         status=jnp.where(jnp.isnan(peak), Status.NON_FINITE_INPUT, status).astype(jnp.int32),
         band=spectra.band.astype(peak.dtype) * request.bin_hertz,

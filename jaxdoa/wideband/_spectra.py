@@ -50,13 +50,13 @@ class Spectra(NamedTuple):
     diffuse: Complex[Array, "sensors sensors bins"]  # the coherence of sound from everywhere
     powers: Float[Array, " bins"]  # at a sensor, over the square of `peak`
     bins: Float[Array, " bins"]  # their frequencies; a tone's is not a whole number
-    steady: Float[Array, " bins"]  # the share of their power that keeps its phase, as a tone does
     used: Bool[Array, " bins"]
     band: Int[Array, " 2"]  # the lowest and the highest bin
     peak: Float[Array, ""]  # of the samples; NaN if one is not finite
     looks: Float[Array, ""]  # how many independent frames a covariance is worth
     loud_looks: Float[Array, " bins"]  # fewer, where a few frames hold most of the power
     smear: Float[Array, ""]  # the share of a wave's power that a frame's delay makes incoherent
+    hum: Float[Array, ""]  # the power of what was taken off the samples, in their units
 
 
 class _Span(NamedTuple):
@@ -66,7 +66,6 @@ class _Span(NamedTuple):
     powers: Float[Array, "sides half_frame"]  # summed over sensors and frames
     squares: Float[Array, " bins"]  # of the frames' powers
     advance: Complex[Array, " bins"]  # the mean product of a cell with the one before, likewise
-    lasting: Complex[Array, " bins"]  # and with the one a span before, which it does not overlap
 
 
 def _read_spans(
@@ -98,15 +97,13 @@ def _read_spans(
         onset = jnp.take_along_axis(cells[..., ::stride], chosen, 1, mode="clip")[:, 0]
         advance = (cells[:, 1:] * cells[:, :-1].conj()).sum((0, 1)) * length / (length - 1)
         first = start + (chosen[0, 0] - 1) * hop
-        products = (levels**2).sum(0), advance, (cells * state[2].conj()).sum((0, 1))
-        span = _Span(onset, rises.max(0), first, energies.sum(0), *products)
-        return [state[0] + outer_sums(cells), before, cells], span
+        span = _Span(onset, rises.max(0), first, energies.sum(0), (levels**2).sum(0), advance)
+        return [state[0] + outer_sums(cells), before], span
 
     bins = (layout.stop - layout.first) * (2 if jnp.iscomplexobj(signals) else 1)
     sums = jnp.zeros_like(signals.real, shape=(sensors, sensors, bins))
     level = jnp.zeros_like(sums, shape=bins // stride)
-    cells = jnp.zeros_like(sums, shape=(sensors, length, bins))
-    last, spans = lax.scan(read, [sums, level, cells + 0j], starts)
+    last, spans = lax.scan(read, [sums, level], starts)
     return hermitian(last[0]), spans
 
 
@@ -230,7 +227,6 @@ def analyse(
     used &= (bins >= band[0]) & (bins <= band[1])
     offsets, skirts = _tones(spans.advance.sum(0) / (len(signals) * hops), levels, bins)
     used &= ~skirts
-    lasting = abs(spans.lasting.sum(0)) / (len(signals) * hops * levels + 1e-30)
     looks = hops / FRAME_REDUNDANCY + 0.5  # the two frames at the ends are half empty
     loud_looks = (len(signals) * hops * levels) ** 2 / (spans.squares.sum(0) + 1e-37)
     loud_looks = jnp.clip(loud_looks * (1 + 1 / len(signals)), 1, looks)
@@ -256,11 +252,11 @@ def analyse(
         _diffuse(sky, frequencies, covariances, used),
         levels,
         frequencies,
-        jnp.minimum(lasting * len(spans.lasting) / max(len(spans.lasting) - 1, 1), 1),
         used,
         band.astype(jnp.int32),
         jnp.where(peak < jnp.inf, peak * largest, jnp.nan),
         looks,
         loud_looks,
         smear,
+        jnp.zeros_like(peak),
     )

@@ -16,6 +16,7 @@ from jaxdoa.numerics._control import choose, only_if
 from jaxdoa.numerics._placement import is_plain
 from jaxdoa.wideband._align import align
 from jaxdoa.wideband._free_field import free_field_sources
+from jaxdoa.wideband._hum import without_hum
 from jaxdoa.wideband._report import Request, report
 from jaxdoa.wideband._result import WidebandDirections
 from jaxdoa.wideband._room import room_sources
@@ -32,6 +33,9 @@ def _listen(
     signals: Inexact[Array, "sensors samples"], skies: Skies, request: Request
 ) -> tuple[Sky, Spectra]:
     sky, heard = skies[0], jnp.int32(signals.shape[1])
+    hum = jnp.zeros_like(request.bin_hertz)
+    if not jnp.iscomplexobj(signals):
+        signals, hum = without_hum(signals, request.bin_hertz * sky.layout.frame)
     if len(skies) > 1:
         signals, heard, ahead, slowness = align(
             signals, skies[1], request.bands[1], request.corrections
@@ -39,7 +43,7 @@ def _listen(
         centre = slowness if sky.grid is None else None
         sky = dataclasses.replace(sky, ahead=ahead / sky.layout.frame, centre=centre)
     spectra = analyse(signals, heard, sky, request.bands[0], request.automatic, request.corrections)
-    return dataclasses.replace(sky, bins=spectra.bins), spectra
+    return dataclasses.replace(sky, bins=spectra.bins), spectra._replace(hum=hum)
 
 
 @Program

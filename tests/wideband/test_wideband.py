@@ -91,18 +91,26 @@ def test_hum_is_no_source_s_power(rng, mains):
         np.testing.assert_allclose(found.powers[slots], [1, 0.49], rtol=0.15)
 
 
-@pytest.mark.parametrize("level", [2, 10])
+def mains_hum(rng):
+    phases = 2 * np.pi * rng.choice([50, 60]) * rng.uniform(0.995, 1.005) * np.arange(RATE) / RATE
+    return sum(np.sin(n * phases + rng.uniform(0, 7)) / n for n in (1, 3, 5, 7, 9))
+
+
+@pytest.mark.parametrize("level", [10, 40])
 def test_hum_is_not_a_talker_s_power_at_a_small_array(rng, level):
     """There a low voice has hardly any delays either."""
-    positions, seconds = sounds.ring(4, 0.035), np.arange(RATE) / RATE
-    hum = level * sum(np.sin(2 * np.pi * n * 50 * seconds + n) / n for n in (1, 3, 5, 7, 9))
-    powers = []
+    positions = sounds.ring(4, 0.035)
     for azimuth in rng.uniform(-180, 180, 10):
         signals = scene(rng, positions, [(azimuth, 0)], [talker(rng, RATE)], 20)
-        found = estimate(np.float32(signals + rng.uniform(0.7, 1.3, (4, 1)) * hum), positions)
-        powers += [found.powers[matched(found.azimuth_deg, [azimuth])[0][0]]]
-    # A pitch beside a harmonic is masked, so a power may be low.
-    assert np.median(powers) == pytest.approx(1, rel=0.2) and max(powers) < 1.6
+        hum = level * rng.uniform(0.7, 1.3, (4, 1)) * mains_hum(rng)
+        found = estimate(np.float32(signals + hum), positions)
+        assert found.num_sources == 1 and found.powers[0] == pytest.approx(1, rel=0.2)
+        assert found.noise_variance == pytest.approx(np.mean(hum**2), rel=0.05)
+
+
+def test_a_hum_that_comes_through_the_air_is_a_source(rng):
+    found = estimate(scene(rng, RING, TWO[:1], [mains_hum(rng)], 20))
+    assert found.num_sources == 1 and abs(errors(found, TWO[:1])).max() < 1
 
 
 @pytest.mark.parametrize("motor", [0, 1])
