@@ -15,9 +15,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoa.arrays._steering import Steering
-from jaxdoa.numerics._algebra import matmul, quantile
+from jaxdoa.numerics._algebra import energy, matmul, quantile
 from jaxdoa.numerics._control import repeat
-from jaxdoa.numerics._lapack import eigh
 
 QUIET = 2.0  # times the colour, under which a smoothed level is noise: four deviations
 TURNS = 8  # each may double the colour
@@ -50,6 +49,18 @@ def smoothed(steering: Steering, spectrum: Spectrum, variance: Array) -> Spectru
     return jnp.maximum(level.ravel(), spectrum.min())
 
 
+def _nearest_one(terms: Float[Array, "n points"], factors: Spectrum) -> Spectrum:
+    """The sum of terms whose product with the factors is nearest to 1, by Gram and Schmidt.
+    The normal equations would square a range that already fills float32."""
+    total, least = jnp.zeros_like(factors), 1e-10 * energy(factors) + 1e-30
+    for _ in range(len(terms)):
+        first, terms = terms[0], terms[1:]
+        dual = first * factors / (energy(first * factors) + least)
+        total += first * dual.sum()
+        terms -= matmul(terms, dual * factors)[:, None] * first[None, :]
+    return total
+
+
 def _grown(
     blur: Callable[[Spectrum], Spectrum], level: Spectrum, sky: Array, terms: Array, power: Array
 ) -> Spectrum:
@@ -65,10 +76,7 @@ def _grown(
     def turn(last: tuple[Spectrum, Spectrum]) -> tuple[Spectrum, Spectrum]:
         sharp, blurred = last
         factors = over_sum(level * sharp / blurred)
-        rows = jnp.where(sky & (level < QUIET * blurred), factors, 0)[None, :] * terms
-        values, vectors = eigh(matmul(rows, rows.T))
-        solved = matmul(rows.sum(1), vectors) / (values + 1e-6 * values[-1] + 1e-9)
-        fitted = matmul(matmul(vectors, solved), terms)
+        fitted = _nearest_one(terms, jnp.where(sky & (level < QUIET * blurred), factors, 0))
         sharp = 1 / over_sum(jnp.maximum(fitted, 1 / (QUIET * factors.max())))
         return sharp, blur(sharp)
 
