@@ -1,3 +1,4 @@
+import copy
 import gc
 import importlib.metadata
 import os
@@ -38,6 +39,48 @@ def pytest_runtest_teardown():
 
         jax.clear_caches()
         gc.collect()
+
+
+class _ByShape:
+    """The passes, optimised for the default call on the two shapes that most trials have."""
+
+    def __init__(self, plain):
+        import jax
+
+        import jaxdoa
+        from jaxdoa.front._running import _flat
+        from jaxdoa.front._trial import DEFAULTS, Task
+        from jaxdoa.numerics._compiling import QUICK
+
+        options = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+        self.plain, self.optimised = plain, copy.copy(plain)
+        self.optimised._alone = jax.jit(
+            plain._alone.__wrapped__,
+            static_argnums=plain._static,
+            compiler_options=options | (QUICK or {}),
+        )
+        self.usual = [
+            (_flat((jaxdoa.ULA(m), jaxdoa.MessagePassing(), DEFAULTS), "f")[1], Task(t, k, False))
+            for m, t, k in ((128, 10, 16), (16, 256, 15))
+        ]
+
+    def chosen(self, arguments):
+        return self.optimised if arguments[3:5] in self.usual else self.plain
+
+    def prepare(self, *arguments):
+        return self.chosen(arguments).prepare(*arguments)
+
+    def __call__(self, *arguments):
+        return self.chosen(arguments)(*arguments)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def optimised_main_shapes():
+    from jaxdoa.front import _running
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_running, "one_pass", _ByShape(_running.one_pass))
+        yield
 
 
 @pytest.fixture

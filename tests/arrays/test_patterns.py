@@ -87,6 +87,7 @@ def test_findings_need_no_positions(rng):
     assert sum(map(len, kinds[:10])) <= 1 and all("gain_errors" in each for each in kinds[10:])
 
 
+@pytest.mark.slow
 def test_a_source_outside_the_beams_is_not_invented_inside_them(rng):
     outside = rng.uniform(0.3, 1.2, (300, 1)) * rng.choice([-1, 1], (300, 1))
     clean = (line(outside, 64) @ BEAMS.T).mT @ (30 * gaussian(rng, 300, 1, 50))
@@ -188,11 +189,13 @@ def test_a_combiner_simulates_and_music_finds(sign):
     np.testing.assert_allclose(np.sort(found.azimuth), [-0.4, 0.3], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_table_lowers_under_vmap(table):
     estimate = jax.vmap(lambda y: jaxdoa.estimate(y, table, max_sources=2))
     check_lowering(estimate, jax.ShapeDtypeStruct((3, 8, 4), np.complex64))
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_table_and_a_combiner(command, rng):
     np.savez("table.npz", azimuth_deg=np.degrees(STEPS), responses=antennas(STEPS))
     scipy.io.savemat("w.mat", {"W": PHASES, "carrier": 28e9})

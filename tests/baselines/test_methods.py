@@ -68,6 +68,7 @@ def test_baselines_are_as_good_as_they_should_be(rng, method, limit_db, count):
     assert scenes.excess_db(angles, trials) <= limit_db
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("oversampling", [1, 2])
 def test_root_sbl_converges_at_high_snr_on_a_coarse_or_fine_grid(rng, optimised, oversampling):
     trials, method = scenes.paper_scene(rng, 60, 30, 30, 16), jaxdoa.RootSBL(oversampling)

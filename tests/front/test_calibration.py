@@ -80,6 +80,7 @@ def test_a_beam_that_hears_no_source_gets_no_gain():
         jaxdoa.calibrate(np.eye(4, 1) + 1e-3j, [0.0, 0.0], beams)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"coherent": True}, {"degrees": 45}], ids=str)
 def test_unknown_sources_leave_under_a_fifth_of_a_degree(rng, options):
     for _ in range(3):
@@ -139,6 +140,7 @@ def test_bad_input_is_refused(cause, arguments, options):
         jaxdoa.calibrate(*arguments, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("across", [0, 0.05])
 def test_unknown_sources_give_a_lines_positions(rng, across):
     truth = survey(rng, LINE, shifts=(across, 0.05, 0), azimuths=(-80, 80))
@@ -170,6 +172,7 @@ def test_near_sources_at_known_angles_give_the_positions_in_metres(rng):
     assert (learned.wavelength, learned.phase_sign) == (array.wavelength, -1)
 
 
+@pytest.mark.slow
 def test_the_command_needs_no_angles(command, rng):
     truth = survey(rng, LINE, snapshots=60, shifts=(0, 0.05, 0))
     np.save("frames.npy", truth.data[1:, :, :50])

@@ -57,6 +57,7 @@ def test_forward_mode_matches_finite_differences(float64, rng):
     np.testing.assert_allclose(angles_and_slope(data)[1], (above - below) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["mp", jaxdoa.MessagePassing(refine=False, max_iterations=3)], ids=["mp", "messages"]
 )
@@ -236,6 +237,7 @@ def test_traced_positions_are_never_scanned_by_a_guess(rng):
         assert found(wave(far), far).status == jaxdoa.Status.ARRAY_MOVED
 
 
+@pytest.mark.slow
 def test_training_on_the_residual_learns_the_gains_in_100_steps(rng):
     nominal = array_scenes.line(range(16))
     truth = survey(rng, nominal, snapshots=10)

@@ -28,6 +28,7 @@ def test_a_gpu_gets_few_loops_and_branches():
     assert check_lowering(jax.vmap(jaxdoa.estimate), batch, platforms=("cuda",)) <= 24
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("near_field", "method"), [(False, "mp"), (True, "nomp")])
 def test_other_geometries_lower(near_field, method):
     options = {"array": jaxdoa.URA((8, 8)), "near_field": near_field, "method": method}
@@ -61,6 +62,7 @@ def test_the_check_catches_low_precision_and_wide_types(float64, precision, dtyp
         check_lowering(lambda x: jax.numpy.dot(x, x, precision=precision), np.eye(4, dtype=dtype))
 
 
+@pytest.mark.slow
 def test_estimate_traces_inside_a_users_shard_map():
     mesh, spec = _devices.all_devices(), _devices.BY_TRIAL
     sharded = jax.shard_map(jaxdoa.estimate, mesh=mesh, in_specs=spec, out_specs=spec)

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxdoa
 from jaxdoa.front import _running
@@ -46,6 +47,7 @@ assert jaxdoa.estimate(jax.device_put(data, second), **quick).angles.devices() =
 """
 
 
+@pytest.mark.slow
 def test_traced_and_sharded_calls_agree_with_plain_ones_and_do_not_hang():
     settings = os.environ | {
         "JAX_NUM_CPU_DEVICES": "2",

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxdoa
 
-OWN_SHAPES = ("T=3,", "paper, T=20,", "M=4,", "M=16,", "M=37,", "M=1000,")
+OWN_SHAPES = ("T=3,", "T=20,", "pair half", "20 sources", "M=4,", "M=16,", "M=37,", "M=1000,")
 
 
 @pytest.mark.parametrize(
@@ -98,6 +98,7 @@ def test_more_sources_than_slots_keeps_the_strongest_and_says_so(rng):
     np.testing.assert_allclose(found.angles, trials.angles[:, levels == 20], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_dead_sensors_and_gains_cost_nothing_beyond_their_own_bound(rng):
     dead = rng.choice(128, 13, replace=False)
     gains = 10 ** (rng.normal(size=128) / 20) * np.exp(2j * np.pi * rng.random(128))
@@ -118,6 +119,7 @@ def test_powers_hold_no_share_of_the_noise(rng):
     assert found.powers.mean() == pytest.approx(0.1, rel=0.03)  # with it they would be 0.108
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gap", "snr_db", "coherent"), [(0.7, 25, True), (0.3, 35, False)])
 def test_close_triples_reach_the_bound(rng, gap, snr_db, coherent):
     trials = scenes.draw(
@@ -134,6 +136,7 @@ def test_coherent_clusters_fit_as_well_as_the_truth_does(rng):
     assert np.mean(ours > truth + 1) <= 0.02
 
 
+@pytest.mark.slow
 def test_a_very_long_array_keeps_its_phases_in_float32(rng):
     trials = scenes.draw(rng, np.radians([[-41.3, 17.7]]), 65536, 1, 10)
     found = jaxdoa.estimate(trials.snapshots[0], max_sources=3)

@@ -35,6 +35,7 @@ def test_the_powers_are_right_after_mending(rng, name, shape):
     np.testing.assert_allclose(10 * np.log10(powers.mean(0)), scene.levels_db, atol=0.6)
 
 
+@pytest.mark.slow
 def test_a_long_recording_is_mended_too(rng):
     data, truth = damaged_scenes.MENDED["one sample at 32767"].draw(rng, 1, 8, 5000)
     found = jaxdoa.estimate(data[0], max_sources=3)

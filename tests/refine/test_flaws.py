@@ -23,16 +23,6 @@ FLAWED = {
 }
 
 
-@pytest.fixture(scope="module", autouse=True)
-def optimised():
-    """These few programs run long enough to repay optimising them."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", False)
-    jax.clear_caches()
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.mark.parametrize("name", FLAWED)
 def test_the_count_and_the_bars_hold(rng, name):
     data, truth = FLAWED[name].draw(rng, TRIALS)

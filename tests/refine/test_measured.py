@@ -21,6 +21,7 @@ def strongest(found, count):
     return np.sort(np.take_along_axis(np.asarray(found.degrees), order, -1))
 
 
+@pytest.mark.slow
 def test_radar_reflectors_from_the_command_line(command):
     path = FOLDER / "radar86/realData_demo.mat"
     code, out, _ = command("estimate", path, "--phase-sign", "+1", "--json")
@@ -30,6 +31,7 @@ def test_radar_reflectors_from_the_command_line(command):
     assert sum(s["power"] for s in sources) < 1.3 * np.mean(abs(jaxdoa.load(path)) ** 2)
 
 
+@pytest.mark.slow
 def test_ultrasound_echoes(optimised):
     echoes = np.load(FOLDER / "ultrasound64/echoes_5MHz.npy").T[:, :, None]
     found = jaxdoa.estimate(echoes, jaxdoa.ULA(64, 0.23734, phase_sign=1))
@@ -40,6 +42,7 @@ def test_ultrasound_echoes(optimised):
     assert (np.nansum(found.powers, 1) < 1.3 * np.mean(abs(echoes) ** 2, (1, 2))).all()
 
 
+@pytest.mark.slow
 def test_no_rounding_of_an_echo_loses_its_source(optimised):
     echoes = np.load(FOLDER / "ultrasound64/echoes_5MHz.npy").T[:, :, None]
     truth = np.load(FOLDER / "ultrasound64/true_deg.npy")

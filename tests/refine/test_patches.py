@@ -57,6 +57,7 @@ def test_a_strong_wide_source_is_not_taken_for_coloured_noise(rng, bins, snr_db,
     assert np.median(found.noise_variance) == pytest.approx(1, rel=0.2)
 
 
+@pytest.mark.slow
 def test_with_the_count_given_a_patch_counts_once(rng):
     data = [imperfect_scenes.flawed_wave(rng, rays=0.5, steady=False)[0] for _ in range(TRIALS)]
     given, counted = estimate_all(data, num_sources=2), estimate_all(data)

@@ -11,6 +11,7 @@ from scipy import stats
 import jaxdoa
 
 RING = LAYOUTS["ring of 5"]
+pytestmark = pytest.mark.slow
 
 
 def estimate(data, layout=RING):
@@ -44,7 +45,6 @@ def test_a_crowd_and_an_echo_are_counted_and_placed(rng, amplitudes, waveforms, 
     assert np.mean(right) >= 0.95 - 2.9 * np.sqrt(0.95 * 0.05 / trials)
 
 
-@pytest.mark.slow
 def test_a_tapered_line_given_as_positions_gives_one_source_near_either_end(rng):
     positions, counts = LAYOUTS["line of 4"].positions, []
     for sine in rng.uniform(0.5, 0.8, 200) * rng.choice([-1, 1], 200):
@@ -56,7 +56,6 @@ def test_a_tapered_line_given_as_positions_gives_one_source_near_either_end(rng)
     assert np.mean(np.equal(counts, 1)) >= 0.95
 
 
-@pytest.mark.slow
 def test_a_nested_line_of_six_places_five_sources(rng):
     positions, right = np.outer([0, 1, 2, 3, 7, 11], [0, 0.5, 0]), []
     for sines in np.linspace(-0.7, 0.7, 5) + rng.uniform(-0.08, 0.08, (300, 5)):

@@ -31,6 +31,7 @@ def bound(sines):
     return np.diagonal(np.linalg.inv(information))[: len(sines)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [5, 9])
 def test_a_nested_line_is_at_the_uncorrelated_bound(rng, count, optimised):
     clean, truth = draw(rng, count, 60)
@@ -47,6 +48,7 @@ def test_a_nested_line_is_at_the_uncorrelated_bound(rng, count, optimised):
     assert np.nanmedian(found.powers) == pytest.approx(10, rel=0.05)
 
 
+@pytest.mark.slow
 def test_unequal_noise_makes_no_sources(rng, optimised):
     clean, _ = draw(rng, 4, 40)
     found = estimate_all(

@@ -118,6 +118,7 @@ def test_it_resumes_whole_and_is_stored_and_drawn(result, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_two_devices_agree_with_one(result, tmp_path):
     code = f"import test_own_study as own; own.run_all(out={str(tmp_path / 'out.json')!r})"
     folders = os.pathsep.join([str(Path(__file__).parent), *sys.path])

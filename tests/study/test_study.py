@@ -110,6 +110,7 @@ def test_a_failed_write_leaves_the_old_file(result, tmp_path, monkeypatch):
     assert out.read_text() == "old" and list(tmp_path.iterdir()) == [out]
 
 
+@pytest.mark.slow
 def test_two_processes_of_two_devices_each_agree_with_one(config, result, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

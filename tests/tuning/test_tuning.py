@@ -33,6 +33,7 @@ def test_the_command_tunes_a_method_that_wins_on_unseen_trials(command, rng):
     assert after <= before - 3
 
 
+@pytest.mark.slow
 def test_own_recordings_loss_and_optimiser_never_give_a_worse_method(rng):
     trials = scenes.draw(rng, scenes.spread_angles(rng, 40, 16, 2, 3), 16, 2, 10)
     start = jaxdoa.MessagePassing(refine=False, max_iterations=2)
