@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdoa.arrays._kernel import phasor
 from jaxdoa.arrays._steering import Steering
 from jaxdoa.numerics._algebra import energy, matmul, quantile
 from jaxdoa.numerics._control import repeat
@@ -25,15 +26,18 @@ POWERS, ORDERS = np.array([(-1, 1), (-1, 2), (1, 1)]).T
 Spectrum = Float[Array, " points"]
 
 
-def _harmonics(steering: Steering) -> tuple[Float[np.ndarray, "n points"], Int[np.ndarray, " n"]]:
+def _harmonics(
+    steering: Steering, real: np.dtype
+) -> tuple[Float[Array, "n points"], Int[np.ndarray, " n"]]:
     """And their orders. An open axis is half of a period."""
     grid, most = steering.grid(), ORDERS.max()
     periods = np.array(grid) * (2 - np.array(steering.periodic))
     waves = np.array(list(itertools.product(range(-most, most + 1), repeat=len(grid))))
     waves = waves[abs(waves).sum(1) <= most]
-    turns = (waves / periods) @ np.indices(grid).reshape(len(grid), -1)
+    points = jnp.indices(grid, real).reshape(len(grid), -1)
+    turns = matmul(jnp.asarray(waves / periods, real), points)
     # Hartley's kernel: a wave and its opposite span the cosine and the sine.
-    return np.cos(2 * math.pi * turns - math.pi / 4), abs(waves).sum(1)
+    return phasor(turns - 1 / 8).real, abs(waves).sum(1)
 
 
 def smoothed(steering: Steering, spectrum: Spectrum, variance: Array) -> Spectrum:
@@ -91,12 +95,12 @@ def colours(
 
     The `level` is a spectrum that was blurred by that `variance`, and so are they.
     """
-    terms, orders = _harmonics(steering)
+    terms, orders = _harmonics(steering, level.dtype)
     used = orders[None, :] <= ORDERS[:, None]
     floor = quantile(jnp.where(sky, level, -1), sky.sum(), 0.2)
     blur = functools.partial(smoothed, steering, variance=variance)
     grown = jax.vmap(functools.partial(_grown, blur, level / floor, sky))(
-        jnp.asarray(used[:, :, None] * terms[None], level.dtype), POWERS.astype(level.dtype)
+        jnp.where(used[:, :, None], terms[None], 0), POWERS.astype(level.dtype)
     )
     kinds = jnp.concatenate([jnp.ones_like(grown[:1]), grown])
     return floor * kinds, jnp.asarray(np.r_[1, used.sum(1)], level.dtype)

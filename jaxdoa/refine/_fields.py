@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.arrays._kernel import phasor
 from jaxdoa.model._problem import Problem
@@ -24,11 +24,11 @@ from jaxdoa.numerics._algebra import (
     ranks,
     whitener,
 )
-from jaxdoa.numerics._control import choose, only_if, repeat
+from jaxdoa.numerics._control import only_if, repeat
 from jaxdoa.refine._chance import plain_price
 from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._report import Report, refitted
-from jaxdoa.refine._split import GAP, WIDE_GAP, Split
+from jaxdoa.refine._split import GAP, MOST, WIDE_GAP, Split
 
 MOST_SENSORS = 16  # from here on, the wider CFAR window is less than the whole sky
 SHARES = 1 - 0.7 ** np.arange(1, 11)  # of a field in the noise, so close that one nearly fits
@@ -116,55 +116,61 @@ class _Nested(NamedTuple):
         return _autoregression(repeat(TURNS, turn, 0 * self.rows[0, 0], self.rows), size)
 
 
+def _loud_rank(problem: Problem, values: Float[Array, " sensors"]) -> Int[Array, ""]:
+    """The signatures above the first wide gap. The array's errors follow them."""
+    under = problem.live - 1 - jnp.arange(len(values) - 1)
+    later = jnp.cumsum(values[::-1])[::-1][1:] / jnp.maximum(under, 1)
+    gaps = (values[:-1] > jnp.maximum(WIDE_GAP * later, GAP * values[1:])) & (under > 0)
+    return (jnp.argmax(gaps) + 1) * gaps.any()
+
+
+def _likeliest(
+    problem: Problem, split: Split, atoms: Array, faint: Array, rank: Array
+) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """How many of the `faint` first atoms stay, and whether a field fits beside them."""
+    size, index, positions = problem.size, jnp.arange(problem.size), problem.steering.sensors
+    assert positions is not None
+    loud, waves = index < rank, index - rank
+    basis = jnp.where(loud[:, None], problem.data, atoms[jnp.clip(waves, 0, len(atoms) - 1)])[:-1]
+    basis /= jnp.sqrt(energy(basis, 1) + 1e-30)[:, None]
+    rows = jnp.where(loud[:, None], 0, problem.data)
+    unit, live = energy(rows) + problem.floor, problem.weighted(jnp.ones((1, size)))[0] > 0
+    nested = _Nested(basis, loud[:-1], rows / jnp.sqrt(unit), live)
+    learned = jax.vmap(nested.learned)(rank + jnp.arange(LEARNED, dtype=rank.dtype))
+    white = jnp.eye(size, dtype=learned.dtype)[None]
+    misfits = jax.vmap(nested.misfits)(jnp.concatenate([white, learned, _fixed_fields(positions)]))
+
+    # A wave pays the search's price, and what its correlations with the others gain by chance.
+    # A field pays as one wave does.
+    price, possible = plain_price(problem), (waves >= 0) & (waves <= faint) & (index < problem.live)
+    costs = problem.looks * misfits + (waves * (price + rank + (waves - 1) / 2))[None, :]
+    costs = jnp.where(possible[None, :], costs, jnp.inf)
+    best, better = jnp.argmin(costs[1:].min(0)), costs[1:].min() + price < costs[0].min()
+    # Where errors of the array are left, no model fits, and real waves would drown in them.
+    least = jnp.where(~loud & (index < problem.live), jnp.log(split.values / unit), 0).sum()
+    fits = misfits[1:, best].min() - least < problem.live * (MISFIT + problem.live / problem.looks)
+    return jnp.where(better & fits, waves[best], faint), fits
+
+
 def without_fields(problem: Problem, split: Split, report: Report) -> Report:
     """The report without the faint waves that a field explains better."""
-    positions = problem.steering.sensors
-    assert positions is not None
-    size, values, index = problem.size, split.values, jnp.arange(problem.size)
-    fit = refitted(problem, split, report)
-    # The array's errors follow the loud signatures, so those are taken as they are.
-    later = jnp.cumsum(values[::-1])[::-1][1:] / jnp.maximum(problem.live - 1 - index[:-1], 1)
-    gaps = (values[:-1] > jnp.maximum(WIDE_GAP * later, GAP * values[1:])) & (
-        index[1:] < problem.live
-    )
-    rank = (jnp.argmax(gaps) + 1) * gaps.any()
-    loud, energies = index < rank, abs2(fit.amplitudes)
-    faint = fit.active & ((energies * loud).sum(1) < (energies * ~loud).sum(1))
-    strengths = jnp.where(faint, (energies * ~loud).sum(1), -1)
+    fit, rank = refitted(problem, split, report), _loud_rank(problem, split.values)
+    loud, energies, old = jnp.arange(problem.size) < rank, abs2(fit.amplitudes), report.solution
+    strengths = (energies * ~loud).sum(1)
+    faint = fit.active & ((energies * loud).sum(1) < strengths)
+    strengths = jnp.where(faint, strengths, -1)
 
     def tested() -> Report:
-        order = largest(strengths, len(faint))[jnp.clip(index - rank, 0, len(faint) - 1)]
-        basis = jnp.where(loud[:, None], problem.data, fit.atoms[order])[:-1]
-        rows = jnp.where(loud[:, None], 0, problem.data)
-        unit, live = energy(rows) + problem.floor, problem.weighted(jnp.ones((1, size)))[0] > 0
-        basis /= jnp.sqrt(energy(basis, 1) + 1e-30)[:, None]
-        nested = _Nested(basis, loud[:-1], rows / jnp.sqrt(unit), live)
-        learned = jax.vmap(nested.learned)(rank + jnp.arange(LEARNED, dtype=rank.dtype))
-        white = jnp.eye(size, dtype=learned.dtype)[None]
-        fields = jnp.concatenate([white, learned, _fixed_fields(positions)])
-        misfits = jax.vmap(nested.misfits)(fields)
-
-        # A wave pays the search's price, and what its correlations with the others gain by chance.
-        # A field pays as one wave does.
-        price, waves = plain_price(problem), index - rank
-        possible = (waves >= 0) & (waves <= faint.sum()) & (index < problem.live)
-        costs = problem.looks * misfits + (waves * (price + rank + (waves - 1) / 2))[None, :]
-        costs = jnp.where(possible[None, :], costs, jnp.inf)
-        kept = jnp.argmin(costs[1:].min(0))
-        better = costs[1:].min() + price < costs[0].min()
-        # Where errors of the array are left, no model fits, and real waves would drown in them.
-        least = jnp.where(~loud & (index < problem.live), jnp.log(values / unit), 0).sum()
-        excess = misfits[1:, kept].min() - least
-        fits = excess < problem.live * (MISFIT + problem.live / problem.looks)
-
-        gone, old = faint & (ranks(strengths) >= waves[kept]), report.solution
+        atoms = fit.atoms[largest(strengths, len(faint))]
+        kept, fits = _likeliest(problem, split, atoms, faint.sum(), rank)
+        gone = faint & (ranks(strengths) >= kept)
+        explained = gone.any() & ~(loud & (fit.left > MOST * split.values)).any()
         solution = old._replace(
             active=old.active & ~gone,
             noise_variance=old.noise_variance + (old.powers * gone).sum(),
-            status=jnp.full_like(old.status, Status.CONVERGED),
+            status=jnp.where(explained, Status.CONVERGED, old.status).astype(jnp.int32),
         )
-        ours = report._replace(solution=solution, rough=report.rough & False)
-        return choose(better & fits & gone.any(), ours, report)._replace(field_fits=fits)
+        return report._replace(solution=solution, rough=report.rough & ~gone.any(), field_fits=fits)
 
     doubtful = (faint.any() | (report.evenness < 1)) & problem.learn_noise
     return only_if(doubtful, tested, report._replace(field_fits=~doubtful))

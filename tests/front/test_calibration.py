@@ -92,6 +92,7 @@ def test_unknown_sources_leave_under_a_fifth_of_a_degree(rng, options):
         assert abs(slope(learned.gains)) < 1e-6 and "slope of the phases" in said
 
 
+@pytest.mark.slow
 def test_arbitrary_phases_are_learned_but_for_a_slope_of_any_size(rng):
     truth = survey(rng, LINE, degrees=1000)
     learned, said = blind(truth.data)

@@ -93,6 +93,7 @@ def test_a_faint_source_is_not_hidden_by_its_own_taper(rng):
     assert np.mean(gaps < 0.5) >= least(0.98, TRIALS)
 
 
+@pytest.mark.slow
 def test_more_close_points_than_snapshots_stay_points(rng):
     angles = scenes.cluster_angles(rng, 3 * TRIALS, 32, 6, 0.8, 1.4)
     found = estimate_all(scenes.draw(rng, angles, 32, 4, 10).snapshots)
@@ -107,6 +108,7 @@ def test_the_speckle_of_an_offset_and_a_burst_is_no_patch(rng, shape):
     assert np.nanmax(estimate_all(data).spread) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("array", "angles"),
     [(jaxdoa.ULA(128), [0.4]), (jaxdoa.URA((16, 16)), [[0.4, 0.2]])],

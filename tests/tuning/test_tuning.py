@@ -20,6 +20,7 @@ SAMPLES = Path(__file__).parents[1] / "samples"
 VARIANTS = [jaxdoa.MessagePassing, jaxdoa.PaperMessagePassing]
 
 
+@pytest.mark.slow
 def test_the_command_tunes_a_method_that_wins_on_unseen_trials(command, rng):
     line = "tune --method mp_paper --sensors 32 --snapshots 4 --snr 10 --iterations 10 --steps 30"
     code, out, err = command(*line.split(), "--out", "tuned.json", "--plot", "loss.png")
