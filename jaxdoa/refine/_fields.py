@@ -50,14 +50,16 @@ def may_be_a_field(problem: Problem, fit: Fit) -> Bool[Array, ""]:
 
 
 def _fixed_fields(positions: Float[Array, "sensors 3"]) -> Float[Array, "fields sensors sensors"]:
-    """Noise from all directions; from all round the horizon; and passed on between neighbours."""
+    """Noise from all directions or all round the horizon; shared with neighbours, or passed on."""
     eye, shares = jnp.eye(len(positions), dtype=positions.dtype), SHARES.astype(positions.dtype)
     apart = jnp.sqrt(energy(positions[:, None] - positions[None], 2))
     around = phasor(jnp.arange(4 * MOST_SENSORS, dtype=eye.dtype) / (4 * MOST_SENSORS))
     waves = phasor(matmul(jnp.stack([around.real, around.imag], 1), positions[:, :2].T))
-    diffuse = jnp.stack([jnp.sinc(2 * apart), matmul(adjoint(waves), waves).real / len(waves)])
-    mixed = eye + shares[:, None, None, None] * (diffuse - eye)
     steps = apart / jnp.where(apart > 0, apart, jnp.inf).min()
+    beside = ((steps > 0) & (steps < 1.2)).astype(eye.dtype)
+    horizon = matmul(adjoint(waves), waves).real / len(waves)
+    whole = jnp.stack([jnp.sinc(2 * apart), horizon, eye + beside / beside.sum(1).max()])
+    mixed = eye + shares[:, None, None, None] * (whole - eye)
     return jnp.concatenate([mixed.reshape(-1, *eye.shape), shares[:, None, None] ** steps])
 
 
@@ -152,6 +154,14 @@ def _likeliest(
     return jnp.where(better & fits, waves[best], faint), fits
 
 
+def _hold(problem: Problem, fit: Fit, waves: Array, loud: Array) -> Bool[Array, ""]:
+    """Whether these waves hold most of each loud signature."""
+    atoms = jnp.where(waves[:, None], fit.atoms, 0)
+    root = whitener(matmul(atoms, adjoint(atoms)) + jnp.diag(jnp.where(waves, 1e-4, 1)))
+    held = energy(matmul(matmul(root, atoms), adjoint(problem.data)), 0)
+    return (~loud | (held > MOST * energy(problem.data, 1))).all()
+
+
 def without_fields(problem: Problem, split: Split, report: Report) -> Report:
     """The report without the faint waves that a field explains better."""
     fit, rank = refitted(problem, split, report), _loud_rank(problem, split.values)
@@ -164,13 +174,15 @@ def without_fields(problem: Problem, split: Split, report: Report) -> Report:
         atoms = fit.atoms[largest(strengths, len(faint))]
         kept, fits = _likeliest(problem, split, atoms, faint.sum(), rank)
         gone = faint & (ranks(strengths) >= kept)
-        explained = gone.any() & ~(loud & (fit.left > MOST * split.values)).any()
+        # Waves that cancel have amplitudes full of noise, and pass for faint.
+        gone &= _hold(problem, fit, fit.active & ~gone, loud)
         solution = old._replace(
             active=old.active & ~gone,
             noise_variance=old.noise_variance + (old.powers * gone).sum(),
-            status=jnp.where(explained, Status.CONVERGED, old.status).astype(jnp.int32),
+            status=jnp.where(gone.any(), Status.CONVERGED, old.status).astype(jnp.int32),
         )
-        return report._replace(solution=solution, rough=report.rough & ~gone.any(), field_fits=fits)
+        # A field fills the gaps between points, so no row can be told any more.
+        return report._replace(solution=solution, rough=report.rough | gone.any(), field_fits=fits)
 
     doubtful = (faint.any() | (report.evenness < 1)) & problem.learn_noise
     return only_if(doubtful, tested, report._replace(field_fits=~doubtful))
