@@ -1,5 +1,6 @@
 """A steering model: all that the fit knows of an array."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -189,12 +190,13 @@ def with_slot(places: Places, slot: Bool[Array, " sources"], one: Places) -> Pla
     return jax.tree.map(lambda old, new: jnp.where(slot[:, None], new, old), places, one)
 
 
-def beside(power: Array, axis: int, periodic: bool) -> tuple[Array, Array]:
-    if periodic:
-        return jnp.roll(power, 1, axis), jnp.roll(power, -1, axis)
-    edges = [(int(n == axis),) * 2 for n in range(power.ndim)]
-    padded = jnp.pad(power, edges, mode="reflect")
-    return tuple(jax.lax.slice_in_dim(padded, n, n + power.shape[axis], axis=axis) for n in (0, 2))  # type: ignore[return-value]
+def beside(power: Array, axis: int, periodic: bool, steps: int = 1) -> tuple[Array, Array]:
+    """The values so many `steps` before each point, and after it."""
+    size, cut = power.shape[axis], functools.partial(jax.lax.slice_in_dim, axis=axis)
+    ends = (size - steps, 0) if periodic else (steps, size - 1 - steps)
+    first, last = (cut(power, end % size, end % size + steps) for end in ends)
+    padded = jnp.concatenate([first, power, last], axis)
+    return cut(padded, 0, size), cut(padded, 2 * steps, None)
 
 
 def is_peak(power: Float[Array, "*grid"], periodic: tuple[bool, ...] = (True,)) -> Array:
@@ -222,7 +224,7 @@ def highest_peaks(
         bend = jnp.maximum(2 * middle - low - high, 1e-3 * middle + 1e-30)
         offsets.append(jnp.clip(0.5 * (high - low) / bend, -0.5, 0.5))
         top += 0.25 * (high - low) * offsets[-1]
-    heights = jnp.where(is_peak(power, steering.periodic), top**2, 0).ravel()
+    heights = jnp.where(is_peak(middle, steering.periodic), top**2, 0).ravel()
     # On an open grid, what lies past the horizon may be the alias of a real source.
     if visible_only or not all(steering.periodic):
         everywhere = steering.whole_grid(power.shape, power.dtype)

@@ -15,9 +15,8 @@ from jaxdoa.front._proposals import proposed
 from jaxdoa.front._trial import Setup, Task, Units, converted, prepared
 from jaxdoa.model._problem import Problem
 from jaxdoa.model._result import Directions, Estimate
-from jaxdoa.numerics._batching import map_where, row_of, until_done
+from jaxdoa.numerics._batching import Count, in_rounds
 from jaxdoa.numerics._control import choose, only_if
-from jaxdoa.numerics._packing import Packed
 from jaxdoa.refine._fields import can_hide_a_field, without_fields
 from jaxdoa.refine._implicit import at_optimum
 from jaxdoa.refine._patches import with_patches
@@ -45,10 +44,10 @@ class _Begun(NamedTuple):
     iterations: Int[Array, ""]
     beyond: Bool[Array, ""]  # this pass's size
 
-    def small_parts(self) -> "_Begun":
-        """Without the data, and without the steering model, which all trials share."""
+    def kept(self) -> "_Begun":
+        """Without what only the start reads, and the steering model, which all trials share."""
         nothing: Any = None
-        problem = dataclasses.replace(self.problem, data=nothing, timing=nothing, steering=nothing)
+        problem = dataclasses.replace(self.problem, steering=nothing)
         return self._replace(problem=problem, units=self.units._replace(scaled=nothing))
 
 
@@ -74,6 +73,7 @@ def _begun(snapshots: Snapshots, setup: Setup, task: Task, size: Size) -> tuple[
         beyond |= is_crowded(problem, columns)
         start = small_start(problem, columns) if size.thorough else start
     beyond |= is_damaged(units.scaled.T, problem.weights, task.timed, jnp, problem.steering.alike)
+    problem = dataclasses.replace(problem, timing=None)
     fixed = _Begun(problem, columns, units, start.iterations, beyond & (not size.thorough))
     return fixed, begin(problem, columns, size, start)
 
@@ -95,35 +95,27 @@ def searched(
     trial: Callable[[Array], tuple[Snapshots, Setup]],
     task: Task,
     thorough: bool,
-    wanted: Bool[Array, " trials"],
-    so_far: Progress | None,
+    count: Count,
+    rows: int,
     chunk: int,
     keep: bool,
 ) -> Progress:
-    """`so_far` with the `wanted` trials searched; with `keep`, also what derivatives need."""
+    """The first `count` of so many `rows`; with `keep`, also what derivatives need."""
     size = Size.of(task.searched or task.slots, task.count_known, thorough)
 
-    def begun(n: Array) -> tuple[Array, Packed, Packed, Array]:
+    def begun(n: Array) -> tuple[_Begun, Search, Array]:
         fixed, search = _begun(*trial(n), task, size)
-        waiting = ~fixed.beyond & ~fixed.units.silent
-        return fixed.problem.data, Packed.of(fixed.small_parts()), Packed.of(search), waiting
+        return fixed.kept(), search, ~fixed.beyond & ~fixed.units.silent
 
-    rows, fixed, searches, waiting = map_where(begun, wanted, None, chunk)
+    def problem_of(n: Array, fixed: _Begun) -> Problem:
+        return dataclasses.replace(fixed.problem, steering=trial(n)[1].steering)
 
-    def fixed_of(n: Array) -> _Begun:
-        own = row_of(fixed, n).opened()
-        whole = {"data": row_of(rows, n), "steering": trial(n)[1].steering}
-        return own._replace(problem=dataclasses.replace(own.problem, **whole))
+    def next_round(n: Array, fixed: _Begun, search: Search) -> tuple[Search, Array]:
+        return one_round(problem_of(n, fixed), fixed.split, size, search)
 
-    def next_round(n: Array, search: Packed) -> tuple[Packed, Array]:
-        after, again = one_round(*fixed_of(n)[:2], size, search.opened())
-        return Packed.of(after), again
-
-    searches = until_done(next_round, searches, waiting, chunk)
-
-    def ended(n: Array) -> Packed:
-        (problem, columns, units, iterations, beyond), setup = fixed_of(n), trial(n)[1]
-        report, cramped = outcome(problem, row_of(searches, n).opened())
+    def ended(n: Array, fixed: _Begun, search: Search) -> Progress:
+        problem, (_, columns, units, iterations, beyond) = problem_of(n, fixed), fixed
+        (report, cramped), setup = outcome(problem, search), trial(n)[1]
         if thorough and can_hide_a_field(problem):
             report = without_fields(size.model(problem), columns, report)
         if thorough and task.num_snapshots > 1 and problem.steering.has_patches:
@@ -143,10 +135,9 @@ def searched(
         # An answer that will be replaced may lack a source, whose NaN would trip `jax.debug_nans`.
         found = choose(unfinished, jax.tree.map(jnp.zeros_like, found), found)
         held = _in_all_slots(report, setup, task) if keep else None
-        return Packed.of(Progress(found, unfinished, held))
+        return Progress(found, unfinished, held)
 
-    earlier = so_far and jax.vmap(Packed.of)(so_far)
-    return jax.vmap(Packed.opened)(map_where(ended, wanted, earlier, chunk))
+    return in_rounds(begun, next_round, ended, count, rows, chunk)
 
 
 def at_solution(

@@ -2,22 +2,25 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Array, Complex, Int
 
 from jaxdoa.front._passes import Progress, at_solution, searched, solved
 from jaxdoa.front._trial import Setup, Task
 from jaxdoa.numerics._batching import (
+    Count,
+    Numbering,
     block_size,
     chunk_size,
     in_blocks,
+    map_first,
     map_in_chunks,
-    map_where,
     over_trials,
+    where_wanted,
 )
 from jaxdoa.numerics._compiling import Program, promoting
 
@@ -36,19 +39,19 @@ def _one_pass(
     setup: Setup,
     task: Task,
     thorough: bool,
-    wanted: Bool[Array, " trials"],
-    so_far: Progress | None = None,
+    count: Count,
+    rows: int,
     keep: bool = False,
 ) -> Progress:
-    """`trial(n)` gives the snapshots and the setup of trial n."""
+    """`trial(n)` gives the snapshots and the setup of trial n, for the first `count` rows."""
     samples = jax.eval_shape(trial, jnp.int32(0))[0].size
     samples = max(samples, math.prod(setup.steering.grid()) if setup.method._finished else 0)
     chunk = chunk_size(samples, CPU_CHUNK if setup.method._lockstep and not thorough else 1)
     if thorough and jax.default_backend() != "cpu":
-        chunk = min(chunk, -(-len(wanted) // LATER_SHARE))
+        chunk = min(chunk, -(-rows // LATER_SHARE))
     if setup.method._finished:
-        return searched(trial, task, thorough, wanted, so_far, chunk, keep)
-    return map_where(lambda n: Progress(solved(*trial(n), task), n < 0, None), wanted, None, chunk)
+        return searched(trial, task, thorough, count, rows, chunk, keep)
+    return map_first(lambda n: Progress(solved(*trial(n), task), n < 0, None), count, rows, chunk)
 
 
 def trials_at_once(shape: tuple[int, ...], task: Task) -> int:
@@ -60,16 +63,19 @@ def _all_passes(data: Array, setup: Setup, task: Task, keep: bool) -> Progress:
     leaves, structure = jax.tree.flatten((data, setup))
 
     def run(leaves: Sequence[Array], mapped: Sequence[bool]) -> Progress:
-        def block(number: Callable[[Array], Array], wanted: Array) -> Progress:
+        def block(number: Numbering, count: Count, rows: int) -> Progress:
             def trial(n: Array) -> tuple[Array, Setup]:
                 own = [x[number(n)] if each else x for x, each in zip(leaves, mapped, strict=True)]
                 return jax.tree.unflatten(structure, own)
 
-            wanted &= jnp.ones_like(leaves[0], bool, shape=())  # so that it varies as the data do
-            progress = _one_pass(trial, setup, task, not task.brief, wanted, None, keep)
-            if setup.method._finished and task.brief:
-                progress = _one_pass(trial, setup, task, True, progress.unfinished, progress, keep)
-            return progress
+            def later(left: Numbering, count: Count) -> Progress:
+                return _one_pass(lambda n: trial(left(n)), setup, task, True, count, rows, keep)
+
+            count += jnp.zeros_like(leaves[0], jnp.int32, shape=())  # so that it varies as data do
+            progress = _one_pass(trial, setup, task, not task.brief, count, rows, keep)
+            if not (setup.method._finished and task.brief):
+                return progress
+            return where_wanted(progress.unfinished & (jnp.arange(rows) < count), later, progress)
 
         with promoting():
             return in_blocks(block, len(leaves[0]), trials_at_once(data.shape, task))
@@ -120,15 +126,15 @@ def whole_batch(data: Array, leaves: list[Array], structure: Any, task: Task) ->
 @functools.partial(Program, static=(3, 4, 5))
 def one_pass(
     data: Complex[Array, "*trials sensors columns"],
-    wanted: Bool[Array, " trials"] | None,
+    count: Int[Array, ""] | None,
     leaves: list[Array],
     structure: Any,
     task: Task,
     thorough: bool,
 ) -> Progress:
-    """With no `wanted`, the data are one trial."""
+    """On the first `count` trials. With none, the data are one trial."""
     setup = _setup(data, leaves, structure, task)
-    if wanted is None:
-        one = _one_pass(lambda _: (data, setup), setup, task, thorough, jnp.ones(1, bool))
+    if count is None:
+        one = _one_pass(lambda _: (data, setup), setup, task, thorough, 1, 1)
         return jax.tree.map(lambda x: x[0], one)
-    return _one_pass(lambda n: (data[n], setup), setup, task, thorough, wanted)
+    return _one_pass(lambda n: (data[n], setup), setup, task, thorough, count, len(data))

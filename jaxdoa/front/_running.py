@@ -19,7 +19,6 @@ from jaxdoa.numerics._threads import cores
 # Handing a part to another thread and back takes as long as a dozen small trials.
 LEAST_SAMPLES, PART_SAMPLES, PART_TRIALS = 2**14, 2**20, 512
 SLOW_TRIALS = 32  # at once, where a trial can take milliseconds: Ctrl-C waits for them
-SEARCHED = 200  # trials, of which one is likely to need the thorough pass even in white noise
 Settings = tuple[Sensors, Method, Options]
 
 
@@ -69,8 +68,9 @@ def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
     capacity = min(room, PART_TRIALS) if method._lockstep else few
 
     def in_a_pass(trials: np.ndarray, thorough: bool, threads: int) -> Any:
-        def part(*inputs: np.ndarray) -> Any:
-            return one_pass(*jax.device_put(inputs, device), leaves, structure, task, thorough)
+        def part(rows: np.ndarray, wanted: np.ndarray) -> Any:
+            inputs = jax.device_put((rows, wanted.sum(dtype=np.int32)), device)
+            return one_pass(*inputs, leaves, structure, task, thorough)
 
         return in_parts(part, trials, few if thorough else capacity, threads)
 
@@ -82,12 +82,6 @@ def run(data: Any, settings: Settings, task: Task, threads: int | None) -> Any:
         found = in_a_pass(np.asarray(data)[None], True, 1).found
     else:
         trials, threads = np.asarray(data).reshape(-1, *data.shape[-2:]), threads or cores()
-        both = method._finished and task.brief
-        if threads > 1 and len(trials) >= SEARCHED and device is None and both:
-            for thorough, size in ((False, capacity), (True, few)):
-                shapes = ((size, *trials.shape[1:]), trials.dtype), ((size,), bool)
-                inputs = (jax.ShapeDtypeStruct(*each) for each in shapes)
-                one_pass.prepare(*inputs, leaves, structure, task, thorough)
         busy = min(threads, -(-trials.size // LEAST_SAMPLES))
         found, left, _ = in_a_pass(trials, not task.brief, busy)
         if left.any():

@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxdoa.arrays._kernel import Frequencies, dirichlet, phasor, wrap_sign
 from jaxdoa.arrays._lattice import outer_rows
-from jaxdoa.arrays._steering import is_peak
+from jaxdoa.arrays._steering import beside, is_peak
 from jaxdoa.message_passing._drivers import tap_lags
 from jaxdoa.message_passing._readout import noise_floor
 from jaxdoa.model._problem import Problem
@@ -99,8 +99,7 @@ def warm_start(problem: Problem, grid: Complex[Array, "rows *bins"], taps: int) 
     products = [_with_neighbours(grid, axis) for axis in range(len(shape))]
     strongest, explained = jnp.zeros_like(power), jnp.zeros_like(power)
     for axis, pair in enumerate(products):
-        for shift, product in zip((1, -1), pair, strict=True):
-            neighbour = jnp.roll(power, shift, axis)
+        for neighbour, product in zip(beside(power, axis, True), pair, strict=True):
             explained = jnp.where(neighbour >= strongest, product**2 / neighbour, explained)
             strongest = jnp.maximum(neighbour, strongest)
     peaks = is_peak(power, steering.periodic)

@@ -12,7 +12,8 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
-from jaxdoa.numerics._control import loop
+from jaxdoa.numerics._control import choose, loop
+from jaxdoa.numerics._packing import Packed
 from jaxdoa.numerics._threads import in_threads
 
 # An accelerator wants all the work that fits, and a CPU what stays in its cache.
@@ -21,6 +22,8 @@ ACCELERATOR_CHUNK_SAMPLES, CPU_CHUNK_SAMPLES = 2**22, 2**16
 BLOCK_SAMPLES = 2**26
 _SEARCH = ("compare_all", "scan_unrolled")  # for few places, and for many; neither is a loop
 _INSIDE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+Count = Int[Array, ""] | int
+Numbering = Callable[[Int[Array, ""]], Int[Array, ""]]
 
 
 def chunk_size(samples_per_trial: int, on_cpu: int = 1) -> int:
@@ -39,17 +42,14 @@ def _evened(count: int, most: int) -> int:
     return -(-count // -(-count // most))
 
 
-def in_blocks(
-    run: Callable[[Callable[[Array], Array], Bool[Array, " block"]], Any], count: int, most: int
-) -> Any:
-    """`run(trial, wanted)` on at most `most` trials at once; `trial` numbers a block's rows."""
+def in_blocks(run: Callable[[Numbering, Count, int], Any], count: int, most: int) -> Any:
+    """`run(trial, count, size)` on at most `most` trials at once; `trial` numbers a block's rows."""
     if count <= most:
-        return run(lambda n: n, jnp.ones(count, bool))
+        return run(lambda n: n, count, count)
     size = _evened(count, most)
 
     def one_block(first: Int[Array, ""]) -> Any:
-        wanted = first + jnp.arange(size, dtype=jnp.int32) < count
-        return run(lambda n: jnp.minimum(first + n, count - 1), wanted)
+        return run(lambda n: first + n, jnp.minimum(count - first, size), size)
 
     results = lax.map(one_block, jnp.arange(0, count, size, dtype=jnp.int32))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
@@ -79,57 +79,106 @@ def row_of(tree: Any, trial: Int[Array, "*chunk"]) -> Any:
     return jax.tree.map(lambda x: x.at[trial].get(**_INSIDE), tree)
 
 
-def until_done(
-    step: Callable[[Int[Array, ""], Any], tuple[Any, Bool[Array, ""]]],
-    states: Any,
+def map_first(
+    function: Callable[[Int[Array, ""]], Any], count: Count, size: int, chunk: int
+) -> Any:
+    """`size` rows, of which the first `count` hold `function(n)`. The rest are not to be read."""
+    if isinstance(count, int) and size == 1:
+        return jax.tree.map(lambda x: x[None], function(jnp.int32(0)))
+    function, chunk = jax.jit(function), _evened(size, chunk)  # so that it is traced once
+
+    def one_chunk(carry: tuple[Int[Array, ""], Any]) -> tuple[Int[Array, ""], Any]:
+        first = jnp.minimum(carry[0], size - chunk)
+        # The last chunk is filled up with copies of its last trial, which keep no loop going.
+        trials = jnp.minimum(first + jnp.arange(chunk, dtype=jnp.int32), count - 1)
+        return first + chunk, jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, first, 0),
+            carry[1],
+            map_in_chunks(function, trials, chunk),
+        )
+
+    shapes = function.eval_shape(jnp.int32(0))
+    rows = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
+    first = jnp.int32(0), rows
+    return loop(lambda carry: carry[0] < count, one_chunk, first, jnp.asarray(count))[1]
+
+
+def where_wanted(
+    wanted: Bool[Array, " trials"], run: Callable[[Numbering, Count], Any], otherwise: Any = None
+) -> Any:
+    """`run(trial, count)` on the wanted trials, put first; `otherwise`, or zeros, for the rest."""
+    order = jnp.argsort(~wanted, stable=True).astype(jnp.int32)
+    ranks = jnp.cumsum(wanted, dtype=jnp.int32)
+    found = row_of(run(lambda n: order[n], ranks[-1]), jnp.maximum(ranks - 1, 0))
+    otherwise = jax.tree.map(jnp.zeros_like, found) if otherwise is None else otherwise
+    return jax.vmap(choose)(wanted, found, otherwise)
+
+
+def _until_done(
+    step: Callable[[Int[Array, ""], Packed], tuple[Packed, Bool[Array, ""]]],
+    states: Packed,
     waiting: Bool[Array, " trials"],
     chunk: int,
-) -> Any:
-    """Repeat `state, again = step(n, state)` on each trial n that waits, a chunk at a time.
+) -> Packed:
+    """A trial that ends gives its place in the chunk to the next, so a slow one holds up no other."""
+    step, chunk = jax.jit(step), _evened(len(waiting), chunk)
 
-    A trial that ends gives its place in the chunk to the next, so a slow one holds up no other.
-    """
-    count, chunk = len(waiting), _evened(len(waiting), chunk)
-
-    def advanced(trials: Int[Array, " chunk"], rows: Any) -> tuple[Any, Array]:
-        return map_in_chunks(lambda row: step(*row), (trials, rows), chunk)
-
-    if count == 1:
-        only, first = jnp.zeros(1, jnp.int32), (states, waiting)
-        return loop(lambda carry: carry[1][0], lambda c: advanced(only, c[0]), first, waiting)[0]
-
-    def with_next_chunk(states: Any, waiting: Array) -> tuple[Any, Array, Array, Any]:
-        # The last chunk is filled up with copies of its last trial, which keep no loop going.
+    def with_next_chunk(states: Packed, waiting: Array) -> tuple:
         ranks = jnp.cumsum(waiting, dtype=jnp.int32)
         places = jnp.minimum(jnp.arange(chunk, dtype=jnp.int32), ranks[-1] - 1)
         trials = jnp.searchsorted(ranks, places, "right", method=_SEARCH[chunk > 64])
-        return states, waiting, trials.astype(jnp.int32), row_of(states, trials)
-
-    def one_chunk(carry: tuple[Any, Array, Array, Any]) -> tuple[Any, Array, Array, Any]:
         # The rows are read a turn ahead, or XLA would copy all the states to write these few.
-        after, trials = advanced(*carry[2:]), carry[2]
-        written = jax.tree.map(
-            lambda old, new: old.at[trials].set(new, **_INSIDE), carry[:2], after
-        )
-        return with_next_chunk(*written)
+        return states, waiting, ranks, trials.astype(jnp.int32), row_of(states, trials)
 
-    return loop(lambda carry: carry[1].any(), one_chunk, with_next_chunk(states, waiting), waiting)[
-        0
-    ]
+    def one_chunk(carry: tuple) -> tuple:
+        states, waiting, ranks, trials, rows = carry
+        rows, again = jax.vmap(step)(trials, rows)
+        states = jax.tree.map(lambda old, new: old.at[trials].set(new, **_INSIDE), states, rows)
+        waiting &= (ranks > chunk) | row_of(again, jnp.clip(ranks - 1, 0, chunk - 1))
+        return with_next_chunk(states, waiting)
+
+    first = with_next_chunk(states, waiting)
+    return loop(lambda carry: carry[2][-1] > 0, one_chunk, first, waiting)[0]
 
 
-def map_where(
-    function: Callable[[Int[Array, ""]], Any],
-    wanted: Bool[Array, " trials"],
-    results: Any,
+def in_rounds(
+    begin: Callable[[Int[Array, ""]], tuple[Any, Any, Bool[Array, ""]]],
+    step: Callable[[Int[Array, ""], Any, Any], tuple[Any, Bool[Array, ""]]],
+    end: Callable[[Int[Array, ""], Any, Any], Any],
+    count: Count,
+    size: int,
     chunk: int,
 ) -> Any:
-    """`results`, or zeros for None, with `function(n)` in each row n that is wanted."""
-    function = jax.jit(function)  # so that it is traced once
-    if results is None:
-        shapes = function.eval_shape(jnp.int32(0))
-        results = jax.tree.map(lambda x: jnp.zeros((len(wanted), *x.shape), x.dtype), shapes)
-    return until_done(lambda n, _: (function(n), n < 0), results, wanted, chunk)
+    """`map_first` of a search: `fixed, state, again = begin(n)`; while again,
+    `state, again = step(n, fixed, state)`; and then `end(n, fixed, state)`."""
+
+    def begun(n: Array) -> tuple[Any, Packed, Array]:
+        fixed, state, again = begin(n)
+        return Packed.of(fixed) if chunk > 1 < size else fixed, Packed.of(state), again
+
+    def stepped(n: Array, fixed: Any, state: Packed) -> tuple[Packed, Array]:
+        state, again = step(n, fixed, state.opened())
+        return Packed.of(state), again
+
+    def alone(n: Array) -> Any:
+        fixed, *first = begun(n)
+        last = loop(lambda c: c[1], lambda c: stepped(n, fixed, c[0]), tuple(first), first[1])
+        return end(n, fixed, last[0].opened())
+
+    if min(chunk, size) == 1:
+        return map_first(alone, count, size, 1)
+    fixed, states, again = map_first(begun, count, size, chunk)
+    states = _until_done(
+        lambda n, state: stepped(n, row_of(fixed, n).opened(), state),
+        states,
+        again & (jnp.arange(size) < count),
+        chunk,
+    )
+
+    def ended(n: Array) -> Packed:
+        return Packed.of(end(n, *(row_of(each, n).opened() for each in (fixed, states))))
+
+    return jax.vmap(Packed.opened)(map_first(ended, count, size, chunk))
 
 
 def in_parts(

@@ -10,8 +10,10 @@ import jaxlib
 
 from jaxdoa.numerics._placement import outside_traces
 
-# On jaxlib 0.10 this takes a third off the time to compile a program of many small kernels.
-QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
+# Each small step that XLA hoists out of a loop becomes one more kernel to compile.
+QUICK: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+if jaxlib.__version__.startswith("0.10."):  # its older code generator takes a third less time
+    QUICK["xla_cpu_use_fusion_emitters"] = False
 _AHEAD = "jaxdoa-compile"
 
 

@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
+LARGE = 1024  # values, from which a leaf costs more to copy in and out than to carry apart
+
 
 def _words(leaf: Array) -> UInt32[Array, " words"]:
     parts = (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,)
@@ -35,6 +37,7 @@ class Packed:
     """It has no derivative."""
 
     words: UInt32[Array, " words"]
+    large: list[Array]
     structure: Any = dataclasses.field(metadata={"static": True})
     kinds: tuple[tuple[tuple[int, ...], np.dtype], ...] = dataclasses.field(
         metadata={"static": True}
@@ -43,12 +46,16 @@ class Packed:
     @classmethod
     def of(cls, tree: Any) -> "Packed":
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
-        words = jnp.concatenate([_words(leaf) for leaf in leaves])
-        return cls(words, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        words = jnp.concatenate([_words(leaf) for leaf in leaves if leaf.size < LARGE])
+        large = [leaf for leaf in leaves if leaf.size >= LARGE]
+        return cls(words, large, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
     def opened(self) -> Any:
-        leaves, end = [], 0
+        leaves, large, end = [], iter(self.large), 0
         for shape, dtype in self.kinds:
+            if math.prod(shape) >= LARGE:
+                leaves.append(next(large))
+                continue
             start, end = end, end + math.prod(shape) * max(dtype.itemsize // 4, 1)
             leaves.append(_leaf(self.words[start:end], shape, dtype))
         return jax.tree.unflatten(self.structure, leaves)

@@ -16,7 +16,7 @@ Values = Float[Array, "*shape"]
 
 def log_ratio(excess: Values, top: Any, bottom: Any) -> Values:
     """The log likelihood ratio of two mean energies whose quotient is 1 + excess."""
-    return (top + bottom) * jnp.log1p(excess * (top / (top + bottom))) - top * jnp.log1p(excess)
+    return (top + bottom) * jnp.log1p(excess * (top / (top + bottom))) - top * jnp.log(1 + excess)
 
 
 def ratio_chance(ratio: Values, top: Any, bottom: Any) -> Values:

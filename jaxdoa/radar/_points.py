@@ -17,7 +17,15 @@ from jaxdoa.front._trial import Options, Setup, Task
 from jaxdoa.model._method import Method
 from jaxdoa.model._result import InDegrees, Status
 from jaxdoa.numerics._algebra import largest
-from jaxdoa.numerics._batching import chunk_size, in_parts, map_in_chunks, map_where
+from jaxdoa.numerics._batching import (
+    Count,
+    Numbering,
+    chunk_size,
+    in_parts,
+    map_first,
+    map_in_chunks,
+    where_wanted,
+)
 from jaxdoa.numerics._checks import real_number, whole_number
 from jaxdoa.numerics._compiling import Program
 from jaxdoa.numerics._placement import is_plain
@@ -154,12 +162,16 @@ def _in_a_cube(
     # Each cell may give a further target, so together they get the cube's chance of a false one.
     options = Options(false_alarm / jnp.maximum(cells.active.sum(dtype=real), 1), False)
     setup = Setup(array, Method(), options, array._model(real, task.plan, False))
-    bins, std, angles, powers = map_where(
-        lambda n: targets_in(n, cells, shape, chirps.transmitters, setup, task),
-        cells.active,
-        None,
-        chunk_size(array.num_sensors, CPU_CHUNK),
-    )
+
+    def in_cells(cell: Numbering, active: Count) -> Any:
+        return map_first(
+            lambda n: targets_in(cell(n), cells, shape, chirps.transmitters, setup, task),
+            active,
+            len(cells.active),
+            chunk_size(array.num_sensors, CPU_CHUNK),
+        )
+
+    bins, std, angles, powers = where_wanted(cells.active, in_cells)
     speed, step = 2 * chirps.fastest / shape[0], chirps.farthest / shape[1]
     names = "azimuth", "elevation", "azimuth_std", "elevation_std"
     fields = dict(zip(names, jnp.moveaxis(angles, 2, 0), strict=True)) | {

@@ -22,7 +22,7 @@ def places_tried(problem: Problem, roughness: Any) -> Values:
     `roughness` is the slope of the root likelihood ratio's level, per radian of RMS phase.
     """
     lengths = problem.steering.extents * math.sqrt(math.pi / 3)
-    return sum(jnp.log1p(length * roughness) for length in lengths)  # type: ignore[return-value]
+    return sum(jnp.log(1 + length * roughness) for length in lengths)  # type: ignore[return-value]
 
 
 def allowed(problem: Problem) -> Float[Array, ""]:

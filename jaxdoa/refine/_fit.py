@@ -213,11 +213,13 @@ class Descent(NamedTuple):
     def ahead(self, problem: Problem) -> Places:
         return problem.steering.moved(self.foothold.places, self.step)
 
-    @property
-    def settled(self) -> Bool[Array, ""]:
-        """Whether the step ends within a tenth of an error bar, and changes little else.
-        Float64 goes on until finite differences are meaningful."""
-        tolerance = 5e-3 if epsilon(self.promise) > 1e-10 else 1e-15
+    def settled(self, levels: Float[Array, " slots"] | None = None) -> Bool[Array, ""]:
+        """Whether the step ends within a tenth of an error bar, and changes little else. A bar is
+        wider where the noise `levels` are high. Float64 goes on until finite differences hold."""
+        tolerance: Any = 5e-3 if epsilon(self.promise) > 1e-10 else 1e-15
+        if levels is not None:
+            shares = abs(self.foothold.descent.reshape(-1, len(levels)) * self.step.T) + 1e-30
+            tolerance /= (shares / levels[None, :]).sum() / shares.sum()
         return ~(self.remainder > tolerance) & ~(self.promise > 400 * tolerance)
 
 
@@ -276,13 +278,13 @@ def polish(problem: Problem, sources: Sources, max_steps: int = 60) -> tuple[Fit
     """For other methods: the nearest least-squares optimum, and whether it was reached."""
     plain = white(problem)
     end = loop(
-        lambda carry: ~carry[0].settled & (carry[1] < max_steps),
+        lambda carry: ~carry[0].settled() & (carry[1] < max_steps),
         lambda carry: (_advance(problem, plain, carry[0]), carry[1] + 1),
         (_begin(problem, plain, sources, MAX_STEP), jnp.int32(0)),
         problem.data,
     )[0]
     # The last step is too small to change the amplitudes, so it is taken without evaluating it.
-    return end.fit._replace(places=end.ahead(problem)), end.settled
+    return end.fit._replace(places=end.ahead(problem)), end.settled()
 
 
 def empty_fit(problem: Problem) -> Fit:

@@ -14,7 +14,7 @@ from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import abs2, adjoint, diagonal, energy, matmul, positive_inverse
 from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
 from jaxdoa.refine._chance import freedom
-from jaxdoa.refine._fit import Descent, Fit, evaluate, spare
+from jaxdoa.refine._fit import Fit, evaluate, spare
 from jaxdoa.refine._split import GAP, MOST, WIDE_GAP, Split, white
 from jaxdoa.refine._survey import NEAR_LEVEL, SLIGHT, Survey
 
@@ -183,11 +183,15 @@ def describe(
     return summarise(problem, fit, iterations, status)
 
 
-def left_out(problem: Problem, split: Split, fit: Fit) -> Float[Array, ""]:
+def left_out(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Float[Array, ""]:
     """The largest share of a strong signature that is in the residual, and is no known nuisance."""
-    left = matmul(split.signals, matmul(fit.scatter, adjoint(split.signals)))
-    # Noise that was windowed or filtered leaves a gap too, but under most of its waveforms.
-    shaped = (2 * split.rank - fit.order > problem.looks) & (2 * fit.cost < split.values.sum())
+    explained = 2 * fit.cost < split.values.sum()
+    # Noise that is uneven over the snapshots leaves narrow gaps by itself.
+    uneven = explained & (seen.looks < split.looks) & (problem.looks < problem.live)
+    signals = jnp.where(uneven & (jnp.arange(split.head) >= split.far)[None, :], 0, split.signals)
+    left = matmul(signals, matmul(fit.scatter, adjoint(signals)))
+    # Noise that was windowed or filtered leaves a wide one too, but under most of its waveforms.
+    shaped = explained & (2 * split.rank - fit.order > problem.looks)
     # The fourth norm of the eigenvalues stands in for the largest.
     largest = energy(matmul(left, left)) ** 0.25 * problem.live / spare(problem, fit.order)
     return jnp.where(shaped & (split.looks > 0), 0, largest)
@@ -226,9 +230,16 @@ def _images(problem: Problem, fit: Fit, covariances: Array) -> Bool[Array, " slo
 
 
 def report(
-    problem: Problem, split: Split, descent: Descent, seen: Survey, loud: Array, lost: Array
+    problem: Problem,
+    split: Split,
+    fit: Fit,
+    spread: Float[Array, "steps steps"],
+    seen: Survey,
+    settled: Array,
+    loud: Array,
+    lost: Array,
 ) -> Report:
-    fit, slots = descent.fit, len(descent.fit.active)
+    slots = len(fit.active)
     noise, values = seen.noise.ratio, seen.noise.cells * seen.looks
     deviance = values * (noise - 1 - jnp.log(noise + 1e-9))
     near = (deviance.max(0) > -LEVEL) | (seen.distortion < jnp.where(loud, NEAR_LEVEL, LEVEL))
@@ -244,10 +255,10 @@ def report(
     if problem.count_known:
         beam = seen.noise.raised(seen.looks)[slots:] / spare(problem, fit.order)
         lost |= (seen.weak[slots:] > WIDE_GAP * beam).any() & (split.looks > 1)
-    status = jnp.where(descent.settled, Status.CONVERGED, Status.ITERATION_LIMIT)
+    status = jnp.where(settled, Status.CONVERGED, Status.ITERATION_LIMIT)
     status = jnp.where(lost, Status.UNEXPLAINED, status)
     bent = fit.places if isinstance(fit.places, BentPlaces) else straight(fit.places, fit.left)
-    solution = summarise(problem, fit, 0, status, split, blur, descent.spread)
+    solution = summarise(problem, fit, 0, status, split, blur, spread)
     if not problem.count_known:
         images = _images(problem, fit, solution.covariances)
         solution = solution._replace(active=fit.active & ~images)

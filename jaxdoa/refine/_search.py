@@ -73,20 +73,21 @@ class Search(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _judged(problem: Problem, split: Split, size: Size, search: Search) -> tuple:
+def _judged(problem: Problem, split: Split, size: Size, trial: Trial, overfull: Array) -> tuple:
     """The trial set after its steps: as a would-be best one, and all that the choice needs."""
-    descent = descend(problem, split, search.trial.sources, search.trial.radius, size.steps)
+    descent = descend(problem, split, trial.sources, trial.radius, size.steps)
     fit = descent.fit._replace(places=descent.ahead(problem))
-    seen = survey(problem, split, fit, descent.spread, search.overfull)
-    verdict, left = score(problem, split, fit, seen), left_out(problem, split, fit)
+    seen = survey(problem, split, fit, descent.spread, overfull)
+    settled = descent.settled(seen.noise.raised(seen.looks)[: size.slots])
+    verdict, left = score(problem, split, fit, seen), left_out(problem, split, fit, seen)
     lost = (left > MOST) & (split.looks > 0)
-    peaks = moves.best_peaks(problem, split, fit, seen, verdict, left, search.overfull)
+    peaks = moves.best_peaks(problem, split, fit, seen, verdict, left, overfull)
     now = Best(
-        report(problem, split, descent._replace(fit=fit), seen, verdict.loud, lost),
+        report(problem, split, fit, descent.spread, seen, settled, verdict.loud, lost),
         jnp.stack([verdict.score, verdict.squares]) + descent.promise,
         moves.agenda(problem, split, fit, seen, verdict, peaks, lost, size.thorough),
     )
-    return now, descent, fit, seen.energies[: size.slots], verdict, peaks
+    return now, descent, settled, fit, seen.energies[: size.slots], verdict, peaks
 
 
 def _afresh(sources: Sources, patience: Array | int, like: Array) -> Trial:
@@ -100,16 +101,15 @@ def begin(problem: Problem, split: Split, size: Size, start: Start) -> Search:
     blank = problem.steering.blank(size.slots), jnp.zeros(size.slots, bool)
     sources = jax.tree.map(lambda x: x[: size.slots], joined((places, start.active), blank))
     trial = _afresh(Sources(*sources), PATIENCE // 2, problem.floor)
-    search = Search(trial, None, trial.age > 0, trial.age)  # type: ignore[arg-type]
-    best = zeros_as(lambda: _judged(problem, split, size, search)[0])
+    best = zeros_as(lambda: _judged(problem, split, size, trial, trial.age > 0)[0])
     nothing = best.agenda._replace(patience=best.agenda.patience - 1)
-    return search._replace(best=Best(best.report, best.scores - jnp.inf, nothing))
+    return Search(trial, Best(best.report, best.scores - jnp.inf, nothing), trial.age > 0, trial.age)
 
 
 def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tuple[Search, Array]:
     """Also says whether another is needed."""
     problem, (trial, best, overfull, rounds) = size.model(problem), search
-    now, descent, fit, energies, verdict, peaks = _judged(problem, split, size, search)
+    now, descent, settled, fit, energies, verdict, peaks = _judged(problem, split, size, trial, overfull)
     worths = verdict.worths[: size.slots]
     here, count, first = Sources(fit.places, fit.active), fit.order, jnp.isinf(best.scores[0])
 
@@ -131,7 +131,7 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
     behind = jnp.where(behind, best.scores[0] - verdict.hope, 0)
     worthwhile = descent.promise > jnp.maximum(5 * MARGIN, behind / (size.steps * MOST_AGE))
     outgrown = peaks.hopeful[0] & (peaks.masked[0] > MOST) & (count < problem.slots)
-    settled = descent.settled | (outgrown & (descent.promise < MARGIN))
+    settled |= outgrown & (descent.promise < MARGIN)
     stay = patient & jnp.where(better, ~settled, worthwhile)
     overfull |= surplus & ~unpaid.any() & ~stay
     better, stay, overfull, short, stands = once(better & ~stay, stay, overfull, short, stands)

@@ -31,6 +31,7 @@ class Split(NamedTuple):
     weak: Float[Array, " rows"]  # the share of their energies that is like noise
     rank: Float[Array, ""]  # how many are strong; may exceed the head
     seen: Float[Array, ""]  # how many would be, if the noise were known to be white
+    far: Float[Array, ""]  # how many lie above a WIDE_GAP
     looks: Float[Array, ""]  # the snapshots that are left to the weak
     trust: Float[Array, ""]  # the weight of the weak columns' likelihood
     signals: Complex[Array, "head head"]  # gives the unit signatures that are no known nuisance
@@ -44,15 +45,15 @@ class Split(NamedTuple):
 def white(problem: Problem) -> Split:
     """No strong column, which makes the fit plain least squares."""
     values, zero = energy(problem.data, 1), 0 * problem.looks
-    none = values[:0], jnp.ones_like(values), zero, zero
+    none = values[:0], jnp.ones_like(values), zero, zero, zero
     return Split(values, *none, problem.looks, zero + 1, problem.data[:0, :0], zero)
 
 
 def signal_rank(
     values: Float[Array, " n"], room: Array, samples: Array, floor: Array, chance: Array | float
-) -> Float[Array, " 4"]:
+) -> Float[Array, " 5"]:
     """How many descending eigenvalues lie above the last significant gap; the last of those that is
-    wide; the last that is also wider than the spread under it; and than the square of that.
+    a GAP; the last that is also wider than the spread under it; than its square; and a WIDE_GAP.
 
     The data have `room` dimensions, and `samples` along their longer side.
     """
@@ -78,7 +79,7 @@ def signal_rank(
         for steps in (jnp.minimum(under // 4, 1), under // 2)
     )
     least = jnp.stack([0 * upper, upper / middle, (following / middle) ** 2]).clip(GAP, WIDE_GAP)
-    least = jnp.pad(least, ((1, 0), (0, 0)))
+    least = jnp.pad(least, ((1, 1), (0, 0))).at[-1].set(WIDE_GAP)
     return jnp.where(real[None, :] & (gaps[None, :] > least), index[None, :] + 1, 0).max(1)
 
 
@@ -124,7 +125,7 @@ def split(problem: Problem, head: int, differentiable: bool = False) -> tuple[Pr
     room = jnp.minimum(jnp.minimum(_working_sensors(problem), problem.looks), len(rows))
     samples = jnp.maximum(problem.live, problem.looks)
     descending = lax.cummax(values, reverse=True)
-    seen, wide, spatial, clear = signal_rank(
+    seen, wide, spatial, clear, far = signal_rank(
         descending, room, samples, problem.floor, allowed(problem)
     )
     # With few snapshots the columns are waveforms, and loud noise may as well be among the strong.
@@ -149,5 +150,5 @@ def split(problem: Problem, head: int, differentiable: bool = False) -> tuple[Pr
     )
     lasting = abs2(problem.timing.lasting).sum()
     return problem, Split(
-        values, strong, weak, rank, seen, problem.looks - used, trust, signals, lasting
+        values, strong, weak, rank, seen, far, problem.looks - used, trust, signals, lasting
     )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.arrays._steering import Places, highest_peaks, joined
+from jaxdoa.arrays._steering import Places, beside, highest_peaks, joined
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, adjoint, diagonal, energy, matmul, whiteners
 from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
@@ -134,8 +134,9 @@ def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[
     0.39 / (2 looks + 1) in the mean square, relative to their sum. More sources than the beams can
     part make that GAP times as much, and significantly more."""
     level = spectrum / holes
-    sides, free = (jnp.stack([jnp.roll(x, n, -1) for n in (-2, 2)]) for x in (level, holes))
-    within, clear = jnp.clip(level, sides.min(0), sides.max(0)), (free.min(0) > 0.8) & (holes > 0.8)
+    sides = beside(jnp.where(holes > 0.8, level, -1), level.ndim - 1, True, 2)
+    within = jnp.clip(level, jnp.minimum(*sides), jnp.maximum(*sides))
+    clear = (jnp.minimum(*sides) >= 0) & (holes > 0.8)
     steps = jnp.where(clear, ((level - within) / (level + within + 1e-30)) ** 2, 0).sum()
     ratio = steps / jnp.maximum(clear.sum(), 1) * (2 * looks + 1) / 0.39
     return (ratio > GAP) & (ratio_chance(ratio, rows * clear.mean() / 3 + 1e-3, KNOWN) < 2 * LEVEL)
@@ -198,12 +199,12 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     # A bell's cells are worth the root of 2 times their sum.
     cells = jnp.minimum(math.sqrt(2) * free, 1) * rows
     along = jnp.broadcast_to(shares[:, :slots, 3:], (len(shares), slots, slots))
-    beside = jnp.append(diagonal(along), shares[:, slots:, 1], 1)
+    nearby = jnp.append(diagonal(along), shares[:, slots:, 1], 1)
     learned = problem.learn_noise & (split.looks > 0) & (weak_left > 2 * problem.floor)
     colour = jnp.where(learned, shares[..., 0] / free, 1)
     # A hump goes on rising under the notch, as it does from the wide window to the narrow one.
     colour = colour.at[0].multiply(jnp.maximum(colour[0] / (colour[1] + 1e-30), 1))
-    noise, own = Level(colour, cells), Level(beside / free, cells)
+    noise, own = Level(colour, cells), Level(nearby / free, cells)
 
     # An F test of the window against the rest of the beams.
     over = own.ratio / noise.raised(looks)[None, :]

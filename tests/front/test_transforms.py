@@ -14,7 +14,7 @@ import pytest
 import jaxdoa
 from jaxdoa.front import _running
 from jaxdoa.numerics import _batching
-from jaxdoa.numerics._batching import map_where
+from jaxdoa.numerics._batching import map_first, where_wanted
 from jaxdoa.numerics._control import only_if
 
 SCRIPT = """
@@ -89,7 +89,10 @@ def test_only_the_wanted_trials_are_worked_on():
         jax.debug.callback(calls.append, n)
         return n * n
 
-    results = map_where(square, jnp.asarray(wanted), jnp.full(20, -1), 4)
+    def squares(trial, count):
+        return map_first(lambda n: square(trial(n)), count, 20, 4)
+
+    results = where_wanted(jnp.asarray(wanted), squares, jnp.full(20, -1))
     jax.effects_barrier()
     np.testing.assert_array_equal(results, np.where(wanted, np.arange(20) ** 2, -1))
     assert {int(n) for n in calls} == set(np.flatnonzero(wanted)) and len(calls) == 8
