@@ -7,6 +7,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxdoa.numerics._algebra import inner_products, matmul
 
+FEW_WAVES = 5  # up to here, one kernel adds them faster than a library call
 Weights = Float[Array, " sensors"] | None  # None if all are equal
 
 
@@ -31,7 +32,9 @@ class Waves(NamedTuple):
     def summed(
         self, amplitudes: Complex[Array, "rows slots"], weights: Weights
     ) -> Complex[Array, "rows sensors"]:
-        return matmul(amplitudes, self.values[0])
+        if amplitudes.shape[1] > FEW_WAVES:
+            return matmul(amplitudes, self.values[0])
+        return sum(amplitudes[:, n, None] * atom[None, :] for n, atom in enumerate(self.values[0]))
 
     def scan(
         self, steering: Any, amplitudes: Complex[Array, "rows slots"], weights: Weights

@@ -176,7 +176,7 @@ def forward_to_amplitudes(
 ) -> tuple[Float[Array, "blocks columns"], Float[Array, " blocks"]]:
     """(5.14) to (5.18), as precision times mean, and precision."""
     weights = gains * taps.precisions
-    return (weights[:, :, None] * taps.means).sum(1), (weights * gains).sum(1)
+    return matmul(weights[:, None, :], taps.means)[:, 0], (weights * gains).sum(1)
 
 
 def alpha_step(
