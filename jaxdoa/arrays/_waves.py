@@ -1,5 +1,6 @@
 """Some sources' responses and their slopes, and all that a fit does with them."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ class Waves(NamedTuple):
     ) -> Complex[Array, "rows sensors"]:
         if amplitudes.shape[1] > FEW_WAVES:
             return matmul(amplitudes, self.values[0])
-        return sum(amplitudes[:, n, None] * atom[None, :] for n, atom in enumerate(self.values[0]))
+        return functools.reduce(jnp.add, map(jnp.outer, amplitudes.T, self.values[0]))
 
     def scan(
         self, steering: Any, amplitudes: Complex[Array, "rows slots"], weights: Weights

@@ -17,7 +17,7 @@ from jaxdoa.diagnosis._recording import (
     power,
     span,
 )
-from jaxdoa.refine._patches import REACH
+from jaxdoa.refine.patches._rows import REACH
 
 REACHES = (4, 2, 1)  # beamwidths between neighbours; the shorter ones drop a bystander
 MAX_GAP = 0.5  # in direction cosines, 30 degrees: on a small array all is within a few beamwidths

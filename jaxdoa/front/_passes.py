@@ -17,14 +17,18 @@ from jaxdoa.model._problem import Problem
 from jaxdoa.model._result import Directions, Estimate
 from jaxdoa.numerics._batching import Count, in_rounds
 from jaxdoa.numerics._control import choose, only_if
-from jaxdoa.refine._fields import can_hide_a_field, without_fields
 from jaxdoa.refine._implicit import at_optimum
-from jaxdoa.refine._patches import with_patches
 from jaxdoa.refine._report import Report, describe
 from jaxdoa.refine._search import Search, Size, begin, one_round, outcome
 from jaxdoa.refine._split import Split, split
 from jaxdoa.refine._starts import can_crowd, is_crowded, small_start
-from jaxdoa.refine._uncorrelated import at_likeliest, lacks_noise_subspace, with_more_sources
+from jaxdoa.refine.covariance._fields import can_hide_a_field, without_fields
+from jaxdoa.refine.covariance._uncorrelated import (
+    at_likeliest,
+    lacks_noise_subspace,
+    with_more_sources,
+)
+from jaxdoa.refine.patches._joining import with_patches
 
 Snapshots = Complex[Array, "sensors columns"]
 
@@ -45,7 +49,7 @@ class _Begun(NamedTuple):
     beyond: Bool[Array, ""]  # this pass's size
 
     def kept(self) -> "_Begun":
-        """Without what only the start reads, and the steering model, which all trials share."""
+        """Without the snapshots, and without the steering model, which all trials share."""
         nothing: Any = None
         problem = dataclasses.replace(self.problem, steering=nothing)
         return self._replace(problem=problem, units=self.units._replace(scaled=nothing))
@@ -73,7 +77,7 @@ def _begun(snapshots: Snapshots, setup: Setup, task: Task, size: Size) -> tuple[
         beyond |= is_crowded(problem, columns)
         start = small_start(problem, columns) if size.thorough else start
     beyond |= is_damaged(units.scaled.T, problem.weights, task.timed, jnp, problem.steering.alike)
-    problem = dataclasses.replace(problem, timing=None)
+    problem = dataclasses.replace(problem, timing=None)  # type: ignore[arg-type]
     fixed = _Begun(problem, columns, units, start.iterations, beyond & (not size.thorough))
     return fixed, begin(problem, columns, size, start)
 

@@ -19,10 +19,10 @@ from jaxdoa.numerics._batching import (
     in_blocks,
     map_first,
     map_in_chunks,
-    over_trials,
     where_wanted,
 )
 from jaxdoa.numerics._compiling import Program, promoting
+from jaxdoa.numerics._sharding import over_trials
 
 # Trials at once. A CPU gains nothing by `vmap` in the thorough pass, whose kernels are large.
 CPU_CHUNK = 16

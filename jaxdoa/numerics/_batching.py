@@ -1,15 +1,12 @@
 """The batch driver: `vmap` over trials, a chunk at a time, and only over those that need work."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
-from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
 from jaxdoa.numerics._control import choose, loop
@@ -43,7 +40,7 @@ def _evened(count: int, most: int) -> int:
 
 
 def in_blocks(run: Callable[[Numbering, Count, int], Any], count: int, most: int) -> Any:
-    """`run(trial, count, size)` on at most `most` trials at once; `trial` numbers a block's rows."""
+    """`run(trial, count, size)` on at most `most` trials at once; `trial` numbers their rows."""
     if count <= most:
         return run(lambda n: n, count, count)
     size = _evened(count, most)
@@ -120,7 +117,7 @@ def _until_done(
     waiting: Bool[Array, " trials"],
     chunk: int,
 ) -> Packed:
-    """A trial that ends gives its place in the chunk to the next, so a slow one holds up no other."""
+    """A trial that ends gives its place in the chunk to the next, so none holds up another."""
     step, chunk = jax.jit(step), _evened(len(waiting), chunk)
 
     def with_next_chunk(states: Packed, waiting: Array) -> tuple:
@@ -161,9 +158,9 @@ def in_rounds(
         return Packed.of(state), again
 
     def alone(n: Array) -> Any:
-        fixed, *first = begun(n)
-        last = loop(lambda c: c[1], lambda c: stepped(n, fixed, c[0]), tuple(first), first[1])
-        return end(n, fixed, last[0].opened())
+        fixed, state, again = begun(n)
+        state = loop(lambda c: c[1], lambda c: stepped(n, fixed, c[0]), (state, again), again)[0]
+        return end(n, fixed, state.opened())
 
     if min(chunk, size) == 1:
         return map_first(alone, count, size, 1)
@@ -211,66 +208,3 @@ def in_parts(
     return jax.tree.map(
         lambda *each: np.concatenate(each), *in_threads(one_part, range(parts), threads)
     )
-
-
-def _shards(leaf: Array, axes: int) -> tuple[Any, PartitionSpec] | None:
-    """The mesh that a batch lies on, and how its leading `axes` are to be split over it."""
-    sharding = jax.typeof(leaf).sharding
-    mesh, given = sharding.mesh, (*sharding.spec, *[None] * axes)[:axes]
-    if mesh.empty or mesh.manual_axes:
-        return None
-    # Automatic axes do not show in a trace, so any that divide the first axis share it.
-    automatic = [
-        n for n, t in zip(mesh.axis_names, mesh.axis_types, strict=True) if t == AxisType.Auto
-    ]
-    if automatic and axes and not any(given):
-        devices = math.prod(mesh.shape[name] for name in automatic)
-        given = (tuple(automatic), *given[1:]) if len(leaf) % devices == 0 else given
-    return mesh, PartitionSpec(*given)
-
-
-def over_trials(
-    run: Callable[[Sequence[Array], Sequence[bool]], Any],
-    leaves: Sequence[Array],
-    mapped: Sequence[bool],
-    axes: int,
-) -> Any:
-    """`run` on one flat batch a device, which a caller's `vmap` joins. It has no derivative.
-
-    The `mapped` leaves, the first among them, have `axes` leading axes of trials.
-    """
-
-    def flat(*leaves: Array) -> Any:
-        batch = leaves[0].shape[:axes]
-        rows = [
-            x.reshape(math.prod(batch), *x.shape[axes:]) if each else x
-            for x, each in zip(leaves, mapped, strict=True)
-        ]
-        return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), run(rows, mapped))
-
-    @custom_vmap
-    def call(*leaves: Array) -> Any:
-        if (shards := _shards(leaves[0], axes)) is None:
-            return flat(*leaves)
-        mesh, spec = shards
-        specs = tuple(spec if each else PartitionSpec() for each in mapped)
-        # Devices never talk to each other, so there is nothing for the variance check to find.
-        return jax.shard_map(flat, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)(
-            *leaves
-        )
-
-    @call.def_vmap
-    def _(size: int, batched: list[bool], *leaves: Array) -> tuple[Any, Any]:
-        batch = size, *leaves[0].shape[batched[0] :][:axes]
-
-        def joined(leaf: Array, old: bool, new: bool) -> Array:
-            if old == new:
-                return leaf
-            leaf = jnp.expand_dims(leaf, 0 if old else range(1, axes + 1))
-            return jnp.broadcast_to(leaf, (*batch, *leaf.shape[axes + 1 :]))
-
-        either = [old or new for old, new in zip(mapped, batched, strict=True)]
-        results = over_trials(run, list(map(joined, leaves, mapped, batched)), either, axes + 1)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return call(*leaves)

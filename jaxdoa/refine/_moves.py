@@ -13,14 +13,14 @@ from jaxdoa.arrays._steering import Places, highest_peaks, joined, take, with_sl
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, diagonal, energy, largest, matmul
 from jaxdoa.refine._chance import plain_price
-from jaxdoa.refine._fields import can_hide_a_field, may_be_a_field
 from jaxdoa.refine._fit import Fit, Sources, spare
-from jaxdoa.refine._leftover import is_humped
-from jaxdoa.refine._patches import may_be_patchy
 from jaxdoa.refine._score import Verdict
 from jaxdoa.refine._split import GAP, Split
 from jaxdoa.refine._starts import FEW_SENSORS
 from jaxdoa.refine._survey import ALONE, ECHOES, SLIGHT, Survey
+from jaxdoa.refine.covariance._fields import can_hide_a_field, may_be_a_field
+from jaxdoa.refine.patches._joining import may_be_patchy
+from jaxdoa.refine.patches._leftover import is_humped
 
 PATIENCE = 8  # so many sources may hide each other, each holding that share of the residual
 TRIES = 3  # peaks that are tried, as the highest may lead to a false optimum

@@ -103,13 +103,17 @@ def begin(problem: Problem, split: Split, size: Size, start: Start) -> Search:
     trial = _afresh(Sources(*sources), PATIENCE // 2, problem.floor)
     best = zeros_as(lambda: _judged(problem, split, size, trial, trial.age > 0)[0])
     nothing = best.agenda._replace(patience=best.agenda.patience - 1)
-    return Search(trial, Best(best.report, best.scores - jnp.inf, nothing), trial.age > 0, trial.age)
+    return Search(
+        trial, Best(best.report, best.scores - jnp.inf, nothing), trial.age > 0, trial.age
+    )
 
 
 def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tuple[Search, Array]:
     """Also says whether another is needed."""
     problem, (trial, best, overfull, rounds) = size.model(problem), search
-    now, descent, settled, fit, energies, verdict, peaks = _judged(problem, split, size, trial, overfull)
+    now, descent, settled, fit, energies, verdict, peaks = _judged(
+        problem, split, size, trial, overfull
+    )
     worths = verdict.worths[: size.slots]
     here, count, first = Sources(fit.places, fit.active), fit.order, jnp.isinf(best.scores[0])
 

@@ -26,10 +26,11 @@ MOST_PHASE = 0.05  # radians RMS between the channels; sound at 100 Hz has more 
 
 
 def _fundamental(
-    piece: Float[Array, "sensors samples"], rate: Array
+    piece: Float[Array, " samples"], rate: Array
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """In cycles a sample, and whether it is there."""
-    sums = piece[:, : piece.shape[1] // STEP * STEP].reshape(len(piece), -1, STEP).sum(2).sum(0)
+    sums = piece[: len(piece) // STEP * STEP].reshape(-1, STEP).sum(1)
+    sums /= abs(sums).max() + 1e-30
     size = PADDING * 2 ** math.ceil(math.log2(len(sums)))
     power = abs2(
         jnp.fft.rfft((sums - sums.mean()) * np.hanning(len(sums)).astype(sums.dtype), size)
@@ -41,7 +42,7 @@ def _fundamental(
     shift = jnp.clip((high - low) / jnp.maximum(2 * (2 * middle - low - high), 1e-6), -1, 1)
     cycles = (top + shift) / (STEP * size)
     flanks = power[top + (FLANKS * size // len(sums)).astype(np.int32)].mean()
-    there = (power[top] > CLEAR * flanks) & (cycles * piece.shape[1] > LEAST_CYCLES)
+    there = (power[top] > CLEAR * flanks) & (cycles * len(piece) > LEAST_CYCLES)
     return cycles, there & (rate > 4 * STEP * MAINS[0])
 
 
@@ -73,17 +74,22 @@ def without_hum(
     signals: Float[Array, "sensors samples"], rate: Array
 ) -> tuple[Float[Array, "sensors samples"], Float[Array, ""]]:
     """Also the hum's power at a sensor."""
-    (sensors, samples), count = signals.shape, -(-signals.shape[1] // PIECE)
-    length, peak = -(-samples // count), abs(signals).max() + 1e-30
+    samples, nothing = signals.shape[1], jnp.zeros_like(signals, shape=())
+    count = -(-samples // PIECE)
+    length = -(-samples // count)
     if length < LEAST_CYCLES * 4 * STEP:
-        return signals, jnp.zeros_like(peak)
-    pieces = jnp.pad(signals / peak, ((0, 0), (0, count * length - samples)))
-    pieces = pieces.reshape(sensors, count, length).swapaxes(0, 1)
-    cycles, there = jax.vmap(_fundamental, (0, None))(pieces, rate)
+        return signals, nothing
+
+    def pieces(rows: Array) -> Array:
+        rows = jnp.pad(rows, ((0, 0), (0, count * length - samples)))
+        return rows.reshape(len(rows), count, length).swapaxes(0, 1)
+
+    cycles, there = jax.vmap(_fundamental, (0, None))(pieces(signals.sum(0)[None])[:, 0], rate)
 
     def cleaned() -> tuple[Array, Array]:
-        hum = jax.lax.map(lambda each: _hum(*each), (pieces, cycles)) * there[:, None, None]
-        hum = hum.swapaxes(0, 1).reshape(sensors, -1)[:, :samples]
+        peak = abs(signals).max() + 1e-30
+        hum = jax.lax.map(lambda each: _hum(*each), (pieces(signals / peak), cycles))
+        hum = (hum * there[:, None, None]).swapaxes(0, 1).reshape(len(signals), -1)[:, :samples]
         return signals - hum * peak, (hum**2).mean() * peak * peak
 
-    return only_if(there.any(), cleaned, (signals, jnp.zeros_like(peak)))
+    return only_if(there.any(), cleaned, (signals, nothing))

@@ -206,6 +206,7 @@ def _diffuse(sky: Sky, bins: Array, covariances: Array, used: Array) -> Array:
 def analyse(
     signals: Inexact[Array, "sensors samples"],
     heard: Int[Array, ""],
+    hum: Float[Array, ""],
     sky: Sky,
     band: Int[Array, " 2"],
     automatic: Bool[Array, ""],
@@ -258,5 +259,5 @@ def analyse(
         looks,
         loud_looks,
         smear,
-        jnp.zeros_like(peak),
+        hum,
     )

@@ -42,8 +42,10 @@ def _listen(
         )
         centre = slowness if sky.grid is None else None
         sky = dataclasses.replace(sky, ahead=ahead / sky.layout.frame, centre=centre)
-    spectra = analyse(signals, heard, sky, request.bands[0], request.automatic, request.corrections)
-    return dataclasses.replace(sky, bins=spectra.bins), spectra._replace(hum=hum)
+    spectra = analyse(
+        signals, heard, hum, sky, request.bands[0], request.automatic, request.corrections
+    )
+    return dataclasses.replace(sky, bins=spectra.bins), spectra
 
 
 @Program

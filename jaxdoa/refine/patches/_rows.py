@@ -7,8 +7,8 @@ from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import adjoint, diagonal, energy, matmul
 from jaxdoa.numerics._tails import sum_limit
 from jaxdoa.refine._fit import Fit
-from jaxdoa.refine._leftover import VALLEY
 from jaxdoa.refine._survey import NEAR_LEVEL, SLIGHT
+from jaxdoa.refine.patches._leftover import VALLEY
 
 REACH = 1.5  # beamwidths; farther apart, a patch would have needed a wave in between
 EMPTY = -3.0  # the log likelihood ratio of a patch to a point, under which a gap is empty

@@ -1,4 +1,4 @@
-"""Patches: a source that is spread, moving or broad in band is reported as one.
+"""Patches in place of their waves.
 
 The search fits a narrow patch as a row of plane waves, as a quadrature rule fits a density, and
 leaves a wide one as a hump in the residual's beams. Here rows and humps are joined.
@@ -16,14 +16,14 @@ from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import abs2, diagonal, largest, matmul
 from jaxdoa.numerics._control import choose
-from jaxdoa.refine._colour import Spectrum
 from jaxdoa.refine._fit import Fit, spare
-from jaxdoa.refine._humps import Humps, likeliest_humps
-from jaxdoa.refine._leftover import is_humped, leftover
 from jaxdoa.refine._report import Report, refitted, student
-from jaxdoa.refine._rows import EMPTY, REACH, filling, neighbours
 from jaxdoa.refine._split import Split
 from jaxdoa.refine._survey import SLIGHT
+from jaxdoa.refine.patches._colour import Spectrum
+from jaxdoa.refine.patches._humps import Humps, likeliest_humps
+from jaxdoa.refine.patches._leftover import is_humped, leftover
+from jaxdoa.refine.patches._rows import EMPTY, REACH, filling, neighbours
 
 
 def may_be_patchy(problem: Problem, split: Split, fit: Fit, spectrum: Spectrum) -> Bool[Array, ""]:

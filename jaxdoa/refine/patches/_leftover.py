@@ -10,10 +10,10 @@ from jaxdoa.arrays._steering import Steering, take
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import adjoint, energy, matmul, quantile, whiteners
 from jaxdoa.numerics._control import choose
-from jaxdoa.refine._colour import QUIET, Spectrum, colours, smoothed
 from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._split import GAP, Split
 from jaxdoa.refine._survey import LEAST_HOLE, SLIGHT
+from jaxdoa.refine.patches._colour import QUIET, Spectrum, colours, smoothed
 
 VALLEY = 4.0  # the factor by which the level falls between two humps
 LOOKS = 16.0  # behind a smoothed level; noise then passes VALLEY times its floor once in 10^8

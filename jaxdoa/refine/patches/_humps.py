@@ -11,11 +11,11 @@ from jaxdoa.arrays._steering import Places, Steering, beside, take
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import diagonal, energy, largest, matmul
 from jaxdoa.numerics._control import loop
-from jaxdoa.refine._colour import Spectrum
 from jaxdoa.refine._fit import Fit
-from jaxdoa.refine._leftover import FOOT, LOOKS, VALLEY, Floor, Leftover
 from jaxdoa.refine._report import Report
-from jaxdoa.refine._rows import EMPTY, REACH, filling, has_waveforms, neighbours, within
+from jaxdoa.refine.patches._colour import Spectrum
+from jaxdoa.refine.patches._leftover import FOOT, LOOKS, VALLEY, Floor, Leftover
+from jaxdoa.refine.patches._rows import EMPTY, REACH, filling, has_waveforms, neighbours, within
 
 ROOM = 4  # dimensions that the waves must leave; in fewer, any scene looks like a row
 WIDEST = 0.3  # of the sky; a wider hump that is not steep may be a colour of some other kind
