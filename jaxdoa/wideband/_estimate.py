@@ -13,10 +13,11 @@ from jaxtyping import Array, ArrayLike
 
 from jaxdoa.arrays._sensor_array import checked_positions
 from jaxdoa.front import _inputs
-from jaxdoa.numerics._batching import chunk_size, in_parts, map_in_chunks, over_trials
+from jaxdoa.numerics._batching import chunk_size, in_parts, map_in_chunks
 from jaxdoa.numerics._checks import is_traced, one_of, real_number
 from jaxdoa.numerics._compiling import promoting
 from jaxdoa.numerics._placement import is_plain
+from jaxdoa.numerics._sharding import over_trials
 from jaxdoa.numerics._threads import cores
 from jaxdoa.wideband._channels import check_shape, working_channels
 from jaxdoa.wideband._layout import Grid, checked_band, diameter, lay_out
