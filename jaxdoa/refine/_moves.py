@@ -86,6 +86,7 @@ def best_peaks(
     if problem.steering.has_patches and 1 < problem.num_snapshots < PATIENCE:
         hidden = (weak * PATIENCE > 1) & (fit.order < PATIENCE)
         above |= hidden & is_humped(problem, split, seen.spectrum)
+    above, hopeful = above | seen.pointed, hopeful | seen.pointed
     strong = jnp.where(verdict.loud, strong - (split.rank - 1) / rows, 0)
     masked = jnp.maximum(strong, jnp.where(above, weak, 0))
 

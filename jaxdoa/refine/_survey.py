@@ -16,13 +16,14 @@ from jaxdoa.arrays._steering import Places, beside, highest_peaks, joined
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, adjoint, diagonal, energy, matmul, whiteners
 from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
-from jaxdoa.refine._chance import freedom
+from jaxdoa.refine._chance import allowed, freedom
 from jaxdoa.refine._fit import Fit, loaded, spare
 from jaxdoa.refine._split import GAP, Split
 
 PEAKS = 5  # that compete to be the next source; a hump of noise has about four above a real one
 ECHOES = 2  # further ones, of the strong columns alone
 WINDOWS = 1.5, 4.0  # RMS beamwidths on a line, over which a level is taken
+FLANKS = 0.7  # a window on the first nulls of a beam, where a point ends and a colour goes on
 HUMP = 12.0  # a further one for a lone snapshot, in which a hump of noise has few values
 RIDGE = 0.4, 8.0  # across and along an axis: an error that follows rows stays in one row of beams
 # Of its parent. Errors of 2 dB and 12 degrees at each sensor leave this much in all.
@@ -31,6 +32,8 @@ MOST_SLIGHT = 3  # a pair to each side of a source fits a slope, a curve and a r
 NEAR_LEVEL = math.log(0.01)  # of the test that the beams beside a source are louder than the rest
 ALONE = 1.1  # the crowding of sources that are nearly a beamwidth apart
 MOST_POINTS = 4096  # of a scan over several axes, that the levels are taken from
+# The loudest waveforms set the tail. In an autoregression it is that of a third fewer looks.
+LOUD_TAIL = 1.5
 LEAST_HOLE = 0.02  # of a beam, that the sources are taken to leave; closer in, it is rounding
 
 
@@ -63,6 +66,7 @@ class Survey(NamedTuple):
     siblings: Float[Array, " slots"]  # the level that other slight echoes would make near it
     slight: Float[Array, ""]  # how many sources are slight echoes of another, or lean on one
     unresolved: Bool[Array, " slots"]  # it cancels a neighbour, or leans on one in a distorted beam
+    pointed: Bool[Array, " peaks"]  # it is one of several that are too narrow for a colour
     rough: Bool[Array, ""]  # whether the weak columns' beams differ more than noise lets them
 
 
@@ -74,8 +78,7 @@ def _independent_looks(problem: Problem, split: Split, fit: Fit) -> Float[Array,
     squares = abs2(inner * jnp.sqrt(shares[:, None] * shares[None, :])).sum()
     looks = jnp.maximum((rows - squares) / jnp.maximum(rows * squares - 1, 1e-9), 1)
     uneven = (nominal / looks - 1) * rows > 3 * math.sqrt(2)  # three standard deviations
-    # The loudest waveforms set the tail. In an autoregression it is that of a third fewer looks.
-    looks = jnp.maximum(looks / (1.5 - 0.5 * looks / nominal), 1)
+    looks = jnp.maximum(looks / (LOUD_TAIL - (LOUD_TAIL - 1) * looks / nominal), 1)
     return jnp.where(uneven & problem.learn_noise & (rows > 1), looks, nominal)
 
 
@@ -97,6 +100,7 @@ def _windows(
     widths = [np.full(axes, each ** (1 / axes)) for each in WINDOWS]
     widths += [np.full(axes, HUMP ** (1 / axes))] * (len(problem.data) == 1)
     widths += [np.where(np.arange(axes) == n, *RIDGE[::-1]) for n in range(ridges)]
+    widths += [np.full(axes, FLANKS)]
     scales = (
         (1 / (8 * np.array(widths) ** 2)).astype(real).T.reshape(axes, -1, *[1] * squares[0].ndim)
     )
@@ -140,6 +144,31 @@ def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[
     steps = jnp.where(clear, ((level - within) / (level + within + 1e-30)) ** 2, 0).sum()
     ratio = steps / jnp.maximum(clear.sum(), 1) * (2 * looks + 1) / 0.39
     return (ratio > GAP) & (ratio_chance(ratio, rows * clear.mean() / 3 + 1e-3, KNOWN) < 2 * LEVEL)
+
+
+def _pointed(
+    problem: Problem,
+    split: Split,
+    fit: Fit,
+    peaks: Places,
+    tops: Array,
+    flanks: Array,
+    looks: Array,
+) -> Bool[Array, " peaks"]:
+    """Faint sources raise each other's CFAR levels, but each still stands out of its own flanks.
+
+    It takes two to mask each other, and noise makes two such in under `false_alarm` of trials.
+    """
+    rows, axes = spare(problem, fit.order), len(problem.steering.periodic)
+    # A hump's sidelobes lie under the mean, and its shoulders have a flank in a wave's hole.
+    near = ((problem.steering.gaps(peaks, fit.places) ** 2).sum(0) < 1) & fit.active[None, :]
+    own = (jnp.arange(len(tops)) < len(tops) - ECHOES) & (tops * rows > 1) & ~near.any(1)
+    # What the peaks themselves add to the residual's unevenness costs no looks.
+    uneven = 1 / looks - LOUD_TAIL * energy(jnp.where(own, tops - 1 / rows, 0))
+    looks = 1 / jnp.maximum(uneven, 1 / jnp.maximum(split.looks, 1))
+    chance = ratio_chance(rows * tops / (flanks + 1e-30), looks, 2 * axes * looks)
+    pointed = own & (chance + jnp.log(rows) < allowed(problem) / 2)
+    return pointed & (pointed.sum() > 1)
 
 
 def _spectra(
@@ -195,6 +224,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     totals = jnp.concatenate(list(parts)).reshape(-1, lines, points).transpose(1, 2, 0)
     shares = matmul(windows.reshape(lines, -1, points), totals).sum(0)
     shares = (shares / (totals.sum((0, 1)) + 1e-30)[None]).reshape(*windows.shape[1:3], -1)
+    shares, flanks = shares[:-1], shares[-1, slots:, 0] / (shares[-1, slots:, 2] + 1e-9)
     free = shares[..., 2] + 1e-9
     # A bell's cells are worth the root of 2 times their sum.
     cells = jnp.minimum(math.sqrt(2) * free, 1) * rows
@@ -228,6 +258,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
         siblings=siblings * rows / (cells[1, :slots] * fit.left_along(unit) + 1e-30),
         slight=(slight | (leaning & fit.active)).sum(dtype=looks.dtype),
         unresolved=leaning | ((fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)),
+        pointed=learned & _pointed(problem, split, fit, peaks.places, tops[1], flanks, looks),
         rough=learned & _is_rough(spectra[1].reshape(grid), holes.reshape(grid), looks, rows),
     )
 
