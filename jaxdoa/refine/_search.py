@@ -153,8 +153,10 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
     worst = moves.first(
         -jnp.where(void | (overfull & surplus), energies - fit.left.size, worths), fit.active
     )
+    # Others that fail go with it, unless they nearly fill the array and so fail by each other.
     alone = (fit.crowding < moves.ALONE) & (4 * count < problem.live)
-    narrower = Sources(fit.places, fit.active & ~worst & ~(failing & (alone | first)))
+    alone |= first & (2 * count <= problem.live)
+    narrower = Sources(fit.places, fit.active & ~worst & ~(failing & alone))
     wider = moves.widened(here, take(peaks.places, jnp.arange(1)))
 
     # Else the best set's next move is due.

@@ -3,7 +3,10 @@
 import colour_scenes
 import numpy as np
 import pytest
+import scenes
 from batches import estimate_all, least
+
+import jaxdoa
 
 TRIALS = 40
 
@@ -31,9 +34,32 @@ def test_a_field_from_the_horizon_counts_as_noise_on_a_small_array(rng):
     assert np.median(found.noise_variance) == pytest.approx(1, rel=0.15)
 
 
+@pytest.mark.parametrize(("floor", "count"), [(0.1, 2), (1e-3, 1), (1e-3, 0)])
+def test_diffuse_noise_on_a_dense_line_hides_no_source_and_makes_none(rng, floor, count):
+    """It fills only 60% of the spatial spectrum, so the eigenvalues have a gap under it too."""
+    lags = np.subtract.outer(*[np.arange(8)] * 2)
+    field = np.linalg.cholesky(np.sinc(0.6 * lags) + floor * np.eye(8))
+    angles = np.radians(rng.uniform([-50, 20], [-20, 50], (TRIALS, 2)))[:, :count]
+    waves = scenes.steering(angles, 8, 0.3) @ scenes.noise(rng, TRIALS, count, 100)
+    data = 10**0.5 * waves + field @ scenes.noise(rng, TRIALS, 8, 100)
+    found = estimate_all(data, jaxdoa.ULA(8, spacing=0.3))
+    seen = (abs(found.angles[:, :, None] - angles[:, None]) < 0.1).any(1).all(1)
+    assert seen.mean() >= least(0.99, TRIALS)
+    assert (found.num_sources == count).mean() >= least(0.9, TRIALS)
+
+
 def test_faint_sources_are_not_taken_for_a_field(rng):
     scene = colour_scenes.Coloured(white, (-5, -5, -5))
     assert shares(rng, scene, (8, 100))[2] >= least(0.95, TRIALS)
+
+
+@pytest.mark.parametrize(("count", "snr_db"), [(3, -6), (5, -9), (8, -6)])
+def test_faint_sources_do_not_mask_each_other(rng, count, snr_db):
+    """Their eigenvalues leave no gap of 3, so each raises the others' CFAR levels."""
+    angles = scenes.spread_angles(rng, TRIALS, 16, count, 1.5)
+    found = estimate_all(scenes.draw(rng, angles, 16, 256, snr_db).snapshots)
+    near = abs(np.sin(found.angles[:, :count]) - np.sin(angles)) < 1 / 16
+    assert (near.all(1) & (found.num_sources == count)).mean() >= least(0.98, TRIALS)
 
 
 @pytest.mark.parametrize("name", colour_scenes.SPREAD)

@@ -31,7 +31,8 @@ from jaxdoa.refine._report import Report, refitted
 from jaxdoa.refine._split import GAP, MOST, WIDE_GAP, Split
 
 MOST_SENSORS = 16  # from here on, the wider CFAR window is less than the whole sky
-SHARES = 1 - 0.7 ** np.arange(1, 11)  # of a field in the noise, so close that one nearly fits
+# Of a field in the noise, up to 34 dB over the sensors' own; so close that one nearly fits.
+SHARES = 1 - np.cumprod([0.7] * 10 + [0.5] * 6)
 LEARNED, TURNS = 4, 6  # autoregressions, each beside one more faint wave; and their steps of EM
 MISFIT = 0.02  # of log likelihood a snapshot and sensor: a field may be a fifth off
 Covariance = Complex[Array, "sensors sensors"]
@@ -122,7 +123,8 @@ def _loud_rank(problem: Problem, values: Float[Array, " sensors"]) -> Int[Array,
     """The signatures above the first wide gap. The array's errors follow them."""
     under = problem.live - 1 - jnp.arange(len(values) - 1)
     later = jnp.cumsum(values[::-1])[::-1][1:] / jnp.maximum(under, 1)
-    gaps = (values[:-1] > jnp.maximum(WIDE_GAP * later, GAP * values[1:])) & (under > 0)
+    gaps = values[:-1] > jnp.maximum(WIDE_GAP * later, GAP * values[1:])
+    gaps &= 2 * under >= problem.live  # a field can end in a wide gap too, under most of them
     return (jnp.argmax(gaps) + 1) * gaps.any()
 
 
