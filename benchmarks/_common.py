@@ -25,7 +25,7 @@ def on_device(data: np.ndarray) -> Any:
 
 
 def until_idle() -> None:
-    """BLAS threads spin for a while after their work, and a pass may compile in the background."""
+    """BLAS threads spin for a while after their work."""
     for _ in range(20_000):
         began = time.process_time()
         time.sleep(0.005)

@@ -64,14 +64,8 @@ class _ByShape:
             for m, t, k in ((128, 10, 16), (16, 256, 15))
         ]
 
-    def chosen(self, arguments):
-        return self.optimised if arguments[3:5] in self.usual else self.plain
-
-    def prepare(self, *arguments):
-        return self.chosen(arguments).prepare(*arguments)
-
     def __call__(self, *arguments):
-        return self.chosen(arguments)(*arguments)
+        return (self.optimised if arguments[3:5] in self.usual else self.plain)(*arguments)
 
 
 @pytest.fixture(scope="session", autouse=True)

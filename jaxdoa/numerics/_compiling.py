@@ -14,14 +14,6 @@ from jaxdoa.numerics._placement import outside_traces
 QUICK: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 if jaxlib.__version__.startswith("0.10."):  # its older code generator takes a third less time
     QUICK["xla_cpu_use_fusion_emitters"] = False
-_AHEAD = "jaxdoa-compile"
-
-
-def wait_for_compiling() -> None:
-    """Until no program is being compiled ahead, which would slow down whatever is timed."""
-    for thread in threading.enumerate():
-        if thread.name == _AHEAD:
-            thread.join()
 
 
 @contextlib.contextmanager
@@ -53,7 +45,7 @@ class Program:
         if key not in self._prepared:
             lowered = self._alone.lower(*arguments)
             # It lands in JAX's own cache, where a call waits for it.
-            threading.Thread(target=lowered.compile, name=_AHEAD).start()
+            threading.Thread(target=lowered.compile).start()
             self._prepared[key] = jax.tree.map(_shape, lowered.out_info)
         return self._prepared[key]
 

@@ -23,7 +23,6 @@ from jaxdoa.front._method_file import resolve_method
 from jaxdoa.front._methods import METHODS
 from jaxdoa.model._method import Method
 from jaxdoa.model._result import Directions, Estimate
-from jaxdoa.numerics._compiling import wait_for_compiling
 from jaxdoa.numerics._placement import is_plain
 from jaxdoa.study._devices import Chunk, each_trial, largest_of_processes, on_devices
 from jaxdoa.study._host import OnHost, explained, unwrapped
@@ -128,7 +127,6 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
             began = time.perf_counter()
             found = jax.block_until_ready(call())
             seconds = time.perf_counter() - began
-            wait_for_compiling()
         if not compiled:
             break
     return found, seconds

@@ -21,11 +21,11 @@ AROUND = SCENES["the circle: around 180 degrees, and near the zenith"]
 @pytest.mark.parametrize(
     "name",
     [
-        "16 x 16 URA, a pair half a beamwidth apart",
+        pytest.param("16 x 16 URA, a pair half a beamwidth apart", marks=pytest.mark.slow),
         "16 x 16 URA, T=10, 0 dB",
         "the circle: around 180 degrees, and near the zenith",
-        "two sensors, 20 dB",
-        "the volume, 8 to 20 wavelengths away, 20 dB",
+        pytest.param("two sensors, 20 dB", marks=pytest.mark.slow),
+        pytest.param("the volume, 8 to 20 wavelengths away, 20 dB", marks=pytest.mark.slow),
     ],
 )
 def test_the_count_the_errors_and_the_bars_are_right(rng, name):
@@ -59,6 +59,7 @@ def test_a_faint_source_stands_whether_or_not_it_follows_a_strong_one(rng, follo
     assert np.mean(found.num_sources == 2) >= 0.9
 
 
+@pytest.mark.slow
 def test_a_far_source_keeps_its_direction_and_metres_stay_metres(rng):
     array = SensorArray.from_physical(VOLUME * 0.1, frequency=3430, wave_speed=343)
     places = np.array([[2.0, 0.3, 12], [-0.5, -0.4, 1e9]])

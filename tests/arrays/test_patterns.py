@@ -51,7 +51,11 @@ def table():
 
 @pytest.mark.parametrize(
     ("matrix", "limits", "gap"),
-    [(None, (-1, 1), 0.2), (PHASES, (-1, 1), 0.04), (BEAMS, (-0.24, 0.21), 0.04)],
+    [
+        pytest.param(None, (-1, 1), 0.2, marks=pytest.mark.slow),
+        (PHASES, (-1, 1), 0.04),
+        (BEAMS, (-0.24, 0.21), 0.04),
+    ],
     ids=["table", "phases", "beams"],
 )  # fmt: skip
 def test_two_sources_are_at_the_bound(table, rng, matrix, limits, gap):

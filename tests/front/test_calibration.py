@@ -100,6 +100,7 @@ def test_arbitrary_phases_are_learned_but_for_a_slope_of_any_size(rng):
     assert "any angle" not in blind(survey(rng, LINE).data)[1]
 
 
+@pytest.mark.slow
 def test_what_cannot_be_seen_stays_as_it_was_given(rng):
     truth, given = survey(rng, LINE), np.exp(0.5j * np.arange(16))
     learned, _ = blind(1e20 * given[:, None] * truth.data, ULA(16, phase_sign=1, gains=given))
@@ -107,6 +108,7 @@ def test_what_cannot_be_seen_stays_as_it_was_given(rng):
     assert degrees_left(learned.gains / given, truth.gains, LINE) < 0.2
 
 
+@pytest.mark.slow
 def test_a_channel_of_noise_does_not_turn_the_others(rng):
     truth = survey(rng, LINE)
     truth.data[:, 15] = 0.1 * noise(rng, 32, 50)

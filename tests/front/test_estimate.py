@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import jaxdoa
 from jaxdoa import ULA, Status
+from jaxdoa.front import _running
 
 BATCH = 50
 pytestmark = pytest.mark.filterwarnings("error")
@@ -26,9 +27,6 @@ def trials():
 
 @pytest.fixture(scope="module")
 def plain(trials):
-    # Many sources take every pass, and each is compiled when it is first needed.
-    rng = np.random.default_rng(0)
-    jaxdoa.estimate(scenes.draw(rng, scenes.spread_angles(rng, 1, 128, 8), 128, 10, 10).snapshots)
     return jax.device_get(jaxdoa.estimate(trials.snapshots))
 
 
@@ -124,6 +122,15 @@ def test_new_values_compile_nothing(trials, plain, compilations):
     assert compilations
 
 
+def test_white_noise_does_not_ask_for_the_thorough_pass(trials, monkeypatch):
+    passes, run = [], _running.one_pass
+    monkeypatch.setattr(
+        _running, "one_pass", lambda *given: passes.append(given[-1]) or run(*given)
+    )
+    jaxdoa.estimate(trials.snapshots, threads=1)
+    assert passes == [False]
+
+
 def test_a_batch_of_any_size_on_any_threads_gives_the_same_and_compiles_nothing(
     trials, plain, compilations
 ):
@@ -157,9 +164,11 @@ def test_leading_axes_and_vectors_keep_their_shape():
     assert shapes(0, 9, 20, max_sources=4) == ((0, 4), (0,))
 
 
-@pytest.mark.parametrize("snapshots", [10, 200])
-def test_a_covariance_gives_what_its_snapshots_give(rng, snapshots):
-    data = scenes.paper_scene(rng, 1, snapshots, 10).snapshots[0].astype(complex)
+@pytest.mark.parametrize(
+    ("sensors", "snapshots"), [(16, 256), pytest.param(128, 10, marks=pytest.mark.slow)]
+)
+def test_a_covariance_gives_what_its_snapshots_give(rng, sensors, snapshots):
+    data = scenes.paper_scene(rng, 1, snapshots, 10, sensors).snapshots[0].astype(complex)
     direct = jaxdoa.estimate(data)
     found = jaxdoa.estimate_from_covariance(data @ data.conj().T / snapshots, snapshots)
     assert found.num_sources == 3

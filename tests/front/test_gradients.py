@@ -19,6 +19,7 @@ def scalar(found):
     return jnp.nansum(fields * jnp.arange(1.0, fields.shape[-1] + 1)) + 0.01 * found.noise_variance
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences(float64, rng):
     data = scenes.draw(rng, np.radians([[-20.0, -11]]), 12, 3, 15, spacing=0.45).snapshots[0]
     point = (data.astype(complex), np.float64(0.45), 1 + 0.02 * scenes.noise(rng, 12))
@@ -123,7 +124,7 @@ def slow(*values):
     ("nominal", "places", "options"),
     [
         (LINE, LEVEL, {}),
-        (RING, RAISED, {}),
+        slow(RING, RAISED, {}),
         slow(0.6 * array_scenes.VOLUME[:10], RAISED, {}),
         slow(LINE, np.array([[-0.5, 0, 12], [0.4, 0, 20]]), {"near_field": True}),
         slow(LINE, LEVEL, {"method": "mp"}),

@@ -88,6 +88,7 @@ def test_subcarriers_may_be_missing_shuffled_and_absolute(rng, gaps):
     assert error_db(rebuild(paths, ARRAY, 28e9 + TONES), clean) < least + 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", ["gain errors", "filter", "leak"])
 def test_a_rough_receiver_loses_no_strong_path(rng, flaw):
     data, _, truth, _ = channel(rng, 32)

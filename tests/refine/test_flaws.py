@@ -232,6 +232,15 @@ def test_a_window_or_filter_over_the_snapshots_makes_no_signal_of_the_noise(rng,
     assert right.sum() >= stats.binom.ppf(1e-3, 30, 0.97)
 
 
+def test_noise_that_lasts_over_snapshots_is_no_lost_source_and_hides_none(rng):
+    data = large(0, time_correlation=0.9).draw(rng, 200)[0]
+    lost = estimate_all(data).status == jaxdoa.Status.UNEXPLAINED
+    assert lost.sum() <= stats.binom.isf(1e-3, 200, 0.02)
+    data = large(30, time_correlation=0.9).draw(rng, 20)[0]
+    stray = 10 * scenes.noise(rng, 20, 128, 1) * scenes.noise(rng, 20, 1, 10)
+    assert (estimate_all(data + stray).status == jaxdoa.Status.UNEXPLAINED).all()
+
+
 def test_shuffled_data_with_no_noise_have_lost_no_dimension(rng):
     found = estimate_all(large(200).draw(rng, 10)[0][:, rng.permutation(128)])
     assert (found.status == jaxdoa.Status.UNEXPLAINED).all()

@@ -96,6 +96,7 @@ class Guess(jaxdoa.Method):
         return jnp.round(self.place) if self.rounded else self.place
 
 
+@pytest.mark.slow
 def test_any_array_serves_and_a_method_with_no_gradient_is_pointed_out():
     array = jaxdoa.URA((3, 3))
     options = {"array": array, "validation_trials": 8}

@@ -41,6 +41,7 @@ def test_white_sources_reach_the_bound_with_honest_bars(rng, places):
     np.testing.assert_allclose(found.noise_variance.mean(), 0.1, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [30, 60])
 def test_two_clean_sources_at_four_microphones_stay_two(rng, snr_db):
     positions = sounds.ring(4, 0.035)
