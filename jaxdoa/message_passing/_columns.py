@@ -19,6 +19,8 @@ from jaxdoa.numerics._algebra import abs2, energy, matmul
 from jaxdoa.refine._moves import PATIENCE
 from jaxdoa.refine._split import Split
 
+FLOOR_SCATTER = 0.5  # of a white periodogram's floor over its mean, times the root of its bins
+
 
 class Whitened(NamedTuple):
     problem: Problem  # in which each column counts as one snapshot
@@ -53,8 +55,10 @@ def in_own_noise(problem: Problem, split: Split) -> Whitened:
     # A mean of fourth roots is as deaf to a few peaks as a median, and needs no sorting.
     floors = (jnp.where(power > 0, jnp.sqrt(jnp.sqrt(power)), 0).mean(1) / math.gamma(1.25)) ** 4
     # Echoes can fill all the bins of a short array. Each must still stand out of all the columns'
-    # noise, by about twice the height of its highest peak.
-    most = split.values / (2 * PATIENCE * (10 + 2 * columns))
+    # noise, by about twice the height of its highest peak. There may be twice as many where the
+    # floor lies three deviations under the mean, which that of random offsets does not.
+    peaky = floors * problem.size < split.values * (1 - 3 * FLOOR_SCATTER / problem.size**0.5)
+    most = split.values / (2 * PATIENCE * (1 + peaky) * (10 + 2 * columns))
     floors = jnp.where((split.weak < 1) & (split.looks > 0), jnp.minimum(floors, most), floors)
     # What lies far under the strongest column is less than the taps leave of that one.
     return _scaled(problem, spectrum, split.values, jnp.maximum(floors, 1e-10 * split.values[0]))

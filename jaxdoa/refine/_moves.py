@@ -26,6 +26,7 @@ PATIENCE = 8  # so many sources may hide each other, each holding that share of 
 TRIES = 3  # peaks that are tried, as the highest may lead to a false optimum
 HOPEFUL = 1.1  # a peak understates what a joint fit gains, by up to the scan's scalloping
 RIVAL = 0.5  # of the weakest source's gain, above which a peak may come to replace it
+DISTINCT = 1.3  # the crowding of sources 0.6 beamwidths apart
 CROWDED = 3.0  # the crowding of sources a third of a beamwidth apart
 MAIN_LOBE = 2.0  # beamwidths, of a wave with the strongest taper
 # Beamwidths of curvature to each side, which on a line reaches 1/130 of the Rayleigh distance.
@@ -82,12 +83,17 @@ def best_peaks(
     level = seen.noise.raised(seen.looks)[slots:]
     above = rows * weak > jnp.where(level > 1, GAP * level, 1 + 4 / jnp.sqrt(split.looks + 1e-9))
     # A hump that is no colour may be close sources, if the snapshots are too few to show them all.
-    # One that takes more waves than can hide each other is left for a patch.
-    if problem.steering.has_patches and 1 < problem.num_snapshots < PATIENCE:
-        hidden = (weak * PATIENCE > 1) & (fit.order < PATIENCE)
-        above |= hidden & is_humped(problem, split, seen.spectrum)
+    # One whose waves begin to crowd is left for a patch; with very few snapshots, one of many.
+    if problem.steering.has_patches and 1 < problem.num_snapshots < 2 * PATIENCE:
+        hidden = jnp.maximum(fit.order, problem.num_snapshots) < PATIENCE
+        hidden |= fit.crowding.max() < DISTINCT
+        hidden &= (2 * weak * PATIENCE > 1) & is_humped(problem, split, seen.spectrum)
+        above, weak = above | hidden, weak * (1 + hidden)
     above, hopeful = above | seen.pointed, hopeful | seen.pointed
     strong = jnp.where(verdict.loud, strong - (split.rank - 1) / rows, 0)
+    # A signature that is mostly unexplained may be as many echoes as there are slots left.
+    room = 2 * left * (problem.slots - fit.order) * (split.looks > 0)
+    strong *= jnp.maximum(room / PATIENCE, 1)
     masked = jnp.maximum(strong, jnp.where(above, weak, 0))
 
     real = energies > problem.floor

@@ -29,6 +29,8 @@ RIDGE = 0.4, 8.0  # across and along an axis: an error that follows rows stays i
 # Of its parent. Errors of 2 dB and 12 degrees at each sensor leave this much in all.
 SLIGHT = 0.1
 MOST_SLIGHT = 3  # a pair to each side of a source fits a slope, a curve and a ripple in the gains
+DENSE = 2.5  # beamwidths; a step in the gains has harmonics 2 apart
+ALIKE = 0.1  # beamwidths, within which a clear echo is placed
 NEAR_LEVEL = math.log(0.01)  # of the test that the beams beside a source are louder than the rest
 ALONE = 1.1  # the crowding of sources that are nearly a beamwidth apart
 MOST_POINTS = 4096  # of a scan over several axes, that the levels are taken from
@@ -111,8 +113,8 @@ def _windows(
 
 def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array, Array, Array]:
     """For each source, the energy along its waveform of the other slight echoes beside its parent;
-    whether it is one; and whether it cancels a neighbour that is under four error bars away, or
-    bends with one in its beam."""
+    whether it is one, and may fit an error; and whether it cancels a neighbour that is under four
+    error bars away, or bends with one in its beam."""
     slots, axes = len(fit.active), len(problem.steering.periodic)
     squares = (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0)
     others = ~jnp.eye(slots, dtype=bool) & fit.active[None, :]
@@ -130,6 +132,10 @@ def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array,
     leaning = (2 * share < diagonal(energies)) & ~(nearest > 4 * variance * 4**2)
     leaning |= fit.bent(problem.steering) & (nearest < 1)
     faint = fit.active & (diagonal(energies) < SLIGHT * parent[:, 0])
+    # Waves fit an error only if they are dense, or lie alike about their parents as a ripple's do.
+    offset = jnp.sqrt(jnp.where(near & (energies == parent), squares, 0).max(1))
+    alike = faint[None, :] & others & (abs(offset[:, None] - offset[None, :]) < ALIKE)
+    faint &= (nearest < DENSE**2) | alike.any(1)
     return jnp.where(slight, sizes, 0).sum(1), faint, leaning
 
 
