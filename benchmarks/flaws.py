@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import numpy_nomp
 from _common import scenes, table
 
 import jaxdoa
 
 import colour_scenes  # isort: skip
+import crowded_scenes  # isort: skip
 import damaged_scenes  # isort: skip
 import flawed_scenes  # isort: skip
 import imperfect_scenes  # isort: skip
@@ -85,6 +87,16 @@ def users() -> Iterator[list[str]]:
         yield [name, *percent(scene.shares(found, centres)), *(f"{x:.2f}" for x in ratios)]
 
 
+def crowds() -> Iterator[list[str]]:
+    named = crowded_scenes.SCENES | crowded_scenes.UNEQUAL | crowded_scenes.FAINT
+    for seed, (name, scene) in enumerate(named.items()):
+        data, angles = scene.draw(np.random.default_rng(700 + seed), TRIALS)
+        rival = [numpy_nomp.angles(numpy_nomp.nomp(y)) for y in data]
+        rival = [np.pad(x, (0, scene.sensors - len(x)), constant_values=np.nan) for x in rival]
+        both = estimate_all(data).angles, np.array(rival)
+        yield [name, *(", ".join(percent(scene.shares(each, angles))) for each in both)]
+
+
 def crowd() -> str:
     rng = np.random.default_rng(300)
     data = scenes.draw(rng, scenes.spread_angles(rng, TRIALS, 128, 64, 1.5), 128, 10, 10).snapshots
@@ -111,5 +123,6 @@ if __name__ == "__main__":
     table(("front end", *(f"M={m}, T={t}" for m, t in shapes)), front_ends())
     table(("noise", *(f"M={m}, T={t}" for m, t in colour_scenes.SHAPES)), colours())
     table(("users", "seen", "count", "coverage", "spread", "noise"), users())
+    table(("sources", "mp", "NOMP"), crowds())
     print(f"\n{crowd()}")
     table(("clean scene", "any finding"), findings_on_clean_data())

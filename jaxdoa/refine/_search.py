@@ -144,7 +144,7 @@ def one_round(problem: Problem, split: Split, size: Size, search: Search) -> tup
 
     # A set that does not stand gets a further source if one may be masked, else loses its worst.
     hiding = jnp.maximum(peaks.masked[0], peaks.hopeful[0] / 2) * trial.patience > 1
-    hiding &= first | (gain < 0) | peaks.sizeable | peaks.hopeful[0]
+    hiding &= first | (gain < MARGIN) | peaks.sizeable | peaks.hopeful[0]
     hiding &= freedom(problem, count + 1) > 1
     wants = ~better & (short | (hiding & (not problem.count_known)))
     add = wants & ~fit.active.all()

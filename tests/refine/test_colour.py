@@ -53,15 +53,6 @@ def test_faint_sources_are_not_taken_for_a_field(rng):
     assert shares(rng, scene, (8, 100))[2] >= least(0.95, TRIALS)
 
 
-@pytest.mark.parametrize(("count", "snr_db"), [(3, -6), (5, -9), (8, -6)])
-def test_faint_sources_do_not_mask_each_other(rng, count, snr_db):
-    """Their eigenvalues leave no gap of 3, so each raises the others' CFAR levels."""
-    angles = scenes.spread_angles(rng, TRIALS, 16, count, 1.5)
-    found = estimate_all(scenes.draw(rng, angles, 16, 256, snr_db).snapshots)
-    near = abs(np.sin(found.angles[:, :count]) - np.sin(angles)) < 1 / 16
-    assert (near.all(1) & (found.num_sources == count)).mean() >= least(0.98, TRIALS)
-
-
 @pytest.mark.parametrize("name", colour_scenes.SPREAD)
 def test_a_spread_source_stands_out_of_a_colour(rng, name):
     _, seen, right, _ = shares(rng, colour_scenes.SPREAD[name], (128, 10))

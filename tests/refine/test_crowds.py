@@ -1,0 +1,41 @@
+"""Sources that hide each other. See benchmarks/flaws.py."""
+
+import crowded_scenes
+import numpy as np
+import pytest
+import scenes
+from batches import estimate_all, least
+
+import jaxdoa
+
+TRIALS = 40
+
+
+@pytest.mark.parametrize("name", crowded_scenes.SCENES)
+def test_all_are_found_and_no_more(rng, name):
+    scene = crowded_scenes.SCENES[name]
+    data, angles = scene.draw(rng, TRIALS)
+    assert scene.shares(estimate_all(data).angles, angles)[1] >= least(0.97, TRIALS)
+
+
+@pytest.mark.slow
+def test_weak_targets_beside_strong_ones_are_no_error_of_the_array(rng):
+    scene = crowded_scenes.UNEQUAL["14 from 0 to 30 dB, T=1"]
+    data, angles = scene.draw(rng, 100)
+    assert scene.shares(estimate_all(data).angles, angles)[1] >= least(0.8, 100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "steady"), [(3, True), (6, False)])
+def test_echoes_are_found_with_no_messages_to_start_from(rng, count, steady):
+    turns = 2 * np.pi * np.arange(32) / 32
+    positions = 2.5 * np.c_[np.cos(turns), np.sin(turns), 0 * turns]
+    azimuths = 2 * np.pi * (np.arange(count) + rng.uniform(0, 0.5, (TRIALS, 1, count))) / count
+    atoms = np.exp(2j * np.pi * 2.5 * np.cos(0.5) * np.cos(azimuths - turns[:, None]))
+    waveform = np.exp(7j * rng.random((TRIALS, 1, 100)) * (not steady))
+    waves = atoms @ (2 * np.exp(7j * rng.random((TRIALS, count, 1))) * waveform)
+    found = estimate_all(
+        waves + scenes.noise(rng, *waves.shape), jaxdoa.SensorArray(positions, phase_sign=1)
+    )
+    seen = (abs(np.exp(1j * found.azimuth[:, :, None]) - np.exp(1j * azimuths)) < 0.05).any(1)
+    assert np.mean(seen.all(1) & (found.num_sources == count)) >= least(0.9, TRIALS)
