@@ -29,7 +29,7 @@ RIDGE = 0.4, 8.0  # across and along an axis: an error that follows rows stays i
 # Of its parent. Errors of 2 dB and 12 degrees at each sensor leave this much in all.
 SLIGHT = 0.1
 MOST_SLIGHT = 3  # a pair to each side of a source fits a slope, a curve and a ripple in the gains
-DENSE = 2.5  # beamwidths; a step in the gains has harmonics 2 apart
+DENSE = 1.5  # beamwidths; waves that lie farther apart fit no smooth error between them
 ALIKE = 0.1  # beamwidths, within which a clear echo is placed
 NEAR_LEVEL = math.log(0.01)  # of the test that the beams beside a source are louder than the rest
 ALONE = 1.1  # the crowding of sources that are nearly a beamwidth apart
@@ -132,7 +132,7 @@ def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array,
     leaning = (2 * share < diagonal(energies)) & ~(nearest > 4 * variance * 4**2)
     leaning |= fit.bent(problem.steering) & (nearest < 1)
     faint = fit.active & (diagonal(energies) < SLIGHT * parent[:, 0])
-    # Waves fit an error only if they are dense, or lie alike about their parents as a ripple's do.
+    # Waves fit an error only if they are dense, or lie alike about their parents as harmonics do.
     offset = jnp.sqrt(jnp.where(near & (energies == parent), squares, 0).max(1))
     alike = faint[None, :] & others & (abs(offset[:, None] - offset[None, :]) < ALIKE)
     faint &= (nearest < DENSE**2) | alike.any(1)
