@@ -1,8 +1,4 @@
-"""What the residual's beams show: its highest peaks, and its level near each source and peak.
-
-The levels are those of a cell-averaging CFAR detector. They take the place of a filter over the
-sensors, as plane waves on a long array are nearly eigenvectors of any stationary noise.
-"""
+"""What a fit's residual shows: its highest peaks, and what lies near each source and peak."""
 
 import math
 from typing import NamedTuple
@@ -12,20 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.arrays._steering import Places, beside, highest_peaks, joined
+from jaxdoa.arrays._steering import Places, highest_peaks, joined
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import abs2, adjoint, diagonal, energy, matmul, whiteners
-from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
-from jaxdoa.refine._chance import allowed, freedom
+from jaxdoa.numerics._algebra import abs2, diagonal, energy, matmul, whiteners
+from jaxdoa.numerics._tails import LEVEL, ratio_chance
+from jaxdoa.refine._chance import freedom
 from jaxdoa.refine._fit import Fit, loaded, spare
-from jaxdoa.refine._split import GAP, Split
+from jaxdoa.refine._levels import (
+    WINDOWS,
+    Level,
+    are_pointed,
+    bells_about,
+    independent_looks,
+    is_rough,
+    thinned,
+)
+from jaxdoa.refine._split import Split
 
 PEAKS = 5  # that compete to be the next source; a hump of noise has about four above a real one
 ECHOES = 2  # further ones, of the strong columns alone
-WINDOWS = 1.5, 4.0  # RMS beamwidths on a line, over which a level is taken
-FLANKS = 0.7  # a window on the first nulls of a beam, where a point ends and a colour goes on
-HUMP = 12.0  # a further one for a lone snapshot, in which a hump of noise has few values
-RIDGE = 0.4, 8.0  # across and along an axis: an error that follows rows stays in one row of beams
 # Of its parent. Errors of 2 dB and 12 degrees at each sensor leave this much in all.
 SLIGHT = 0.1
 MOST_SLIGHT = 3  # a pair to each side of a source fits a slope, a curve and a ripple in the gains
@@ -33,22 +34,7 @@ DENSE = 1.5  # beamwidths; waves that lie farther apart fit no smooth error betw
 ALIKE = 0.1  # beamwidths, within which a clear echo is placed
 NEAR_LEVEL = math.log(0.01)  # of the test that the beams beside a source are louder than the rest
 ALONE = 1.1  # the crowding of sources that are nearly a beamwidth apart
-MOST_POINTS = 4096  # of a scan over several axes, that the levels are taken from
-# The loudest waveforms set the tail. In an autoregression it is that of a third fewer looks.
-LOUD_TAIL = 1.5
 LEAST_HOLE = 0.02  # of a beam, that the sources are taken to leave; closer in, it is rounding
-
-
-class Level(NamedTuple):
-    """A spectrum's mean near each source and then each peak, in each window."""
-
-    ratio: Float[Array, "windows places"]  # over its mean everywhere
-    cells: Float[Array, "windows places"]  # how many independent beams that rests on
-
-    def raised(self, looks: Array | float) -> Float[Array, " places"]:
-        """The greatest ratio that lies two standard deviations above 1; else 1."""
-        values = self.cells * looks
-        return jnp.where(self.ratio > 1 + 2 / jnp.sqrt(values) + 1 / values, self.ratio, 1).max(0)
 
 
 class Survey(NamedTuple):
@@ -70,45 +56,6 @@ class Survey(NamedTuple):
     unresolved: Bool[Array, " slots"]  # it cancels a neighbour, or leans on one in a distorted beam
     pointed: Bool[Array, " peaks"]  # it is one of several that are too narrow for a colour
     rough: Bool[Array, ""]  # whether the weak columns' beams differ more than noise lets them
-
-
-def _independent_looks(problem: Problem, split: Split, fit: Fit) -> Float[Array, ""]:
-    """As many white snapshots as leave a residual so uneven, if John's test finds it uneven."""
-    rows, nominal = spare(problem, fit.order), jnp.maximum(split.looks, 1)
-    shares = split.weak / ((split.weak * fit.left).sum() + problem.floor)
-    inner = matmul(fit.residual, adjoint(fit.residual))
-    squares = abs2(inner * jnp.sqrt(shares[:, None] * shares[None, :])).sum()
-    looks = jnp.maximum((rows - squares) / jnp.maximum(rows * squares - 1, 1e-9), 1)
-    uneven = (nominal / looks - 1) * rows > 3 * math.sqrt(2)  # three standard deviations
-    looks = jnp.maximum(looks / (LOUD_TAIL - (LOUD_TAIL - 1) * looks / nominal), 1)
-    return jnp.where(uneven & problem.learn_noise & (rows > 1), looks, nominal)
-
-
-def _thinned(values: Float[Array, "n *grid"], grid: tuple[int, ...]) -> Array:
-    """Every second point along each axis of a large grid. Its beams are still all there."""
-    every = slice(None, None, 2 if len(grid) > 1 and math.prod(grid) > MOST_POINTS else 1)
-    return values[:, *[every] * len(grid)]
-
-
-def _windows(
-    problem: Problem, places: Places, real: np.dtype
-) -> Float[Array, "lines windows n points"]:
-    """Bells about each place, with a notch at its own beam. A grid's lines stay apart, as XLA
-    vectorises no kernel that must part them again."""
-    steering = problem.steering
-    squares = [_thinned(each, steering.grid()) ** 2 for each in steering.gaps_to_grid(places)]
-    axes = len(squares)
-    ridges = axes * (1 < axes <= len(steering.periodic))
-    widths = [np.full(axes, each ** (1 / axes)) for each in WINDOWS]
-    widths += [np.full(axes, HUMP ** (1 / axes))] * (len(problem.data) == 1)
-    widths += [np.where(np.arange(axes) == n, *RIDGE[::-1]) for n in range(ridges)]
-    widths += [np.full(axes, FLANKS)]
-    scales = (
-        (1 / (8 * np.array(widths) ** 2)).astype(real).T.reshape(axes, -1, *[1] * squares[0].ndim)
-    )
-    spans = sum(scale * each[None] for scale, each in zip(scales, squares, strict=True))
-    bells = jnp.where(spans < 1, (1 - spans) ** 4 * jnp.minimum(sum(squares), 1)[None] ** 2, 0)
-    return jnp.moveaxis(bells.reshape(*bells.shape[:2], -1, bells.shape[-1]), 2, 0)
 
 
 def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array, Array, Array]:
@@ -133,48 +80,10 @@ def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array,
     leaning |= fit.bent(problem.steering) & (nearest < 1)
     faint = fit.active & (diagonal(energies) < SLIGHT * parent[:, 0])
     # Waves fit an error only if they are dense, or lie alike about their parents as harmonics do.
-    offset = jnp.sqrt(jnp.where(near & (energies == parent), squares, 0).max(1))
+    offset = jnp.sqrt(jnp.where(near & (energies > 0.999 * parent), squares, 0).max(1))
     alike = faint[None, :] & others & (abs(offset[:, None] - offset[None, :]) < ALIKE)
     faint &= (nearest < DENSE**2) | alike.any(1)
     return jnp.where(slight, sizes, 0).sum(1), faint, leaning
-
-
-def _is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[Array, ""]:
-    """A beam of any smooth spectrum lies outside the range of its two neighbours by
-    0.39 / (2 looks + 1) in the mean square, relative to their sum. More sources than the beams can
-    part make that GAP times as much, and significantly more."""
-    level = spectrum / holes
-    sides = beside(jnp.where(holes > 0.8, level, -1), level.ndim - 1, True, 2)
-    within = jnp.clip(level, jnp.minimum(*sides), jnp.maximum(*sides))
-    clear = (jnp.minimum(*sides) >= 0) & (holes > 0.8)
-    steps = jnp.where(clear, ((level - within) / (level + within + 1e-30)) ** 2, 0).sum()
-    ratio = steps / jnp.maximum(clear.sum(), 1) * (2 * looks + 1) / 0.39
-    return (ratio > GAP) & (ratio_chance(ratio, rows * clear.mean() / 3 + 1e-3, KNOWN) < 2 * LEVEL)
-
-
-def _pointed(
-    problem: Problem,
-    split: Split,
-    fit: Fit,
-    peaks: Places,
-    tops: Array,
-    flanks: Array,
-    looks: Array,
-) -> Bool[Array, " peaks"]:
-    """Faint sources raise each other's CFAR levels, but each still stands out of its own flanks.
-
-    It takes two to mask each other, and noise makes two such in under `false_alarm` of trials.
-    """
-    rows, axes = spare(problem, fit.order), len(problem.steering.periodic)
-    # A hump's sidelobes lie under the mean, and its shoulders have a flank in a wave's hole.
-    near = ((problem.steering.gaps(peaks, fit.places) ** 2).sum(0) < 1) & fit.active[None, :]
-    own = (jnp.arange(len(tops)) < len(tops) - ECHOES) & (tops * rows > 1) & ~near.any(1)
-    # What the peaks themselves add to the residual's unevenness costs no looks.
-    uneven = 1 / looks - LOUD_TAIL * energy(jnp.where(own, tops - 1 / rows, 0))
-    looks = 1 / jnp.maximum(uneven, 1 / jnp.maximum(split.looks, 1))
-    chance = ratio_chance(rows * tops / (flanks + 1e-30), looks, 2 * axes * looks)
-    pointed = own & (chance + jnp.log(rows) < allowed(problem) / 2)
-    return pointed & (pointed.sum() > 1)
 
 
 def _spectra(
@@ -196,7 +105,7 @@ def _spectra(
 
 def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: Array) -> Survey:
     steering, slots, head = problem.steering, len(fit.active), split.head
-    rows, looks = spare(problem, fit.order), _independent_looks(problem, split, fit)
+    rows, looks = spare(problem, fit.order), independent_looks(problem, split, fit)
     rank, weak_left = jnp.minimum(split.rank, head), (split.weak * fit.left).sum() + problem.floor
     # As much loading as two white dimensions a column: there may be fewer dimensions than columns.
     root, basis = whiteners(
@@ -224,8 +133,8 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     tops, count = jnp.stack([plain, weak, strong])[:, peaks.points] * fuller[None, :], len(fuller)
     odds = tops[1:] / jnp.maximum(1 - tops[1:], 1e-3)
 
-    windows = _windows(problem, joined(fit.places, peaks.places), looks.dtype)
-    parts = (_thinned(x.reshape(-1, *grid), grid) for x in (spectra[1:3], holes, spectra[3:]))
+    windows = bells_about(problem, joined(fit.places, peaks.places), looks.dtype)
+    parts = (thinned(x.reshape(-1, *grid), grid) for x in (spectra[1:3], holes, spectra[3:]))
     lines, *_, points = windows.shape
     totals = jnp.concatenate(list(parts)).reshape(-1, lines, points).transpose(1, 2, 0)
     shares = matmul(windows.reshape(lines, -1, points), totals).sum(0)
@@ -247,6 +156,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     over *= (1 - jnp.minimum(free, 0.9)) / jnp.maximum(1 - over * free, 1e-3)
     distortion = ratio_chance(over, cells, jnp.maximum(rows - cells, 0.5)).min(0)
 
+    once = tops[1].at[-ECHOES:].set(0)  # those may be the same peaks again
     siblings, slight, leaning = _kin(problem, fit, unit, spread)
     whitened = energy(matmul(fit.amplitudes[:, :head], root.T), 1) / fit.leak
     return Survey(
@@ -264,8 +174,8 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
         siblings=siblings * rows / (cells[1, :slots] * fit.left_along(unit) + 1e-30),
         slight=(slight | (leaning & fit.active)).sum(dtype=looks.dtype),
         unresolved=leaning | ((fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)),
-        pointed=learned & _pointed(problem, split, fit, peaks.places, tops[1], flanks, looks),
-        rough=learned & _is_rough(spectra[1].reshape(grid), holes.reshape(grid), looks, rows),
+        pointed=learned & are_pointed(problem, split, fit, peaks.places, once, flanks, looks),
+        rough=learned & is_rough(spectra[1].reshape(grid), holes.reshape(grid), looks, rows),
     )
 
 
