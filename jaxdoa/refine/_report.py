@@ -117,18 +117,21 @@ def _covariances(
     return blocks.transpose(2, 0, 1)
 
 
-def _drowned(split: Split, heard: Array, leaked: Array) -> Bool[Array, "slots rows"]:
+def _drowned(split: Split, heard: Array, leaked: Array, rows: Array) -> Bool[Array, "slots rows"]:
     """A burst, or a far stronger source's errors, can leak more than a source holds."""
     drowned = (heard < -2 * LEVEL * leaked) & (split.weak < 1)[None, :]
-    drowned &= WIDE_GAP * leaked > jnp.where(drowned, 0, heard).sum(1, keepdims=True)
+    elsewhere, noise = (jnp.where(drowned, 0, x).sum(1, keepdims=True) for x in (heard, leaked))
+    # One that accounts for a row, and is heard in no other, is that row's own distorted source.
+    own = (MOST * heard > (1 - MOST) * rows * leaked) & (elsewhere < 2 * noise)
+    drowned &= (WIDE_GAP * leaked > elsewhere) & ~own
     return drowned & ~drowned.all(1, keepdims=True)
 
 
 def _powers(problem: Problem, split: Split, fit: Fit) -> Float[Array, " slots"]:
     """Each source's energy less the noise that leaks into it, in the rows that do not drown it."""
-    heard = abs2(fit.amplitudes)
-    leaked = fit.leak[:, None] * (fit.left / spare(problem, fit.order))[None, :]
-    drowned = _drowned(split, heard, leaked)
+    heard, rows = abs2(fit.amplitudes), spare(problem, fit.order)
+    leaked = fit.leak[:, None] * (fit.left / rows)[None, :]
+    drowned = _drowned(split, heard, leaked, rows)
     if split.head:
         # The split turned some of the loudest row's noise into the other strong ones.
         worst = jnp.argmax(fit.left[: split.head])
@@ -136,7 +139,7 @@ def _powers(problem: Problem, split: Split, fit: Fit) -> Float[Array, " slots"]:
         turned = drowned[:, worst, None] * jnp.pad(turned, (0, len(fit.left) - split.head))[None, :]
         heard = abs2(fit.amplitudes - fit.amplitudes[:, worst, None] * turned)
         leaked -= leaked[:, worst, None] * abs2(turned)
-        drowned = _drowned(split, heard, leaked) | (abs2(turned) > 0.99)
+        drowned = _drowned(split, heard, leaked, rows) | (abs2(turned) > 0.99)
     heard, leaked = (jnp.where(drowned, 0, each).sum(1) for each in (heard, leaked))
     kept = jnp.maximum(1 - drowned.sum(1, dtype=heard.dtype) / problem.looks, 0.5)
     return jnp.maximum(heard - leaked, (1 - MAX_SHARE) * heard) / (kept * len(fit.left))

@@ -44,6 +44,14 @@ def test_a_long_recording_is_mended_too(rng):
     np.testing.assert_allclose([*found.powers[:2], found.noise_variance], [10, 10, 1], rtol=0.03)
 
 
+def test_a_badly_distorted_source_on_eight_sensors_keeps_its_power(rng):
+    gains = np.exp(1j * np.radians(50) * rng.standard_normal((60, 8, 1)))
+    waves = gains * scenes.steering([0.3], 8) * 10 * scenes.noise(rng, 60, 1, 100)
+    found = estimate_all(waves + scenes.noise(rng, 60, 8, 100))
+    seen = found.num_sources > 0
+    assert seen.mean() > 0.5 and np.nanmax(found.powers[seen], 1).min() > 10
+
+
 def test_eight_sensors_find_four_echoes_and_what_a_jammer_hides(rng):
     data, truth = damaged_scenes.FOUR_ECHOES.draw(rng, 100, 8, 100)
     assert damaged_scenes.shares(estimate_all(data), truth, 8)[1] >= least(0.9, 100)
