@@ -20,7 +20,7 @@ from jaxdoa.model._method import Method
 from jaxdoa.model._problem import Problem, Solution, Timing
 from jaxdoa.model._result import Directions, Estimate, Status
 from jaxdoa.numerics._algebra import abs2, energy, epsilon, largest, safe_sqrt
-from jaxdoa.refine._split import WIDE_GAP
+from jaxdoa.refine._split import MOST, WIDE_GAP
 
 
 class Task(NamedTuple):
@@ -175,7 +175,9 @@ def in_order(
         return jnp.pad(ordered, (0, task.slots - len(order)), constant_values=jnp.nan)
 
     count = present.sum(dtype=jnp.int32)
-    loud = solution.powers * array.num_sensors > WIDE_GAP * solution.noise_variance
+    # What a wave at the border leaves of a source beyond it counts as noise, so a share will do.
+    least = jnp.minimum(WIDE_GAP * solution.noise_variance / array.num_sensors, 1 - MOST)
+    loud = solution.powers > least
     hidden = (solution.active & ~present & loud).any() & (solution.status == Status.CONVERGED)
     status = jnp.where(hidden, Status.UNEXPLAINED, solution.status)
     status = jnp.where(units.silent, Status.CONVERGED, status)

@@ -133,6 +133,7 @@ def test_a_study_scores_directions_in_space():
     assert abs(row.excess_db) < 1 and row.outlier_rate == 0 and 0.91 < row.coverage < 0.99
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_shape_or_positions(rng, command):
     scene = SCENES["16 x 16 URA, T=10, 0 dB"]
     data, places, _ = scene.draw(rng, 1)

@@ -107,9 +107,7 @@ def test_a_sector_gives_no_direction_outside_it(rng):
     found = jaxdoa.estimate((clean + gaussian(rng, *clean.shape)).astype("c8"), array)
     np.testing.assert_allclose(found.azimuth[:100, 0], azimuths[:100], atol=0.005)
     assert np.nanmax(abs(found.azimuth)) <= np.radians(40.01)
-    assert (
-        np.mean((found.num_sources[100:] == 0) & (found.status[100:] == Status.UNEXPLAINED)) > 0.95
-    )
+    assert ((found.num_sources[100:] == 0) & (found.status[100:] == Status.UNEXPLAINED)).all()
 
 
 @pytest.mark.slow

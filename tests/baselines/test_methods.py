@@ -149,6 +149,7 @@ class FinishedBartlett(Bartlett):
     name, finish = "finished", True
 
 
+@pytest.mark.slow
 def test_a_method_of_ones_own_runs_is_finished_and_is_stored(rng, tmp_path):
     trial = scenes.draw(rng, np.radians([[-31.0, 24.0]]), 16, 4, 30, sign=1)
     options = {"array": ULA(16, phase_sign=1), "max_sources": 3, "noise": "white"}

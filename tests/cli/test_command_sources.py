@@ -172,6 +172,7 @@ def test_sigterm_waits_for_the_files_of_a_live_run(estimate, passing, monkeypatc
     assert np.load("a.npy").shape == (12, 2, 6) and Path("a.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_sound_too_brief_for_a_track_gets_a_channel(estimate, rng):
     waves = rng.normal(size=(2, 5, RATE)) / 8
     waves[1, [0, 1, 3, 4]] = 0

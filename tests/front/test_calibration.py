@@ -117,6 +117,7 @@ def test_a_channel_of_noise_does_not_turn_the_others(rng):
     assert degrees_left(gains[:15], truth.gains[:15], LINE[:15]) < 0.2
 
 
+@pytest.mark.slow
 def test_one_place_cannot_settle_the_gains_even_with_an_echo(rng):
     one = survey(rng, LINE, sources=1, azimuths=(20, 20)).data
     echo = array_scenes.response(LINE, np.array([[0.3, 0, np.inf], [-0.6, 0, np.inf]])) @ [1, 0.6]

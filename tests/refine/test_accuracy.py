@@ -9,6 +9,7 @@ from scipy import stats
 import jaxdoa
 
 OWN_SHAPES = ("T=3,", "T=20,", "pair half", "20 sources", "M=4,", "M=16,", "M=37,", "M=1000,")
+OWN_SHAPES += ("T=1,", "five bins", "-10 dB")  # the last needs the thorough pass with K given
 
 
 @pytest.mark.parametrize(
@@ -114,6 +115,7 @@ def test_dead_sensors_and_gains_cost_nothing_beyond_their_own_bound(rng):
     assert found.noise_variance.mean() == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_powers_hold_no_share_of_the_noise(rng):
     found = estimate_all(scenes.paper_scene(rng, 300, snr_db=-10).snapshots, num_sources=3)
     assert found.powers.mean() == pytest.approx(0.1, rel=0.03)  # with it they would be 0.108

@@ -51,6 +51,7 @@ def test_two_clean_sources_at_four_microphones_stay_two(rng, snr_db):
         assert found.num_sources == 2 and abs(errors(found, places)).max() < 0.2
 
 
+@pytest.mark.slow
 def test_two_sources_that_nearly_mirror_each_other_at_a_square_are_not_lost(rng):
     positions = sounds.ring(4, 0.035)
     for half in range(25, 70, 2):
@@ -97,6 +98,7 @@ def mains_hum(rng):
     return sum(np.sin(n * phases + rng.uniform(0, 7)) / n for n in (1, 3, 5, 7, 9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [10, 40])
 def test_hum_is_not_a_talker_s_power_at_a_small_array(rng, level):
     """There a low voice has hardly any delays either."""
@@ -114,6 +116,7 @@ def test_a_hum_that_comes_through_the_air_is_a_source(rng):
     assert found.num_sources == 1 and abs(errors(found, TWO[:1])).max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("motor", [0, 1])
 def test_a_ping_is_found_by_its_first_arrival(rng, motor):
     positions, scores = sounds.ring(4, 0.035), []
