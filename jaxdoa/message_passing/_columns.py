@@ -55,10 +55,11 @@ def in_own_noise(problem: Problem, split: Split) -> Whitened:
     # A mean of fourth roots is as deaf to a few peaks as a median, and needs no sorting.
     floors = (jnp.where(power > 0, jnp.sqrt(jnp.sqrt(power)), 0).mean(1) / math.gamma(1.25)) ** 4
     # Echoes can fill all the bins of a short array. Each must still stand out of all the columns'
-    # noise, by about twice the height of its highest peak. There may be twice as many where the
-    # floor lies three deviations under the mean, which that of random offsets does not.
-    peaky = floors * problem.size < split.values * (1 - 3 * FLOOR_SCATTER / problem.size**0.5)
-    most = split.values / (2 * PATIENCE * (1 + peaky) * (10 + 2 * columns))
+    # noise, by about twice the height of its highest peak. There may be twice as many where no bin
+    # holds much, yet the floor lies three deviations under the mean, as that of offsets does not.
+    many = floors * problem.size < split.values * (1 - 3 * FLOOR_SCATTER / problem.size**0.5)
+    many &= PATIENCE * power.max(1) < 2 * split.values
+    most = split.values / (2 * PATIENCE * (1 + many) * (10 + 2 * columns))
     floors = jnp.where((split.weak < 1) & (split.looks > 0), jnp.minimum(floors, most), floors)
     # What lies far under the strongest column is less than the taps leave of that one.
     return _scaled(problem, spectrum, split.values, jnp.maximum(floors, 1e-10 * split.values[0]))
