@@ -69,6 +69,6 @@ def with_own_bars(
     fit = evaluate(problem, split, problem.steering.moved(places, 0.0), active)
     spread, ones = positive_inverse(fit.curvature), jnp.ones_like(fit.leak)
     blur = Blur(jnp.zeros_like(active), ones, KNOWN * ones)
-    solution = summarise(problem, fit, iterations, status, split, blur, spread)
+    solution = summarise(problem, fit, iterations, status, split, blur)
     way = matmul(spread, fit.descent).reshape(-1, len(active)).T
     return solution._replace(covariances=solution.covariances + way[:, :, None] * way[:, None, :])

@@ -80,12 +80,11 @@ def _turning_noise(problem: Problem, fit: Fit, flawed: Array) -> tuple[Array, Ar
     return 2 * problem.live * turned / jnp.maximum(count, 1), count
 
 
-def _covariances(
-    problem: Problem, split: Split, fit: Fit, spread: Array, blur: Blur | None
-) -> Array:
+def _covariances(problem: Problem, split: Split, fit: Fit, blur: Blur | None) -> Array:
     """A sandwich: the noise along each source between two inverse curvatures."""
     slots, parameters = len(fit.active), problem.steering.parameters
-    rows = spare(problem, fit.order)
+    # Not the descent's inverse, whose damping would shrink the bars of a cluster that stalls.
+    rows, spread = spare(problem, fit.order), positive_inverse(fit.curvature)
     whole = split.looks < 1  # one snapshot has no weak column
     count = jnp.maximum(freedom(problem, fit.order, jnp.where(whole, 1, split.looks)), 0.5)
     level = jnp.where(whole, fit.cost, (split.weak * fit.left).sum()) / count
@@ -153,13 +152,11 @@ def summarise(
     status: Array | int,
     split: Split | None = None,
     blur: Blur | None = None,
-    spread: Array | None = None,
 ) -> Solution:
     """With no `split` and no `blur`, the noise is taken as white."""
     split, filled = split or white(problem), problem.num_snapshots / problem.looks
-    spread = positive_inverse(fit.curvature) if spread is None else spread
     noise = fit.cost / jnp.maximum(freedom(problem, fit.order), 0.5)
-    covariances = _covariances(problem, split, fit, spread, blur)
+    covariances = _covariances(problem, split, fit, blur)
     steering = problem.steering
     return Solution(
         places=fit.places.plane if isinstance(fit.places, BentPlaces) else fit.places,
@@ -242,7 +239,6 @@ def report(
     problem: Problem,
     split: Split,
     fit: Fit,
-    spread: Float[Array, "steps steps"],
     seen: Survey,
     settled: Array,
     loud: Array,
@@ -267,7 +263,7 @@ def report(
     status = jnp.where(settled, Status.CONVERGED, Status.ITERATION_LIMIT)
     status = jnp.where(lost, Status.UNEXPLAINED, status)
     bent = fit.places if isinstance(fit.places, BentPlaces) else straight(fit.places, fit.left)
-    solution = summarise(problem, fit, 0, status, split, blur, spread)
+    solution = summarise(problem, fit, 0, status, split, blur)
     if not problem.count_known:
         images = _images(problem, fit, solution.covariances)
         solution = solution._replace(active=fit.active & ~images)

@@ -142,8 +142,9 @@ def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
         lambda each: _prices(problem, split, seen.looks, weights, gains, each)
     )(terms)
     gains = gains.sum(0)
-    # Two waves under one beam are how least squares fits a slope in the gains.
-    doubted = jnp.zeros(len(gains), bool).at[:slots].set(seen.unresolved & loud)
+    # Two waves under one beam are how least squares fits a slope in the gains, or in the
+    # amplitude of a near source's wave, which is there on a perfect array too.
+    doubted = jnp.zeros(len(gains), bool).at[:slots].set(seen.doubled | (seen.unresolved & loud))
     doubted &= terms.orders[0, 0] > rank
     prices = jnp.where(doubted, jnp.maximum(prices, gains + plain_price(problem)), prices)
 

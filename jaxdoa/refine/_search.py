@@ -85,7 +85,7 @@ def _judged(problem: Problem, split: Split, size: Size, trial: Trial, overfull: 
     lost = (left > MOST) & (split.looks > 0)
     peaks = moves.best_peaks(problem, split, fit, seen, verdict, left, overfull)
     now = Best(
-        report(problem, split, fit, descent.spread, seen, settled, verdict.loud, lost),
+        report(problem, split, fit, seen, settled, verdict.loud, lost),
         jnp.stack([verdict.score, verdict.squares]) + descent.promise,
         moves.agenda(problem, split, fit, seen, verdict, peaks, lost, size.thorough),
     )

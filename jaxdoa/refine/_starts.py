@@ -9,11 +9,19 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdoa.arrays._steering import Places, highest_peaks, take, with_slot
 from jaxdoa.model._problem import Problem, Start
-from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul
-from jaxdoa.numerics._control import choose, loop
-from jaxdoa.numerics._sweeps import whitener
+from jaxdoa.numerics._algebra import (
+    abs2,
+    adjoint,
+    diagonal,
+    energy,
+    inner_products,
+    largest,
+    matmul,
+)
+from jaxdoa.numerics._control import choose, loop, only_if, repeat
+from jaxdoa.numerics._sweeps import positive_inverse, whitener
 from jaxdoa.refine._chance import allowed, freedom, plain_price
-from jaxdoa.refine._split import Split
+from jaxdoa.refine._split import MOST, Split
 from jaxdoa.refine._survey import SLIGHT
 
 SWEEPS = 24
@@ -23,6 +31,8 @@ MOST_POINTS = 1024  # of a scan over pairs, which then takes 8 MB
 # ordinary scan steps over the true one.
 POINTS = 16
 LEFT_BY_PURSUIT = 0.01  # of a wave's energy, if it is placed a twentieth of a beamwidth off
+# Sparse Bayesian learning. More of either gains little; an update costs the square of the sensors.
+UPDATES, CANDIDATES, MOST_SENSORS = 8, 256, 32
 
 
 class _Pursuit(NamedTuple):
@@ -32,11 +42,51 @@ class _Pursuit(NamedTuple):
     going: Bool[Array, ""]
 
 
+def _learned_powers(
+    problem: Problem, rows: Complex[Array, "rows sensors"], noise: Array
+) -> Float[Array, "*grid"]:
+    """Sparse Bayesian learning on the highest beams, by MacKay's rule."""
+    steering, whole, grid = problem.steering, energy(rows) + 1e-30, problem.steering.grid()
+    everywhere = steering.whole_grid(grid, whole.dtype)
+    beams = steering.scan(problem.weighted(rows)).ravel() * steering.sees(everywhere)
+    points = largest(beams, min(len(beams), CANDIDATES))
+    atoms = problem.weighted(steering.atoms(take(everywhere, points)))
+    loading = jnp.maximum(noise, LEFT_BY_PURSUIT * whole) / problem.size
+    loading *= jnp.eye(problem.size, dtype=whole.dtype)
+
+    def update(powers: Float[Array, " points"]) -> Float[Array, " points"]:
+        covariance = inner_products(atoms.T, atoms.T * powers[None, :]) + loading
+        filters = inner_products(positive_inverse(covariance), atoms)
+        sensed = abs((filters * atoms.T.conj()).real.sum(0)) + 1e-30
+        return powers * energy(inner_products(rows, filters.T), 0) / sensed
+
+    powers = beams[points] * whole / (problem.size * beams[points].sum() + 1e-30)
+    return (0 * beams).at[points].set(repeat(UPDATES, update, powers, problem.data)).reshape(grid)
+
+
+def _jointly(
+    problem: Problem, rows: Complex[Array, "rows sensors"], noise: Array, otherwise: Start
+) -> Start:
+    """All places compete at once, so that sidelobes which add up win no wave. The sizeable ones are
+    taken if they leave little of the rows, with at most half of a signature's real values."""
+    steering, whole, powers = problem.steering, energy(rows), _learned_powers(problem, rows, noise)
+    peaks = highest_peaks(steering, powers, problem.slots, problem.count_known)
+    waves = problem.weighted(steering.atoms(peaks.places))
+    gram = inner_products(waves, waves)
+    root = whitener(gram + jnp.diag(LEFT_BY_PURSUIT * diagonal(gram)))
+    gains = energy(matmul(root, inner_products(waves, rows)), 1)
+    kept = (peaks.heights > 0) & (2 * gains > SLIGHT * whole)
+    kept &= 3 * jnp.cumsum(kept) <= problem.live
+    enough = jnp.where(kept, gains, 0).sum() > (1 - SLIGHT) * (whole - noise)
+    return choose(enough, otherwise._replace(places=peaks.places, active=kept), otherwise)
+
+
 def pursuit(problem: Problem, split: Split) -> Start:
     """Matching pursuit on the strong signatures, each at unit energy. Nothing is refitted.
 
     Many equal echoes pay only together. So it goes on to the noise, or to what its own errors
-    leave, and then keeps the first so many as score best.
+    leave, and then keeps the first so many as score best. On a small array it is easily led
+    astray where echoes share a signature, so those are placed jointly.
     """
     steering, slots = problem.steering, jnp.arange(problem.slots)
     scales = (split.strong > 0) / split.values[: split.head]
@@ -73,7 +123,11 @@ def pursuit(problem: Problem, split: Split) -> Start:
     # Each wave pays for its place, and the whole set once for the chance of a false alarm.
     scores = jnp.cumsum(worths - plain_price(problem) - allowed(problem)) + allowed(problem)
     kept = (slots <= jnp.argmax(scores)) & (scores.max() > 0)
-    return Start(end.places, kept, jnp.int32(0))
+    start = Start(end.places, kept, jnp.int32(0))
+    if problem.size > MOST_SENSORS or len(slots) > math.prod(steering.grid()):
+        return start
+    shared = jnp.where(slots < split.rank, end.gains, 0).sum() < MOST * (whole - noise)
+    return only_if(shared, lambda: _jointly(problem, rows, noise, start), start)
 
 
 def can_crowd(problem: Problem) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxdoa.arrays._steering import Places, highest_peaks, joined
 from jaxdoa.model._problem import Problem
@@ -24,7 +24,7 @@ from jaxdoa.refine._levels import (
     is_rough,
     thinned,
 )
-from jaxdoa.refine._split import Split
+from jaxdoa.refine._split import MOST, Split
 
 PEAKS = 5  # that compete to be the next source; a hump of noise has about four above a real one
 ECHOES = 2  # further ones, of the strong columns alone
@@ -37,6 +37,7 @@ NEAR_LEVEL = math.log(0.01)  # of the test that the beams beside a source are lo
 ALONE = 1.1  # the crowding of sources that are nearly a beamwidth apart
 DISTINCT = 1.3  # and 0.6 beamwidths
 LEAST_HOLE = 0.02  # of a beam, that the sources are taken to leave; closer in, it is rounding
+Pairs = Inexact[Array, "slots slots"]
 
 
 class Survey(NamedTuple):
@@ -56,36 +57,42 @@ class Survey(NamedTuple):
     siblings: Float[Array, " slots"]  # the level that other slight echoes would make near it
     slight: Float[Array, ""]  # how many sources are slight echoes of another, or lean on one
     unresolved: Bool[Array, " slots"]  # it cancels a neighbour, or leans on one in a distorted beam
+    doubled: Bool[Array, " slots"]  # it is bent, and has another wave in its beam
     pointed: Bool[Array, " peaks"]  # it is one of several that are too narrow for a colour
     rough: Bool[Array, ""]  # whether the weak columns' beams differ more than noise lets them
 
 
-def _kin(problem: Problem, fit: Fit, unit: Array, spread: Array) -> tuple[Array, Array, Array]:
+def _kin(problem: Problem, fit: Fit, along: Pairs, squares: Pairs) -> tuple[Array, Array]:
     """For each source, the energy along its waveform of the other slight echoes beside its parent;
-    whether it is one, and may fit an error; and whether it cancels a neighbour that is under four
-    error bars away, or bends with one in its beam."""
-    slots, axes = len(fit.active), len(problem.steering.periodic)
-    squares = (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0)
-    others = ~jnp.eye(slots, dtype=bool) & fit.active[None, :]
-    along = matmul(unit, fit.amplitudes.T)
+    and whether it is one, and may fit an error. Row k of `along` holds what k's waveform has of
+    each source, and `squares` are the squared gaps to the others."""
     sizes, energies = abs2(along) / fit.leak[None, :], abs2(along) * diagonal(fit.gram).real
-    # Row k holds what k's waveform has of each source. The parent is the strongest within reach.
-    near = (squares < 4 * WINDOWS[1] ** (2 / axes)) & problem.steering.may_distort_into(fit.places)
-    parent = jnp.where(near, energies, 0).max(1, keepdims=True)
-    slight = near & others & (sizes < SLIGHT * parent) & (energies < parent)
+    near = squares < 4 * WINDOWS[1] ** (2 / len(problem.steering.periodic))
+    near &= problem.steering.may_distort_into(fit.places)
+    parent = jnp.maximum(jnp.where(near, energies, 0).max(1), diagonal(energies))[:, None]
+    slight = near & (sizes < SLIGHT * parent) & (energies < parent)
     slight &= diagonal(sizes)[:, None] < SLIGHT * parent
-
-    share = (diagonal(along).conj()[:, None] * fit.gram * along).real.sum(1)
-    variance = diagonal(spread).reshape(-1, slots)[:axes].sum(0) / 2
-    nearest = jnp.where(others, squares, jnp.inf).min(1)
-    leaning = (2 * share < diagonal(energies)) & ~(nearest > 4 * variance * 4**2)
-    leaning |= fit.bent(problem.steering) & (nearest < 1)
     faint = fit.active & (diagonal(energies) < SLIGHT * parent[:, 0])
     # Waves fit an error only if they are dense, or lie alike about their parents as harmonics do.
     offset = jnp.sqrt(jnp.where(near & (energies > 0.999 * parent), squares, 0).max(1))
-    alike = faint[None, :] & others & (abs(offset[:, None] - offset[None, :]) < ALIKE)
-    faint &= (nearest < DENSE**2) | alike.any(1)
-    return jnp.where(slight, sizes, 0).sum(1), faint, leaning
+    alike = faint[None, :] & (abs(offset[:, None] - offset[None, :]) < ALIKE)
+    faint &= ((squares < DENSE**2) | (alike & (squares < jnp.inf))).any(1)
+    return jnp.where(slight, sizes, 0).sum(1), faint
+
+
+def _leaning(
+    problem: Problem, fit: Fit, along: Pairs, squares: Pairs, spread: Array
+) -> Bool[Array, " slots"]:
+    """Whether a wave cancels a neighbour that is under four error bars away, as if to fit an error
+    of the gains. That leaves their cluster mostly one wave, or makes its waves all but cancel."""
+    slots, axes, norms = len(fit.active), len(problem.steering.periodic), diagonal(fit.gram).real
+    own, variance = abs2(diagonal(along)) * norms, diagonal(spread).reshape(-1, slots)[:axes] / 2
+    share = (diagonal(along).conj()[:, None] * fit.gram * along).real.sum(1)
+    cancels = (2 * share < own) & ~(squares.min(1) > 4 * variance.sum(0) * 4**2)
+    cluster = jnp.where((squares < DENSE**2) | jnp.eye(slots, dtype=bool), along, 0)
+    heard = matmul(cluster, fit.gram.T)
+    whole, single = (cluster.conj() * heard).real.sum(1), abs2(heard) / (norms[None, :] + 1e-30)
+    return cancels & ((single.max(1) > MOST * whole) | (whole < SLIGHT * own))
 
 
 def _spectra(
@@ -159,7 +166,12 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     distortion = ratio_chance(over, cells, jnp.maximum(rows - cells, 0.5)).min(0)
 
     once = tops[1].at[-ECHOES:].set(0)  # those may be the same peaks again
-    siblings, slight, leaning = _kin(problem, fit, unit, spread)
+    others = ~jnp.eye(slots, dtype=bool) & fit.active[None, :]
+    squares = jnp.where(others, (steering.gaps(fit.places, fit.places) ** 2).sum(0), jnp.inf)
+    echoes = matmul(unit, fit.amplitudes.T)
+    siblings, slight = _kin(problem, fit, echoes, squares)
+    doubled = fit.bent(steering) & (squares.min(1) < 1)
+    leaning = _leaning(problem, fit, echoes, squares, spread) | doubled
     whitened = energy(matmul(fit.amplitudes[:, :head], root.T), 1) / fit.leak
     return Survey(
         peaks=peaks.places,
@@ -176,6 +188,7 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
         siblings=siblings * rows / (cells[1, :slots] * fit.left_along(unit) + 1e-30),
         slight=(slight | (leaning & fit.active)).sum(dtype=looks.dtype),
         unresolved=leaning | ((fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)),
+        doubled=doubled,
         pointed=learned & are_pointed(problem, split, fit, peaks.places, once, flanks, looks),
         rough=learned & is_rough(spectra[1].reshape(grid), holes.reshape(grid), looks, rows),
     )
