@@ -96,7 +96,9 @@ def best_peaks(
     hiding = real & (masked * PATIENCE > 1)
     merit = jnp.where(hopeful | hiding, 1e4 + gains, jnp.minimum(gains - prices, 0))
     # The weak columns' noise blurs the gains, so of those that hide the largest share goes first.
-    merit = jnp.where(first(masked, hiding & (not problem.count_known)), jnp.inf, merit)
+    # With the count given, a peak that pays has the better claim to a slot.
+    claimed = problem.count_known & (HOPEFUL * gains > prices).any()
+    merit = jnp.where(first(masked, hiding & ~claimed), jnp.inf, merit)
     merit = jnp.where(by_energy, energies, merit)
     best = largest(jnp.where(real, merit, -jnp.inf), min(TRIES, len(real)))
     # One snapshot has no strong signature to leave out, only a peak that is more than noise.
