@@ -89,12 +89,13 @@ def users() -> Iterator[list[str]]:
 
 def crowds() -> Iterator[list[str]]:
     named = crowded_scenes.SCENES | crowded_scenes.UNEQUAL | crowded_scenes.FAINT
+    named |= crowded_scenes.CLOSE | crowded_scenes.THINNED
     for seed, (name, scene) in enumerate(named.items()):
         data, angles = scene.draw(np.random.default_rng(700 + seed), TRIALS)
         rival = [numpy_nomp.angles(numpy_nomp.nomp(y)) for y in data]
         rival = [np.pad(x, (0, scene.sensors - len(x)), constant_values=np.nan) for x in rival]
-        both = estimate_all(data).angles, np.array(rival)
-        yield [name, *(", ".join(percent(scene.shares(each, angles))) for each in both)]
+        ours, theirs = (percent(scene.shares(x, angles)) for x in (scene.found(data), rival))
+        yield [name, ", ".join(ours), "" if scene.kept else ", ".join(theirs)]
 
 
 def crowd() -> str:

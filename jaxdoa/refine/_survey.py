@@ -84,15 +84,17 @@ def _leaning(
     problem: Problem, fit: Fit, along: Pairs, squares: Pairs, spread: Array
 ) -> Bool[Array, " slots"]:
     """Whether a wave cancels a neighbour that is under four error bars away, as if to fit an error
-    of the gains. That leaves their cluster mostly one wave, or makes its waves all but cancel."""
+    of the gains. Its cluster is then mostly one wave, or slight beside another; or many cancel."""
     slots, axes, norms = len(fit.active), len(problem.steering.periodic), diagonal(fit.gram).real
     own, variance = abs2(diagonal(along)) * norms, diagonal(spread).reshape(-1, slots)[:axes] / 2
     share = (diagonal(along).conj()[:, None] * fit.gram * along).real.sum(1)
     cancels = (2 * share < own) & ~(squares.min(1) > 4 * variance.sum(0) * 4**2)
-    cluster = jnp.where((squares < DENSE**2) | jnp.eye(slots, dtype=bool), along, 0)
+    inside = (squares < DENSE**2) | jnp.eye(slots, dtype=bool)
+    cluster, rest = jnp.where(inside, along, 0), jnp.where(inside, 0, abs2(along) * norms[None, :])
     heard = matmul(cluster, fit.gram.T)
     whole, single = (cluster.conj() * heard).real.sum(1), abs2(heard) / (norms[None, :] + 1e-30)
-    return cancels & ((single.max(1) > MOST * whole) | (whole < SLIGHT * own))
+    many = (cancels & fit.active).sum() > MOST_SLIGHT
+    return cancels & (many | (single.max(1) > MOST * whole) | (whole < SLIGHT * rest.max(1)))
 
 
 def _spectra(

@@ -52,6 +52,47 @@ def test_one_snapshot_of_an_uneven_line_gives_a_dozen_equal_targets(rng):
     assert np.mean(seen.all(1) & (found.num_sources == 12)) >= least(0.95, TRIALS)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "share"),
+    [
+        ("3 at 0.7 bins from each other, T=1, 15 dB", 0.95),
+        ("4 at 0.7 bins from each other, T=1, 22 dB", 0.8),
+    ],
+)
+def test_echoes_that_cancel_are_no_slope_in_the_gains(rng, name, share):
+    scene = crowded_scenes.CLOSE[name]
+    data, angles = scene.draw(rng, 200)
+    assert scene.shares(scene.found(data), angles)[1] >= least(share, 200)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "share"), [(3, 0.97), (4, 0.8)])
+def test_a_thinned_lines_sidelobes_take_no_echos_place(rng, count, share):
+    scene = crowded_scenes.THINNED[f"{count} on 12 of 37 sensors, T=1, 20 dB"]
+    data, angles = scene.draw(rng, 200)
+    assert scene.shares(scene.found(data), angles)[1] >= least(share, 200)
+
+
+def test_a_fit_that_stalls_on_a_tight_cluster_does_not_shrink_its_bars(rng):
+    """Float32 barely resolves it, so 85% is what they cover."""
+    angles = scenes.at_bins(rng.uniform(-40, 40, (200, 1)) + 0.3 * np.arange(3), 128)
+    data = scenes.draw(rng, angles, 128, 10, 36, coherent=True).snapshots
+    found = estimate_all(data, num_sources=3)
+    assert np.mean(abs(found.angles - angles) < 1.96 * found.std) >= least(0.85, 200)
+
+
+def test_a_near_source_that_is_louder_at_one_end_is_one_source(rng):
+    sines, distances = rng.uniform(-0.7, 0.7, (TRIALS, 1)), 8192 / rng.uniform(8, 24, (TRIALS, 1))
+    places = (np.arange(128) - 63.5) / 2
+    paths = np.sqrt(distances**2 + 2 * distances * sines * places + places**2)
+    atoms = distances / paths * np.exp(-2j * np.pi * paths)
+    data = 20 * atoms[..., None] * np.exp(7j * rng.random((TRIALS, 1, 10)))
+    found = estimate_all(data + scenes.noise(rng, *data.shape))
+    right = (found.num_sources == 1) & (abs(np.sin(found.angles[:, 0]) - sines[:, 0]) < 1 / 128)
+    assert right.mean() >= least(0.97, TRIALS)
+
+
 def test_an_echo_half_the_sky_away_is_no_copy_if_another_source_has_none(rng):
     bins = rng.uniform(-50, -20, (TRIALS, 1)) + np.array([0, 20.3, 64])
     scene = crowded_scenes.Crowd(128, 10, (20, 18, 5))
