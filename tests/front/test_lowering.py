@@ -22,10 +22,12 @@ def test_estimate_lowers(method):
     check_lowering(lambda y: jaxdoa.estimate(y, num_sources=count, method=method), SNAPSHOTS)
 
 
-def test_a_gpu_gets_few_loops_and_branches():
-    """At each of them it may wait for the host."""
-    batch = jax.ShapeDtypeStruct((4096, 128, 10), np.complex64)
-    assert check_lowering(jax.vmap(jaxdoa.estimate), batch, platforms=("cuda",)) <= 24
+@pytest.mark.slow
+def test_a_gpu_gets_few_loops_and_branches(monkeypatch):
+    """At each of them it may wait for the host. No other test has traces of this shape to share."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    batch = jax.ShapeDtypeStruct((4096, 118, 9), np.complex64)
+    assert check_lowering(jax.vmap(jaxdoa.estimate), batch, platforms=("cuda",)) <= 19
 
 
 @pytest.mark.slow

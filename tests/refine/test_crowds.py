@@ -74,6 +74,7 @@ def test_a_thinned_lines_sidelobes_take_no_echos_place(rng, count, share):
     assert scene.shares(scene.found(data), angles)[1] >= least(share, 200)
 
 
+@pytest.mark.slow
 def test_a_fit_that_stalls_on_a_tight_cluster_does_not_shrink_its_bars(rng):
     """Float32 barely resolves it, so 85% is what they cover."""
     angles = scenes.at_bins(rng.uniform(-40, 40, (200, 1)) + 0.3 * np.arange(3), 128)
