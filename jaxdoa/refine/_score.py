@@ -144,7 +144,7 @@ def score(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Verdict:
     gains = gains.sum(0)
     # Two waves under one beam are how least squares fits a slope in the gains, or in the
     # amplitude of a near source's wave, which is there on a perfect array too.
-    doubted = jnp.zeros(len(gains), bool).at[:slots].set(seen.doubled | (seen.unresolved & loud))
+    doubted = jnp.zeros(len(gains), bool).at[:slots].set(seen.doubled | (seen.explicable & loud))
     doubted &= terms.orders[0, 0] > rank
     prices = jnp.where(doubted, jnp.maximum(prices, gains + plain_price(problem)), prices)
 

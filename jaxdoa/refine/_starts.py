@@ -31,7 +31,7 @@ MOST_POINTS = 1024  # of a scan over pairs, which then takes 8 MB
 # ordinary scan steps over the true one.
 POINTS = 16
 LEFT_BY_PURSUIT = 0.01  # of a wave's energy, if it is placed a twentieth of a beamwidth off
-# Sparse Bayesian learning. More of either gains little; an update costs the square of the sensors.
+# Sparse Bayesian learning. More updates gain little; each costs the square of the sensors.
 UPDATES, CANDIDATES, MOST_SENSORS = 8, 256, 32
 
 
@@ -68,7 +68,7 @@ def _jointly(
     problem: Problem, rows: Complex[Array, "rows sensors"], noise: Array, otherwise: Start
 ) -> Start:
     """All places compete at once, so that sidelobes which add up win no wave. The sizeable ones are
-    taken if they leave little of the rows, with at most half of a signature's real values."""
+    taken if they leave little of the rows, at most one for every three sensors."""
     steering, whole, powers = problem.steering, energy(rows), _learned_powers(problem, rows, noise)
     peaks = highest_peaks(steering, powers, problem.slots, problem.count_known)
     waves = problem.weighted(steering.atoms(peaks.places))

@@ -57,6 +57,7 @@ class Survey(NamedTuple):
     siblings: Float[Array, " slots"]  # the level that other slight echoes would make near it
     slight: Float[Array, ""]  # how many sources are slight echoes of another, or lean on one
     unresolved: Bool[Array, " slots"]  # it cancels a neighbour, or leans on one in a distorted beam
+    explicable: Bool[Array, " slots"]  # and an error of the array could make it do so
     doubled: Bool[Array, " slots"]  # it is bent, and has another wave in its beam
     pointed: Bool[Array, " peaks"]  # it is one of several that are too narrow for a colour
     rough: Bool[Array, ""]  # whether the weak columns' beams differ more than noise lets them
@@ -82,9 +83,9 @@ def _kin(problem: Problem, fit: Fit, along: Pairs, squares: Pairs) -> tuple[Arra
 
 def _leaning(
     problem: Problem, fit: Fit, along: Pairs, squares: Pairs, spread: Array
-) -> Bool[Array, " slots"]:
-    """Whether a wave cancels a neighbour that is under four error bars away, as if to fit an error
-    of the gains. Its cluster is then mostly one wave, or slight beside another; or many cancel."""
+) -> tuple[Bool[Array, " slots"], Bool[Array, " slots"]]:
+    """Whether a wave cancels a neighbour that is under four error bars away; and does so as if to
+    fit the gains: its cluster is mostly one wave, or slight beside another, or many cancel."""
     slots, axes, norms = len(fit.active), len(problem.steering.periodic), diagonal(fit.gram).real
     own, variance = abs2(diagonal(along)) * norms, diagonal(spread).reshape(-1, slots)[:axes] / 2
     share = (diagonal(along).conj()[:, None] * fit.gram * along).real.sum(1)
@@ -94,7 +95,8 @@ def _leaning(
     heard = matmul(cluster, fit.gram.T)
     whole, single = (cluster.conj() * heard).real.sum(1), abs2(heard) / (norms[None, :] + 1e-30)
     many = (cancels & fit.active).sum() > MOST_SLIGHT
-    return cancels & (many | (single.max(1) > MOST * whole) | (whole < SLIGHT * rest.max(1)))
+    as_error = many | (single.max(1) > MOST * whole) | (whole < SLIGHT * rest.max(1))
+    return cancels, cancels & as_error
 
 
 def _spectra(
@@ -173,7 +175,8 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     echoes = matmul(unit, fit.amplitudes.T)
     siblings, slight = _kin(problem, fit, echoes, squares)
     doubled = fit.bent(steering) & (squares.min(1) < 1)
-    leaning = _leaning(problem, fit, echoes, squares, spread) | doubled
+    cancels, leaning = (x | doubled for x in _leaning(problem, fit, echoes, squares, spread))
+    blurred = (fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)
     whitened = energy(matmul(fit.amplitudes[:, :head], root.T), 1) / fit.leak
     return Survey(
         peaks=peaks.places,
@@ -189,7 +192,8 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
         log_det=log_det,
         siblings=siblings * rows / (cells[1, :slots] * fit.left_along(unit) + 1e-30),
         slight=(slight | (leaning & fit.active)).sum(dtype=looks.dtype),
-        unresolved=leaning | ((fit.crowding > ALONE) & (distortion[:slots] < NEAR_LEVEL)),
+        unresolved=cancels | blurred,
+        explicable=leaning | blurred,
         doubled=doubled,
         pointed=learned & are_pointed(problem, split, fit, peaks.places, once, flanks, looks),
         rough=learned & is_rough(spectra[1].reshape(grid), holes.reshape(grid), looks, rows),
