@@ -92,10 +92,13 @@ def crowds() -> Iterator[list[str]]:
     named |= crowded_scenes.CLOSE | crowded_scenes.THINNED
     for seed, (name, scene) in enumerate(named.items()):
         data, angles = scene.draw(np.random.default_rng(700 + seed), TRIALS)
+        ours = ", ".join(percent(scene.shares(scene.found(data), angles)))
+        if scene.kept:  # the rival needs a whole line
+            yield [name, ours, ""]
+            continue
         rival = [numpy_nomp.angles(numpy_nomp.nomp(y)) for y in data]
         rival = [np.pad(x, (0, scene.sensors - len(x)), constant_values=np.nan) for x in rival]
-        ours, theirs = (percent(scene.shares(x, angles)) for x in (scene.found(data), rival))
-        yield [name, ", ".join(ours), "" if scene.kept else ", ".join(theirs)]
+        yield [name, ours, ", ".join(percent(scene.shares(np.array(rival), angles)))]
 
 
 def crowd() -> str:
