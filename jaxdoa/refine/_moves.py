@@ -19,8 +19,7 @@ from jaxdoa.refine._split import GAP, Split
 from jaxdoa.refine._starts import FEW_SENSORS
 from jaxdoa.refine._survey import ALONE, DISTINCT, ECHOES, SLIGHT, Survey
 from jaxdoa.refine.covariance._fields import can_hide_a_field, may_be_a_field
-from jaxdoa.refine.patches._joining import may_be_patchy
-from jaxdoa.refine.patches._leftover import is_humped
+from jaxdoa.refine.patches._glance import is_humped, may_be_patchy
 
 PATIENCE = 8  # so many sources may hide each other, each holding that share of the residual
 TRIES = 3  # peaks that are tried, as the highest may lead to a false optimum

@@ -17,7 +17,7 @@ from jaxdoa.study._rows import Row, Sums, to_row
 FORMAT = "jaxdoa-study"
 VERSION = 3  # added sums, which are 0 in earlier files, and settings, which those lack
 # Goes up when a release changes what a method returns for the same data. Version 1 files had 1.
-ESTIMATOR = 13
+ESTIMATOR = 14
 CSV_HEADER = r"\Amethod,[\w,]+,trials,mse,[\w,]*,coverage(,failure_rate)?\n"
 FIGURES = Row._fields[2:-1]
 KEPT = ("trial", "truth", "estimates", "num_found", "squared_error", "crb", "failed")

@@ -27,7 +27,7 @@ def test_a_gpu_gets_few_loops_and_branches(monkeypatch):
     """At each of them it may wait for the host. No other test has traces of this shape to share."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     batch = jax.ShapeDtypeStruct((4096, 118, 9), np.complex64)
-    assert check_lowering(jax.vmap(jaxdoa.estimate), batch, platforms=("cuda",)) <= 19
+    assert check_lowering(jax.vmap(jaxdoa.estimate), batch, platforms=("cuda",)) <= 20
 
 
 @pytest.mark.slow

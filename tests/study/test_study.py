@@ -199,7 +199,7 @@ def test_which_methods_count_as_changed():
     for name, estimators in ("dft", (since - 1, since)), ("mp", (ESTIMATOR - 1,)):
         assert _checkpoint._has_changed(name, estimators)
     assert _checkpoint._has_changed("dft", (ESTIMATOR + 1,))
-    assert ESTIMATOR == 13 and all(_checkpoint._has_changed(name, (6,)) for name in METHODS)
+    assert ESTIMATOR == 14 and all(_checkpoint._has_changed(name, (6,)) for name in METHODS)
 
 
 def test_a_finished_study_opens_though_its_methods_defaults_have_changed(

@@ -17,6 +17,7 @@ from jaxdoa.model._result import Status
 from jaxdoa.numerics._algebra import abs2, adjoint, diagonal, energy, largest, matmul, ranks
 from jaxdoa.numerics._control import only_if, repeat
 from jaxdoa.numerics._sweeps import whitener
+from jaxdoa.numerics._tails import LEVEL, sum_limit
 from jaxdoa.refine._chance import plain_price
 from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._report import Report, refitted
@@ -123,7 +124,7 @@ def _loud_rank(problem: Problem, values: Float[Array, " sensors"]) -> Int[Array,
 def _likeliest(
     problem: Problem, split: Split, atoms: Array, faint: Array, rank: Array
 ) -> tuple[Int[Array, ""], Bool[Array, ""]]:
-    """How many of the `faint` first atoms stay, and whether a field fits beside them."""
+    """How many of the `faint` first atoms stay, and whether a field fits exactly beside them."""
     size, index, positions = problem.size, jnp.arange(problem.size), problem.steering.sensors
     assert positions is not None
     loud, waves = index < rank, index - rank
@@ -144,8 +145,12 @@ def _likeliest(
     best, better = jnp.argmin(costs[1:].min(0)), costs[1:].min() + price < costs[0].min()
     # Where errors of the array are left, no model fits, and real waves would drown in them.
     least = jnp.where(~loud & (index < problem.live), jnp.log(split.values / unit), 0).sum()
-    fits = misfits[1:, best].min() - least < problem.live * (MISFIT + problem.live / problem.looks)
-    return jnp.where(better & fits, waves[best], faint), fits
+    misfit = misfits[1:, best].min() - least
+    near = misfit < problem.live * (MISFIT + problem.live / problem.looks)
+    # Wilks's test against any covariance at all, with Bartlett's correction.
+    free = (problem.live**2 - best**2) / 2 * (1 + problem.live / (2 * problem.looks))
+    fits = problem.looks * misfit < sum_limit(LEVEL, free, free)
+    return jnp.where(better & near, waves[best], faint), fits
 
 
 def _hold(problem: Problem, fit: Fit, waves: Array, loud: Array) -> Bool[Array, ""]:

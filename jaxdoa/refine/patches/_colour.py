@@ -21,8 +21,8 @@ from jaxdoa.numerics._control import repeat
 
 QUIET = 2.0  # times the colour, under which a smoothed level is noise: four deviations
 TURNS = 8  # each may double the colour
-# Two autoregressions and a moving average: the spectrum's power that is a sum, and its order.
-POWERS, ORDERS = np.array([(-1, 1), (-1, 2), (1, 1)]).T
+# Autoregressions and moving averages: the spectrum's power that is a sum, and its order.
+POWERS, ORDERS = np.array([(-1, 1), (-1, 2), (1, 1), (1, 2)]).T
 Spectrum = Float[Array, " points"]
 
 

@@ -13,12 +13,13 @@ from jaxdoa.numerics._algebra import diagonal, energy, largest, matmul
 from jaxdoa.numerics._control import loop
 from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._report import Report
+from jaxdoa.refine._survey import NEAR_LEVEL
+from jaxdoa.refine.patches._bells import SHAPE_PARAMETERS, with_bells
 from jaxdoa.refine.patches._colour import Spectrum
 from jaxdoa.refine.patches._leftover import FOOT, LOOKS, VALLEY, Floor, Leftover
 from jaxdoa.refine.patches._rows import EMPTY, REACH, filling, has_waveforms, neighbours, within
 
 ROOM = 4  # dimensions that the waves must leave; in fewer, any scene looks like a row
-WIDEST = 0.3  # of the sky; a wider hump that is not steep may be a colour of some other kind
 
 
 def _summits(steering: Steering, level: Spectrum) -> Int[Array, " points"]:
@@ -55,7 +56,7 @@ class Humps(NamedTuple):
     floor: Float[Array, " humps"]
     noise: Float[Array, ""]  # the floor's mean over the sky
     row: Bool[Array, " humps"]  # its waves leave no empty gap
-    raised: Bool[Array, " humps"]  # its residual stands out, and it ends
+    raised: Bool[Array, " humps"]  # its residual stands out
 
 
 def _over(
@@ -85,10 +86,9 @@ def _over(
     filled = (waves & filled[None, :]).any(1)
     row = ((count > 2) & (odds.sum(1) > EMPTY * count)) | (filled & (count > 1))
     row &= jax.vmap(has_waveforms, (None, 0, 0))(fit, waves, floor[tops] * problem.looks)
-    ends = under.steep | ((cells & sky[None, :]).sum(1) < WIDEST * sky.sum())
-    if report.field_fits is not None:  # on a small array every hump is wide
-        ends = ~report.field_fits
-    raised = ends & (cells & (level > VALLEY * floor)[None, :]).any(1)
+    raised = (cells & (level > VALLEY * floor)[None, :]).any(1)
+    if report.field_fits is not None:  # on a small array a wave's hole distorts all of a colour
+        raised &= ~(report.field_fits & fit.active.any())
     # Where the slots ran out, the one wave of a row may have found no neighbour.
     full = fit.order >= problem.slots
     row |= full & filled
@@ -106,16 +106,16 @@ def _misfit(plane: Steering, left: Leftover, under: Floor, humps: Humps) -> Floa
     """Of the floor with a bell on it for each hump: Whittle's deviance, and Schwarz's penalty."""
     bells = humps.raised & ~humps.row
     excess = humps.cells * bells[:, None] * jnp.maximum(left.filled_in - under.level, 0)[None, :]
-    shares = (excess / (excess.sum(1, keepdims=True) + 1e-30))[None]
     gaps = plane.gaps(humps.tops, plane.whole_grid(plane.grid(), excess.dtype))
-    squares = (gaps - (gaps * shares).sum(2, keepdims=True)) ** 2
-    shapes = jnp.exp(-(squares / (2 * (squares * shares).sum(2, keepdims=True) + 1e-3)).sum(0))
-    ratio = left.filled_in / (under.level + matmul(excess.sum(1) / (shapes.sum(1) + 1e-9), shapes))
+    # A row's waves have taken its beams, which then favour no floor.
+    values = left.values * ~(humps.cells & humps.row[:, None]).any(0)
+    ratio = left.filled_in / with_bells(left.filled_in, values, under.level, excess, gaps)
     # A cluster's rays are no bell, so no beam counts for more than a valley does.
-    deviance = jnp.minimum(ratio - 1 - jnp.log(ratio), VALLEY / 2)
-    deviance = jnp.where((humps.cells & humps.row[:, None]).any(0), 1 / (2 * LOOKS), deviance)
-    parameters = under.parameters + (1 + 2 * plane.parameters) * bells.sum()
-    return (left.values * deviance).sum() + parameters * jnp.log1p(left.values.sum()) / 2
+    deviance = (values * jnp.minimum(ratio - 1 - jnp.log(ratio), VALLEY / 2)).sum()
+    deviance += (left.values - values).sum() / (2 * LOOKS)
+    parameters = under.parameters + (SHAPE_PARAMETERS + 2 * plane.parameters) * bells.sum()
+    # A wide bell and a colour can fit equally well. So a source must be 100 times as likely.
+    return deviance + parameters * jnp.log1p(left.values.sum()) / 2 - NEAR_LEVEL * bells.sum()
 
 
 def likeliest_humps(

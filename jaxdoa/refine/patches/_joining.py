@@ -8,31 +8,20 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxdoa.arrays._bent import Bent
 from jaxdoa.arrays._steering import Places, Steering, joined, take
 from jaxdoa.model._problem import Problem, Solution
 from jaxdoa.model._result import Status
-from jaxdoa.numerics._algebra import abs2, diagonal, largest, matmul
+from jaxdoa.numerics._algebra import diagonal, largest, matmul
 from jaxdoa.numerics._control import choose
 from jaxdoa.refine._fit import Fit, spare
 from jaxdoa.refine._report import Report, refitted, student
 from jaxdoa.refine._split import Split
 from jaxdoa.refine._survey import SLIGHT
-from jaxdoa.refine.patches._colour import Spectrum
 from jaxdoa.refine.patches._humps import Humps, likeliest_humps
-from jaxdoa.refine.patches._leftover import is_humped, leftover
-from jaxdoa.refine.patches._rows import EMPTY, REACH, filling, neighbours
-
-
-def may_be_patchy(problem: Problem, split: Split, fit: Fit, spectrum: Spectrum) -> Bool[Array, ""]:
-    """A quick look at the weak columns: are there a row of waves, or a hump that ends?"""
-    nearest = neighbours(problem, fit)
-    strain, looks = (abs2(fit.strain) * split.weak[None, :]).sum(1), jnp.maximum(split.looks, 1)
-    odds = filling(problem, fit, nearest, strain, looks, fit.noise)[0]
-    rows = ((nearest < REACH**2) & (odds > EMPTY)).any()
-    return problem.learn_noise & (split.looks > 1) & (rows | is_humped(problem, split, spectrum))
+from jaxdoa.refine.patches._leftover import leftover
 
 
 def _offsets(steering: Steering, origins: Places, places: Places) -> Float[Array, "origins axes n"]:
@@ -95,7 +84,7 @@ def with_patches(problem: Problem, split: Split, report: Report) -> Report:
     """The report with each patch in place of its waves, if there is one."""
     old, fit = report.solution, refitted(problem, split, report)
     plane = problem.steering.plane if isinstance(problem.steering, Bent) else problem.steering
-    leftovers = leftover(problem, split, fit, plane, report.evenness)
+    leftovers = leftover(problem, split, fit, plane)
     humps = likeliest_humps(problem, fit, plane, report, leftovers)
     new = _as_sources(problem, fit, plane, humps, old)
 

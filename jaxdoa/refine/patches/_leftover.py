@@ -1,14 +1,17 @@
 """The beams of a fit's residual, and the floors that the noise may have in them."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdoa.arrays._steering import Steering, take
 from jaxdoa.model._problem import Problem
-from jaxdoa.numerics._algebra import adjoint, energy, matmul, quantile
+from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul, quantile
 from jaxdoa.numerics._control import choose
 from jaxdoa.numerics._sweeps import whiteners
 from jaxdoa.refine._fit import Fit
@@ -18,32 +21,11 @@ from jaxdoa.refine.patches._colour import QUIET, Spectrum, colours, smoothed
 
 VALLEY = 4.0  # the factor by which the level falls between two humps
 LOOKS = 16.0  # behind a smoothed level; noise then passes VALLEY times its floor once in 10^8
-# From half of a colour's width to its end, an autoregression falls by 4, and scatters.
-STEEPEST = 7.0
 FOOT = 1.5  # times the floor, where a hump ends: two deviations of a smoothed level
-# Colour spreads the eigenvalues as correlated snapshots do. Even at 0.9 those keep this share.
-LEAST_EVENNESS = 0.1
-
-
-@jax.jit  # a round asks twice
-def is_humped(problem: Problem, split: Split, spectrum: Spectrum) -> Bool[Array, ""]:
-    """A quick look: whether the weak columns' beams have a hump that is not the noise's colour."""
-    steering, looks = problem.steering, jnp.maximum(split.looks, 1)
-    # Colour falls slowly and steadily. So rings about the top are compared, each twice as wide.
-    grid = steering.whole_grid(steering.grid(), spectrum.dtype)
-    squares = (steering.gaps(take(grid, jnp.argmax(spectrum)[None]), grid) ** 2).sum(0)
-    edges = jnp.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1.01], spectrum.dtype)[:, None] ** 2
-    rings = (edges[:-1] * squares.max() <= squares) & (squares < edges[1:] * squares.max())
-    levels = (rings * spectrum[None, :]).sum(1) / (rings.sum(1) + 1e-9)
-    levels = jnp.where(rings.any(1), levels, levels.max())
-    # Whittle's deviance from the rings, which noise and a steady fall keep under this bound.
-    deviance = jnp.log((rings * levels[:, None]).sum(0) / (spectrum + 1e-30) + 1e-30).mean()
-    # A hump's sidelobes fall as steadily. On a line, the fourth ring gets 1.8 / M of its mean.
-    sidelobes = 1.8 * (1 + 2 / jnp.sqrt(looks)) * spectrum.mean() / problem.size
-    steady = (deviance < 1 / looks + 0.2) & (levels[3] - sidelobes > FOOT * levels.min())
-    steady &= (levels[1:-1] < STEEPEST * levels[2:]).all()
-    humped = (spectrum.max() > 2 * VALLEY * levels.min()) & (levels[0] > 2 * levels.min())
-    return humped & ~steady
+MOST_LOOKS = 64.0  # no floor and no bell is truer than an eighth, however many snapshots there are
+LEAST_EVENNESS = 0.1  # the share of the snapshots that count if they are correlated by 0.9
+PROBES = 16  # beams whose coherence is taken; their 120 pairs give it to about a seventh
+GOLDEN = (math.sqrt(5) - 1) / 2  # steps of this share spread evenly over a grid of any shape
 
 
 def _fresh(
@@ -66,6 +48,17 @@ def _taper(problem: Problem, plane: Steering) -> Float[Array, " sensors"]:
     return taper / jnp.sqrt(energy(taper) / problem.size)
 
 
+def _independent_looks(plane: Steering, rows: Complex[Array, "rows sensors"]) -> Float[Array, ""]:
+    """In n independent snapshots, two beams that lie apart have a median coherence of ln 2 / n.
+    Unlike the eigenvalues' spread, that does not take a hump for correlated snapshots."""
+    points = jnp.asarray(np.arange(PROBES) * GOLDEN % 1 * math.prod(plane.grid()), jnp.int32)
+    probes = plane.atoms(take(plane.whole_grid(plane.grid(), rows.real.dtype), points))
+    heard = matmul(probes.conj(), rows.T)
+    heard *= lax.rsqrt(energy(heard, 1) + 1e-30)[:, None]
+    coherences = abs2(matmul(heard, adjoint(heard)))[np.triu_indices(PROBES, 1)]
+    return math.log(2) / (quantile(coherences, jnp.asarray(len(coherences)), 0.5) + 1e-9)
+
+
 class _Beams(NamedTuple):
     spectrum: Spectrum
     area: Float[Array, ""]  # the cells that make one beam
@@ -74,7 +67,7 @@ class _Beams(NamedTuple):
 
 
 def _beams(
-    problem: Problem, split: Split, plane: Steering, rows: Array, sky: Array, evenness: Array
+    problem: Problem, split: Split, plane: Steering, rows: Array, sky: Array, most: Array
 ) -> _Beams:
     """The rows' tapered beams.
 
@@ -92,10 +85,9 @@ def _beams(
         GAP * floors[head] / jnp.maximum(sums[head].sum(), 1), SLIGHT / GAP * spectra[:head].mean(1)
     )
     spectrum = (spectra[:head] * kept[:, None]).sum(0) + spectra[head]
-    shares = jnp.append(speckle * kept, floors[head]) + 1e-30
-    shares /= shares.sum()
-    looks = 1 / (energy(shares[:head]) + shares[head] ** 2 / jnp.maximum(split.looks * evenness, 1))
     kept = ~strong | jnp.resize(kept, strong.shape)
+    looks = _independent_looks(plane, rows * kept[:, None] * taper)
+    looks = jnp.clip(looks, jnp.maximum(LEAST_EVENNESS * split.looks, 1), most)
     return _Beams(spectrum, spectra[-1].sum() / problem.size, kept, looks)
 
 
@@ -105,7 +97,6 @@ class Floor(NamedTuple):
     level: Spectrum
     parameters: Float[Array, ""]
     masses: Spectrum  # the power over it in each cell
-    steep: Bool[Array, ""]  # the residual falls to it faster than a colour can
 
 
 class Leftover(NamedTuple):
@@ -118,9 +109,7 @@ class Leftover(NamedTuple):
     enough: Bool[Array, ""]  # whether they are free of the array's errors
 
 
-def leftover(
-    problem: Problem, split: Split, fit: Fit, plane: Steering, evenness: Array
-) -> Leftover:
+def leftover(problem: Problem, split: Split, fit: Fit, plane: Steering) -> Leftover:
     fresh, looks, basis = _fresh(problem, split, fit)
     # A row can take all the waveforms. Its gaps still show, over a floor that holds the errors.
     enough = looks > 1.5
@@ -128,8 +117,7 @@ def leftover(
         enough, (fresh, looks), (jnp.eye(len(fresh), dtype=fresh.dtype), problem.looks)
     )
     sky = plane.sees(plane.whole_grid(plane.grid(), looks.dtype))
-    evenness = jnp.maximum(evenness, LEAST_EVENNESS)
-    beams = _beams(problem, split, plane, matmul(fresh, fit.residual), sky, evenness)
+    beams = _beams(problem, split, plane, matmul(fresh, fit.residual), sky, looks)
     spectrum = beams.spectrum / looks + problem.resolution
     # A bell of deviation s holds 3.5 s beams along an axis.
     variance = ((LOOKS / beams.looks) ** (1 / len(plane.periodic)) / 3.5) ** 2
@@ -141,12 +129,8 @@ def leftover(
     def scaled(floor: Spectrum, parameters: Array) -> Floor:
         quiet = sky & (filled_in < QUIET * floor)
         floor *= (spectrum / floor * quiet).sum() / ((holes * quiet).sum() + 1e-9) + 1e-9
-        # Half of all that is raised lies so high, though the taper widens a peak by two beams.
-        high = (sky & (level > STEEPEST * FOOT * floor)).sum() - 2 * beams.area
-        steep = 2 * high > (sky & (filled_in > FOOT * floor)).sum()
-        return Floor(floor, parameters, (spectrum - floor * holes) / beams.area, steep)
+        return Floor(floor, parameters, (spectrum - floor * holes) / beams.area)
 
     floors = jax.vmap(scaled)(*colours(plane, filled_in, sky, variance + plane.blur))
-    # No floor and no bell is truer than a smoothed level is, however many looks there are.
-    values = sky * holes * jnp.minimum(beams.looks, LOOKS) / beams.area
+    values = sky * holes * jnp.minimum(beams.looks, MOST_LOOKS) / beams.area
     return Leftover(level, filled_in, values, floors, fresh * beams.kept[:, None], looks, enough)
