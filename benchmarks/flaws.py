@@ -1,5 +1,6 @@
 """The tables on flawed receivers in docs/accuracy.md. Run `python benchmarks/flaws.py [TRIALS]`."""
 
+import itertools
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -18,6 +19,7 @@ import imperfect_scenes  # isort: skip
 from batches import estimate_all  # isort: skip
 
 TRIALS = int(sys.argv[1]) if len(sys.argv) > 1 else 300
+WIDE_SHAPES = (8, 200), (16, 256), (64, 20), (128, 10)
 
 
 def percent(shares: Any) -> list[str]:
@@ -68,7 +70,8 @@ def front_ends() -> Iterator[list[str]]:
 
 
 def colours() -> Iterator[list[str]]:
-    for seed, (name, scene) in enumerate((colour_scenes.SCENES | colour_scenes.SPREAD).items()):
+    named = colour_scenes.SCENES | colour_scenes.SPREAD | colour_scenes.HUMPED
+    for seed, (name, scene) in enumerate(named.items()):
         rng, cells = np.random.default_rng(600 + seed), []
         for sensors, snapshots in colour_scenes.SHAPES:
             if 20 * scene.spread_bins > sensors:
@@ -77,6 +80,18 @@ def colours() -> Iterator[list[str]]:
             data, angles = scene.draw(rng, TRIALS, sensors, snapshots)
             cells.append(", ".join(percent(scene.shares(estimate_all(data), angles, sensors))))
         yield [name, *cells]
+
+
+def wide_sources() -> Iterator[list[str]]:
+    for seed, (share, density, level_db) in enumerate(
+        itertools.product((64, 16), colour_scenes.DENSITIES, (0, 5, 10, 20))
+    ):
+        rng, cells = np.random.default_rng(800 + seed), []
+        for sensors, snapshots in WIDE_SHAPES:
+            scene = colour_scenes.wide(sensors / share, level_db, density)
+            data, angles = scene.draw(rng, TRIALS // 3, sensors, snapshots)
+            cells.append(", ".join(percent(scene.shares(estimate_all(data), angles, sensors)[:2])))
+        yield [f"{np.degrees(2 / share):.0f} degrees, {density}, {level_db} dB", *cells]
 
 
 def users() -> Iterator[list[str]]:
@@ -126,6 +141,7 @@ if __name__ == "__main__":
     shapes = damaged_scenes.FRONT_END_SHAPES
     table(("front end", *(f"M={m}, T={t}" for m, t in shapes)), front_ends())
     table(("noise", *(f"M={m}, T={t}" for m, t in colour_scenes.SHAPES)), colours())
+    table(("source", *(f"M={m}, T={t}" for m, t in WIDE_SHAPES)), wide_sources())
     table(("users", "seen", "count", "coverage", "spread", "noise"), users())
     table(("sources", "mp", "NOMP"), crowds())
     print(f"\n{crowd()}")

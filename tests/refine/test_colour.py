@@ -5,14 +5,11 @@ import numpy as np
 import pytest
 import scenes
 from batches import estimate_all, least
+from colour_scenes import white
 
 import jaxdoa
 
 TRIALS = 40
-
-
-def white(lags):
-    return 1.0 * (lags == 0)
 
 
 def shares(rng, scene, shape):
@@ -62,3 +59,34 @@ def test_a_spread_source_stands_out_of_a_colour(rng, name):
 def test_a_source_over_half_of_a_small_array_s_sky_is_no_colour(rng):
     _, _, right, patchy = shares(rng, colour_scenes.Coloured(white, (10,), 1), (16, 256))
     assert min(right, patchy) >= least(0.95, TRIALS)
+
+
+@pytest.mark.parametrize(
+    ("bins", "level_db", "density", "shape"),
+    [
+        (1, 10, "Gaussian", (16, 256)),
+        (8, 5, "Gaussian", (128, 10)),
+        (8, 20, "Laplacian", (128, 10)),
+    ],
+    ids=str,
+)
+def test_a_wide_source_in_an_intact_recording_is_no_colour(rng, bins, level_db, density, shape):
+    """Nothing but its hump sends such a trial on to the thorough pass."""
+    found, seen, right, _ = shares(rng, colour_scenes.wide(bins, level_db, density), shape)
+    assert seen >= least(0.95, TRIALS) and right >= least(0.9, TRIALS)
+    assert np.median(found.noise_variance) == pytest.approx(1, rel=0.5)
+
+
+@pytest.mark.parametrize("shape", [(16, 256), (128, 10)], ids=str)
+@pytest.mark.parametrize("name", list(colour_scenes.HUMPED)[1:])
+def test_a_colour_of_second_order_is_seldom_a_source(rng, name, shape):
+    _, seen, right, _ = shares(rng, colour_scenes.HUMPED[name], shape)
+    assert seen >= least(0.99, TRIALS) and right >= least(0.85, TRIALS)
+
+
+def test_many_snapshots_tell_a_faint_narrow_spread_from_echoes(rng):
+    assert shares(rng, colour_scenes.wide(0.25, 5), (16, 256))[2] >= least(0.95, TRIALS)
+    angles = scenes.cluster_angles(rng, TRIALS, 16, 3, 0.8, 0.8)
+    echoes = np.exp(2j * np.pi * rng.random((TRIALS, 3, 1))) * scenes.noise(rng, TRIALS, 1, 256)
+    found = estimate_all(scenes.steering(angles, 16) @ echoes + scenes.noise(rng, TRIALS, 16, 256))
+    assert np.nanmax(found.spread) == 0

@@ -1,6 +1,7 @@
 """Humps: the stretches of sky that stand out of the noise, as waves or as residual."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxdoa.refine._report import Report
 from jaxdoa.refine._survey import NEAR_LEVEL
 from jaxdoa.refine.patches._bells import SHAPE_PARAMETERS, with_bells
 from jaxdoa.refine.patches._colour import Spectrum
-from jaxdoa.refine.patches._leftover import FOOT, LOOKS, VALLEY, Floor, Leftover
+from jaxdoa.refine.patches._leftover import FOOT, LEAST_EVENNESS, LOOKS, VALLEY, Floor, Leftover
 from jaxdoa.refine.patches._rows import EMPTY, REACH, filling, has_waveforms, neighbours, within
 
 ROOM = 4  # dimensions that the waves must leave; in fewer, any scene looks like a row
@@ -85,7 +86,8 @@ def _over(
     # A tie goes to a pair of points, and from three waves on to a row.
     filled = (waves & filled[None, :]).any(1)
     row = ((count > 2) & (odds.sum(1) > EMPTY * count)) | (filled & (count > 1))
-    row &= jax.vmap(has_waveforms, (None, 0, 0))(fit, waves, floor[tops] * problem.looks)
+    looks = problem.looks * jnp.maximum(report.evenness, LEAST_EVENNESS)
+    row &= jax.vmap(partial(has_waveforms, fit, looks))(waves, floor[tops] * problem.looks)
     raised = (cells & (level > VALLEY * floor)[None, :]).any(1)
     if report.field_fits is not None:  # on a small array a wave's hole distorts all of a colour
         raised &= ~(report.field_fits & fit.active.any())

@@ -5,10 +5,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import adjoint, diagonal, energy, matmul
-from jaxdoa.numerics._tails import sum_limit
+from jaxdoa.numerics._tails import LEVEL, sum_limit
 from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._survey import NEAR_LEVEL, SLIGHT
-from jaxdoa.refine.patches._leftover import VALLEY
+from jaxdoa.refine.patches._colour import QUIET
 
 REACH = 1.5  # beamwidths; farther apart, a patch would have needed a wave in between
 EMPTY = -3.0  # the log likelihood ratio of a patch to a point, under which a gap is empty
@@ -42,12 +42,17 @@ def filling(
     return jnp.where(fit.active, looks * (point - patch).max(0), -jnp.inf), filled.any(0)
 
 
-def has_waveforms(fit: Fit, waves: Slots, noise: Array) -> Bool[Array, ""]:
-    """Whether these waves hold more than one waveform. Echoes are real directions, and stay."""
+def has_waveforms(fit: Fit, looks: Array, waves: Slots, noise: Array) -> Bool[Array, ""]:
+    """Whether these waves hold more than one waveform. Echoes are real directions, and stay.
+
+    In so many independent `looks`, they leave each further waveform the energy of the `noise`.
+    """
     amplitudes = jnp.where(waves[:, None], fit.amplitudes, 0)
     inner = matmul(adjoint(amplitudes), matmul(fit.gram, amplitudes))
     total = diagonal(inner).real.sum()
-    return total - jnp.sqrt(energy(inner)) > VALLEY * waves.sum() * noise + 1e-5 * total
+    others = jnp.maximum(waves.sum() - 1, 1)
+    by_chance = QUIET * noise * sum_limit(LEVEL, others, others / looks)
+    return total - jnp.sqrt(energy(inner)) > by_chance + 1e-5 * total
 
 
 def within(
