@@ -8,15 +8,16 @@ from jaxtyping import Array, Bool, Float
 from jaxdoa.arrays._steering import take
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, matmul
+from jaxdoa.numerics._tails import sum_limit
 from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._split import Split
+from jaxdoa.refine._survey import NEAR_LEVEL
 from jaxdoa.refine.patches._colour import Spectrum
 from jaxdoa.refine.patches._leftover import VALLEY
 from jaxdoa.refine.patches._rows import EMPTY, REACH, filling, neighbours
 
 RINGS = np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1.01])  # their edges, as shares of the sky
-CHANCE_DEVIANCE = 10.0  # what six rings of noise pass once in a thousand trials: Gamma(5 / 2)
-MODEL_DEVIANCE = 0.005  # for each value, of a colour that is off by a tenth
+MODEL_DEVIANCE = 0.002  # for each value, of a colour that is off by a sixteenth
 LEAST_AVERAGE = 0.02  # of its mean; a moving average's null is no deeper than the sidelobes
 
 
@@ -50,8 +51,8 @@ def is_humped(problem: Problem, split: Split, spectrum: Spectrum) -> Bool[Array,
     humped = (spectrum.max() > VALLEY * levels.min()) & (levels[0] > 2 * levels.min())
     shares, sums = sizes[None, :] / len(spectrum), sums[1:] / sums[1:].sum(1, keepdims=True)
     deviance = (shares * jnp.log(shares / sums + 1e-30)).sum(1).min()
-    values = problem.live * jnp.maximum(split.looks, 1)
-    return humped & (deviance > CHANCE_DEVIANCE / values + MODEL_DEVIANCE)
+    values, free = problem.live * jnp.maximum(split.looks, 1), (len(rings) - 1) / 2
+    return humped & (deviance > sum_limit(NEAR_LEVEL, free, free) / values + MODEL_DEVIANCE)
 
 
 def may_be_patchy(problem: Problem, split: Split, fit: Fit, spectrum: Spectrum) -> Bool[Array, ""]:
