@@ -22,6 +22,7 @@ from jaxdoa.message_passing._readout import read_sources, unrefined
 from jaxdoa.model._method import Schedule, hyperparameter, size_option
 from jaxdoa.model._problem import Problem, Solution, Start
 from jaxdoa.refine._split import Split
+from jaxdoa.refine._starts import unless_thinned
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,6 +126,10 @@ class MessagePassing(Variant):
     def _start(self, problem: Problem, split: Split) -> Start:
         if not has_blocks(problem):
             return Start(problem.steering.blank(0), jnp.zeros(0, bool), jnp.int32(0))
+        start = self._from_messages(problem, split)
+        return unless_thinned(problem, split, start) if problem.has_dead else start
+
+    def _from_messages(self, problem: Problem, split: Split) -> Start:
         whitened = in_own_noise(problem, split)
         graph, blocks, progress = self._passed(whitened)
         noise = jnp.minimum(whitened.noise_energy, blocks.noise_energy)

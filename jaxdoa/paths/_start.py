@@ -11,11 +11,8 @@ from jaxdoa.arrays._lattice import Lattice
 from jaxdoa.message_passing._default import MessagePassing
 from jaxdoa.message_passing._drivers import has_blocks
 from jaxdoa.model._problem import Problem, Start
-from jaxdoa.numerics._control import only_if
 from jaxdoa.refine._split import Split
-from jaxdoa.refine._starts import pursuit
-
-FILLED = 0.8  # of a lattice; with more gaps, a path's sidelobes are not those that the taps model
+from jaxdoa.refine._starts import pursuit, unless_thinned
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +28,6 @@ class ChannelMessages(MessagePassing):
         whole = dataclasses.replace(problem, steering=Lattice(apertures, shape))
         if not has_blocks(whole):
             return pursuit(problem, split)
-        start = super()._start(whole, split)
+        start = self._from_messages(whole, split)
         places = tuple(map(Frequencies, *map(product.parted, start.places)))
-        sparse = problem.live < FILLED * problem.size
-        wider = dataclasses.replace(problem, slots=len(start.active))
-        return only_if(sparse, lambda: pursuit(wider, split), start._replace(places=places))
+        return unless_thinned(problem, split, start._replace(places=places))

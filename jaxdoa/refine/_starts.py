@@ -1,5 +1,6 @@
-"""Starts where there is no lattice for the messages."""
+"""Starts where there is no whole lattice for the messages."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from jaxdoa.refine._chance import allowed, freedom, plain_price
 from jaxdoa.refine._split import MOST, Split
 from jaxdoa.refine._survey import SLIGHT
 
+FILLED = 0.8  # of a lattice; with more gaps, a wave's sidelobes are not those that the taps model
 SWEEPS = 24
 FEW_SENSORS = 8  # under so many, one wave takes in much of its echo
 MOST_POINTS = 1024  # of a scan over pairs, which then takes 8 MB
@@ -51,8 +53,11 @@ def _learned_powers(
     beams = steering.scan(problem.weighted(rows)).ravel() * steering.sees(everywhere)
     points = largest(beams, min(len(beams), CANDIDATES))
     atoms = problem.weighted(steering.atoms(take(everywhere, points)))
-    loading = jnp.maximum(noise, LEFT_BY_PURSUIT * whole) / problem.size
-    loading *= jnp.eye(problem.size, dtype=whole.dtype)
+    if problem.weights is not None and problem.size > MOST_SENSORS:
+        live = largest(problem.weights, MOST_SENSORS)
+        atoms, rows = atoms[:, live], rows[:, live]
+    loading = jnp.maximum(noise, LEFT_BY_PURSUIT * whole) / problem.live
+    loading *= jnp.eye(atoms.shape[1], dtype=whole.dtype)
 
     def update(powers: Float[Array, " points"]) -> Float[Array, " points"]:
         covariance = inner_products(atoms.T, atoms.T * powers[None, :]) + loading
@@ -124,10 +129,18 @@ def pursuit(problem: Problem, split: Split) -> Start:
     scores = jnp.cumsum(worths - plain_price(problem) - allowed(problem)) + allowed(problem)
     kept = (slots <= jnp.argmax(scores)) & (scores.max() > 0)
     start = Start(end.places, kept, jnp.int32(0))
-    if problem.size > MOST_SENSORS or len(slots) > math.prod(steering.grid()):
+    large = problem.size > MOST_SENSORS and not problem.has_dead
+    if large or len(slots) > math.prod(steering.grid()):
         return start
     shared = jnp.where(slots < split.rank, end.gains, 0).sum() < MOST * (whole - noise)
+    shared &= problem.live <= MOST_SENSORS
     return only_if(shared, lambda: _jointly(problem, rows, noise, start), start)
+
+
+def unless_thinned(problem: Problem, split: Split, start: Start) -> Start:
+    """The messages' start, or the pursuit's on a lattice with many gaps."""
+    wider = dataclasses.replace(problem, slots=len(start.active))
+    return only_if(problem.live < FILLED * problem.size, lambda: pursuit(wider, split), start)
 
 
 def can_crowd(problem: Problem) -> bool:
