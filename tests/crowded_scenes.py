@@ -35,9 +35,13 @@ class Crowd(NamedTuple):
         shared = self.waveforms == "shared"
         return draw(rng, angles, size, self.snapshots, self.levels_db, coherent=shared)[:2]
 
-    def found(self, data):
+    def found(self, data, as_dead=False):
+        """The gaps of a thinned line are left out, or given as a whole line's dead sensors."""
         if not self.kept:
             return estimate_all(data).angles
+        if as_dead:
+            dead = ~np.isin(range(self.sensors), self.kept)
+            return estimate_all(data * ~dead[:, None], jaxdoa.ULA(self.sensors, dead=dead)).angles
         array = jaxdoa.SensorArray(np.outer(self.kept, [0, 0.5, 0]), phase_sign=-1)
         return estimate_all(data[:, self.kept], array).azimuth
 
@@ -75,4 +79,5 @@ THINNED = {
     "3 on 12 of 37 sensors, T=1, 20 dB": Crowd(37, 1, (20,) * 3, kept=TWELVE),
     "4 on 12 of 37 sensors, T=1, 20 dB": Crowd(37, 1, (20,) * 4, kept=TWELVE),
     "3 coherent on 16 nested, T=20, 10 dB": Crowd(72, 20, (10,) * 3, "shared", (), NESTED),
+    "2 on 16 nested, T=20, -5 dB": Crowd(72, 20, (-5,) * 2, kept=NESTED),
 }

@@ -47,6 +47,10 @@ class Bent(Steering):
     depth: Float[Array, ""]  # beamwidths from infinity to the nearest source; 0 if `plane` has them
 
     @property
+    def filled(self) -> bool:
+        return self.plane.filled
+
+    @property
     def periodic(self) -> tuple[bool, ...]:
         return self.plane.periodic
 

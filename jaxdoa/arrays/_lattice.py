@@ -39,6 +39,10 @@ class Lattice(Steering):
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     @property
+    def filled(self) -> bool:
+        return True
+
+    @property
     def periodic(self) -> tuple[bool, ...]:
         return (True,) * len(self.shape)
 

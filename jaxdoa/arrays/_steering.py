@@ -31,6 +31,11 @@ class Steering:
     has_patches: ClassVar[bool] = True  # a row of waves may be one spread source
 
     @property
+    def filled(self) -> bool:
+        """Whether the sensors leave no gaps, so that a beam's sidelobes are low."""
+        return False
+
+    @property
     def periodic(self) -> tuple[bool, ...]:
         """For each parameter, whether the scan's grid closes on itself."""
         raise NotImplementedError

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdoa.arrays._steering import Places, beside
+from jaxdoa.arrays._steering import Places, beside, take
 from jaxdoa.model._problem import Problem
 from jaxdoa.numerics._algebra import abs2, adjoint, energy, matmul
 from jaxdoa.numerics._tails import KNOWN, LEVEL, ratio_chance
 from jaxdoa.refine._chance import allowed
 from jaxdoa.refine._fit import Fit, spare
-from jaxdoa.refine._split import GAP, Split
+from jaxdoa.refine._split import GAP, MOST, Split
 
 WINDOWS = 1.5, 4.0  # RMS beamwidths on a line, over which a level is taken
 FLANKS = 0.7  # a window on the first nulls of a beam, where a point ends and a colour goes on
@@ -77,6 +77,27 @@ def bells_about(
     spans = sum(scale * each[None] for scale, each in zip(scales, squares, strict=True))
     bells = jnp.where(spans < 1, (1 - spans) ** 4 * jnp.minimum(sum(squares), 1)[None] ** 2, 0)
     return jnp.moveaxis(bells.reshape(*bells.shape[:2], -1, bells.shape[-1]), 2, 0)
+
+
+def without_sidelobes(
+    problem: Problem,
+    peaks: Places,
+    bells: Float[Array, "lines windows points"],
+    ratios: Float[Array, "windows peaks"],
+    shares: Float[Array, " peaks"],
+    rows: Array,
+) -> Float[Array, "windows peaks"]:
+    """The levels near peaks that hold these `shares` of the residual, as if each were not there.
+
+    Where sensors leave gaps, a wave's own sidelobes pass for a hump of noise until it is fitted.
+    They are the same everywhere, so those of the first peak are taken, under its `bells`.
+    """
+    atom = problem.weighted(problem.steering.atoms(take(peaks, jnp.arange(1))))
+    pattern = problem.steering.scan(problem.weighted(atom)) / energy(atom)
+    pattern = thinned(pattern[None], pattern.shape).reshape(len(bells), 1, -1)
+    leak = (bells * pattern).sum((0, 2)) / (bells.sum((0, 2)) + 1e-9)
+    leak, shares = jnp.minimum(leak, MOST)[:, None], jnp.minimum(shares, MOST)[None, :]
+    return jnp.maximum(ratios - leak * rows * shares, 0) / ((1 - leak) * (1 - shares))
 
 
 def is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[Array, ""]:

@@ -23,6 +23,7 @@ from jaxdoa.refine._levels import (
     independent_looks,
     is_rough,
     thinned,
+    without_sidelobes,
 )
 from jaxdoa.refine._split import MOST, Split
 
@@ -159,7 +160,12 @@ def survey(problem: Problem, split: Split, fit: Fit, spread: Array, by_energy: A
     along = jnp.broadcast_to(shares[:, :slots, 3:], (len(shares), slots, slots))
     nearby = jnp.append(diagonal(along), shares[:, slots:, 1], 1)
     learned = problem.learn_noise & (split.looks > 0) & (weak_left > 2 * problem.floor)
-    colour = jnp.where(learned, shares[..., 0] / free, 1)
+    colour = shares[..., 0] / free
+    if steering.alike and (problem.has_dead or not steering.filled):
+        bells, ratios = windows[:, :-1, slots], colour[:, slots:]
+        ratios = without_sidelobes(problem, peaks.places, bells, ratios, tops[1], rows)
+        colour = colour.at[:, slots:].set(ratios)
+    colour = jnp.where(learned, colour, 1)
     # A hump goes on rising under the notch, as it does from the wide window to the narrow one.
     colour = colour.at[0].multiply(jnp.maximum(colour[0] / (colour[1] + 1e-30), 1))
     noise, own = Level(colour, cells), Level(nearby / free, cells)

@@ -75,6 +75,21 @@ def test_a_thinned_lines_sidelobes_take_no_echos_place(rng, count, share):
 
 
 @pytest.mark.slow
+def test_a_line_whose_sensors_are_mostly_dead_is_a_thinned_one(rng):
+    scene = crowded_scenes.THINNED["4 on 12 of 37 sensors, T=1, 20 dB"]
+    data, angles = scene.draw(rng, 200)
+    assert scene.shares(scene.found(data, as_dead=True), angles)[1] >= least(0.75, 200)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("as_dead", [False, True])
+def test_a_faint_source_s_own_sidelobes_are_no_hump_of_noise(rng, as_dead):
+    scene = crowded_scenes.THINNED["2 on 16 nested, T=20, -5 dB"]
+    data, angles = scene.draw(rng, 400)
+    assert scene.shares(scene.found(data, as_dead), angles)[1] >= least(0.92, 400)
+
+
+@pytest.mark.slow
 def test_a_fit_that_stalls_on_a_tight_cluster_does_not_shrink_its_bars(rng):
     """Float32 barely resolves it, so 85% is what they cover."""
     angles = scenes.at_bins(rng.uniform(-40, 40, (200, 1)) + 0.3 * np.arange(3), 128)
