@@ -97,7 +97,8 @@ def without_sidelobes(
     pattern = thinned(pattern[None], pattern.shape).reshape(len(bells), 1, -1)
     leak = (bells * pattern).sum((0, 2)) / (bells.sum((0, 2)) + 1e-9)
     leak, shares = jnp.minimum(leak, MOST)[:, None], jnp.minimum(shares, MOST)[None, :]
-    return jnp.maximum(ratios - leak * rows * shares, 0) / ((1 - leak) * (1 - shares))
+    rest = (1 - shares) * rows / jnp.maximum(rows - 1, 1)  # the mean of the other dimensions
+    return jnp.clip((ratios - leak * rows * shares) / ((1 - leak) * rest), 0, ratios)
 
 
 def is_rough(spectrum: Array, holes: Array, looks: Array, rows: Array) -> Bool[Array, ""]:
