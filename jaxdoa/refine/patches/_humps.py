@@ -18,7 +18,15 @@ from jaxdoa.refine._survey import NEAR_LEVEL
 from jaxdoa.refine.patches._bells import SHAPE_PARAMETERS, with_bells
 from jaxdoa.refine.patches._colour import Spectrum
 from jaxdoa.refine.patches._leftover import FOOT, LEAST_EVENNESS, LOOKS, VALLEY, Floor, Leftover
-from jaxdoa.refine.patches._rows import EMPTY, REACH, filling, has_waveforms, neighbours, within
+from jaxdoa.refine.patches._rows import (
+    EMPTY,
+    REACH,
+    filling,
+    has_waveforms,
+    neighbours,
+    tapers_off,
+    within,
+)
 
 ROOM = 4  # dimensions that the waves must leave; in fewer, any scene looks like a row
 
@@ -85,7 +93,8 @@ def _over(
     count, odds = (waves & close[None, :]).sum(1), jnp.where(waves, over_level[None, :], 0)
     # A tie goes to a pair of points, and from three waves on to a row.
     filled = (waves & filled[None, :]).any(1)
-    row = ((count > 2) & (odds.sum(1) > EMPTY * count)) | (filled & (count > 1))
+    row = (count > 2) & (odds.sum(1) > EMPTY * count) & tapers_off(problem, fit, waves, heights)
+    row |= filled & (count > 1)
     looks = problem.looks * jnp.maximum(report.evenness, LEAST_EVENNESS)
     row &= jax.vmap(partial(has_waveforms, fit, looks))(waves, floor[tops] * problem.looks)
     raised = (cells & (level > VALLEY * floor)[None, :]).any(1)

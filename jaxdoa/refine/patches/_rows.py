@@ -13,7 +13,11 @@ from jaxdoa.refine.patches._colour import QUIET
 REACH = 1.5  # beamwidths; farther apart, a patch would have needed a wave in between
 EMPTY = -3.0  # the log likelihood ratio of a patch to a point, under which a gap is empty
 EXTENT = 4.0  # spreads; a Gaussian patch has under a 10,000th of its power farther out
+# Of a row's variance, over what it would be if its waves were equal. Three nodes give a flat
+# density 5/6, and any other hump or more nodes less; equal points have 1.
+TAPERED = 11 / 12
 Slots = Bool[Array, " slots"]
+Rows = Float[Array, "rows slots"]
 
 
 def neighbours(problem: Problem, fit: Fit) -> Float[Array, " slots"]:
@@ -55,18 +59,32 @@ def has_waveforms(fit: Fit, looks: Array, waves: Slots, noise: Array) -> Bool[Ar
     return total - jnp.sqrt(energy(inner)) > by_chance + 1e-5 * total
 
 
+def _from_centres(problem: Problem, fit: Fit, weights: Rows) -> tuple[Rows, Float[Array, "rows 1"]]:
+    """Each wave's squared gap to each row's centre, and the rows' variances."""
+    shares = weights / (weights.sum(1, keepdims=True) + 1e-30)
+    # A wave's mean squared gap to the row is the row's variance more than that to its centre.
+    apart = matmul(shares, (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0))
+    variances = (shares * apart).sum(1, keepdims=True) / 2
+    return apart - variances, variances
+
+
+def tapers_off(
+    problem: Problem, fit: Fit, rows: Bool[Array, "rows slots"], heights: Float[Array, " slots"]
+) -> Bool[Array, " rows"]:
+    """Whether a row's outer waves are the weaker, as a quadrature rule's are for any one hump."""
+    squares, variances = _from_centres(problem, fit, jnp.where(rows, heights[None, :], 0))
+    return rows.sum(1) * variances[:, 0] < TAPERED * jnp.where(rows, squares, 0).sum(1)
+
+
 def within(
     problem: Problem, fit: Fit, rows: Bool[Array, "rows slots"], heights: Float[Array, " slots"]
 ) -> Bool[Array, "rows slots"]:
     """The weaker waves that lie in a row's own extent, and are of no row. Its outer ones stand
     for a few rays each, so their gaps can look empty."""
     weights = jnp.where(rows, heights[None, :], 0)
-    shares = weights / (weights.sum(1, keepdims=True) + 1e-30)
-    # A wave's mean squared gap to the row is the row's variance more than that to its centre.
-    apart = matmul(shares, (problem.steering.gaps(fit.places, fit.places) ** 2).sum(0))
-    variances = (shares * apart).sum(1, keepdims=True) / 2
+    squares, variances = _from_centres(problem, fit, weights)
     weaker = heights[None, :] < weights.sum(1, keepdims=True)
-    squares = jnp.where(weaker, apart / (variances + 1e-12) - 1, jnp.inf)
+    squares = jnp.where(weaker, squares / (variances + 1e-12), jnp.inf)
     return (
         (fit.active & ~rows.any(0))[None, :] & (squares == squares.min(0)) & (squares < EXTENT**2)
     )
