@@ -91,7 +91,7 @@ def _over(
     waves = cells[:, at] & inside[None, :]
 
     count, odds = (waves & close[None, :]).sum(1), jnp.where(waves, over_level[None, :], 0)
-    # A tie goes to a pair of points, and from three waves on to a row.
+    # A tie goes to a pair of points, and from three waves on to a row that tapers off.
     filled = (waves & filled[None, :]).any(1)
     row = (count > 2) & (odds.sum(1) > EMPTY * count) & tapers_off(problem, fit, waves, heights)
     row |= filled & (count > 1)
