@@ -90,7 +90,9 @@ def wide_sources() -> Iterator[list[str]]:
         for sensors, snapshots in WIDE_SHAPES:
             scene = colour_scenes.wide(sensors / share, level_db, density)
             data, angles = scene.draw(rng, TRIALS // 3, sensors, snapshots)
-            cells.append(", ".join(percent(scene.shares(estimate_all(data), angles, sensors)[:2])))
+            found = estimate_all(data)
+            shares = *scene.shares(found, angles, sensors)[:2], np.mean(found.status != 0)
+            cells.append(", ".join(f"{100 * share:.0f}" for share in shares))
         yield [f"{np.degrees(2 / share):.0f} degrees, {density}, {level_db} dB", *cells]
 
 

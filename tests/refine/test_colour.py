@@ -84,6 +84,13 @@ def test_a_colour_of_second_order_is_seldom_a_source(rng, name, shape):
     assert seen >= least(0.99, TRIALS) and right >= least(0.85, TRIALS)
 
 
+@pytest.mark.parametrize("shape", [(16, 256), (128, 10)], ids=str)
+def test_a_hump_that_may_be_a_source_or_a_colour_is_flagged(rng, shape):
+    found = shares(rng, colour_scenes.wide(shape[0] / 16, 0), shape)[0]
+    flagged = found.status == jaxdoa.Status.UNEXPLAINED
+    assert np.mean(flagged | (found.num_sources > 1)) >= least(0.95, TRIALS)
+
+
 def test_many_snapshots_tell_a_faint_narrow_spread_from_echoes(rng):
     assert shares(rng, colour_scenes.wide(0.25, 5), (16, 256))[2] >= least(0.95, TRIALS)
     angles = scenes.cluster_angles(rng, TRIALS, 16, 3, 0.8, 0.8)

@@ -85,6 +85,13 @@ def test_close_points_stay_points(rng, count, gap, snr_db):
     assert np.mean(found.num_sources == count) >= least(0.98, TRIALS)
 
 
+def test_equal_points_whose_gaps_the_data_cannot_judge_stay_points(rng):
+    """A spread source would fit their gaps as well, but its outer waves would be weaker."""
+    angles = scenes.cluster_angles(rng, TRIALS, 16, 3, 0.4, 0.4)
+    found = estimate_all(scenes.draw(rng, angles, 16, 256, 10).snapshots)
+    assert np.mean(found.num_sources == 3) >= least(0.95, TRIALS)
+
+
 def test_a_faint_source_is_not_hidden_by_its_own_taper(rng):
     angles = scenes.spread_angles(rng, TRIALS, 128, 2, 20)
     trials = scenes.draw(rng, angles, 128, 10, [20, -3], gains=np.hanning(130)[1:-1])

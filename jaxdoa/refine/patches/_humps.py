@@ -125,18 +125,22 @@ def _misfit(plane: Steering, left: Leftover, under: Floor, humps: Humps) -> Floa
     deviance = (values * jnp.minimum(ratio - 1 - jnp.log(ratio), VALLEY / 2)).sum()
     deviance += (left.values - values).sum() / (2 * LOOKS)
     parameters = under.parameters + (SHAPE_PARAMETERS + 2 * plane.parameters) * bells.sum()
-    # A wide bell and a colour can fit equally well. So a source must be 100 times as likely.
-    return deviance + parameters * jnp.log1p(left.values.sum()) / 2 - NEAR_LEVEL * bells.sum()
+    return deviance + parameters * jnp.log1p(left.values.sum()) / 2
 
 
 def likeliest_humps(
     problem: Problem, fit: Fit, plane: Steering, report: Report, left: Leftover
-) -> Humps:
-    """Those over the floor that explains the residual best with them."""
+) -> tuple[Humps, Bool[Array, ""]]:
+    """Those over the floor that explains the residual best with them; and whether that floor may
+    hide one more. A wide bell and a colour can fit equally well, so either needs odds of 100 to 1.
+    """
 
     def reading(floor: Floor) -> tuple[Humps, Array]:
         humps = _over(problem, fit, plane, report, left, floor)
         return humps, _misfit(plane, left, floor, humps)
 
     readings, misfits = jax.vmap(reading)(left.floors)
-    return take(readings, jnp.argmin(misfits))
+    bells = (readings.raised & ~readings.row).sum(1)
+    best = jnp.argmin(misfits - NEAR_LEVEL * bells)
+    doubtful = (bells > bells[best]) & (misfits + NEAR_LEVEL < misfits[best])
+    return take(readings, best), doubtful.any()

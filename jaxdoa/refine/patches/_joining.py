@@ -85,7 +85,7 @@ def with_patches(problem: Problem, split: Split, report: Report) -> Report:
     old, fit = report.solution, refitted(problem, split, report)
     plane = problem.steering.plane if isinstance(problem.steering, Bent) else problem.steering
     leftovers = leftover(problem, split, fit, plane)
-    humps = likeliest_humps(problem, fit, plane, report, leftovers)
+    humps, doubtful = likeliest_humps(problem, fit, plane, report, leftovers)
     new = _as_sources(problem, fit, plane, humps, old)
 
     points = old.active & ~(humps.waves & new.active[:, None]).any(0)
@@ -115,4 +115,8 @@ def with_patches(problem: Problem, split: Split, report: Report) -> Report:
     patchy = (new.active | waiting).any()
     if problem.count_known:
         patchy = new.active.any() & (count >= problem.slots)
-    return choose(patchy, report._replace(solution=solution, bends=bends, blur=blur), report)
+    report = choose(patchy, report._replace(solution=solution, bends=bends, blur=blur), report)
+    status = report.solution.status
+    doubtful &= (status == Status.CONVERGED) & (not problem.count_known)
+    status = jnp.where(doubtful, Status.UNEXPLAINED, status).astype(jnp.int32)
+    return report._replace(solution=report.solution._replace(status=status))
