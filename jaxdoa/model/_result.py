@@ -33,7 +33,8 @@ _MESSAGES = {
     Status.TOO_FEW_SOURCES: "The data show fewer sources than num_sources.",
     Status.UNEXPLAINED: (
         "A strong signal is in the data and not among the reported sources. Check the order and "
-        "the positions of the channels, and whether there are more sources than were allowed for."
+        "the positions of the channels, and whether there are more sources than were allowed for. "
+        "A wide hump in the beams may also be a spread source or the noise's colour."
     ),
     Status.ARRAY_MOVED: (
         "The sensors are too far from the nominal positions that sized the scan, so sources may "
