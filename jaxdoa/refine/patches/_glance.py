@@ -18,6 +18,7 @@ from jaxdoa.refine.patches._rows import EMPTY, REACH, filling, neighbours
 
 RINGS = np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1.01])  # their edges, as shares of the sky
 MODEL_DEVIANCE = 0.002  # for each value, of a colour that is off by a sixteenth
+MOST_DEVIANCE = 0.02  # and by a fifth. So few values that they allow more are no sign of a colour.
 LEAST_AVERAGE = 0.02  # of its mean; a moving average's null is no deeper than the sidelobes
 
 
@@ -52,7 +53,8 @@ def is_humped(problem: Problem, split: Split, spectrum: Spectrum) -> Bool[Array,
     shares, sums = sizes[None, :] / len(spectrum), sums[1:] / sums[1:].sum(1, keepdims=True)
     deviance = (shares * jnp.log(shares / sums + 1e-30)).sum(1).min()
     values, free = problem.live * jnp.maximum(split.looks, 1), (len(rings) - 1) / 2
-    return humped & (deviance > sum_limit(NEAR_LEVEL, free, free) / values + MODEL_DEVIANCE)
+    by_chance = jnp.minimum(sum_limit(NEAR_LEVEL, free, free) / values, MOST_DEVIANCE)
+    return humped & (deviance > by_chance + MODEL_DEVIANCE)
 
 
 def may_be_patchy(problem: Problem, split: Split, fit: Fit, spectrum: Spectrum) -> Bool[Array, ""]:
