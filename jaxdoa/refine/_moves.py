@@ -85,7 +85,7 @@ def best_peaks(
     if problem.steering.has_patches and 1 < problem.num_snapshots < 2 * PATIENCE:
         hidden = jnp.maximum(fit.order, problem.num_snapshots) < PATIENCE
         hidden |= fit.crowding.max() < DISTINCT
-        hidden &= (2 * weak * PATIENCE > 1) & is_humped(problem, split, seen.spectrum)
+        hidden &= (2 * weak * PATIENCE > 1) & is_humped(problem, split, seen)
         above, weak = above | hidden, weak * (1 + hidden)
     above, hopeful = above | seen.pointed, hopeful | seen.pointed
     strong = jnp.where(verdict.loud, strong - (split.rank - 1) / rows, 0)
@@ -236,7 +236,7 @@ def agenda(
     cramped = ~roomy & (peaks.hopeful.any() | (hiding[0] & peaks.sizeable))
     cramped |= verdict.loud & (split.rank == 1) & (problem.live < FEW_SENSORS)
     if not thorough and problem.steering.has_patches:
-        cramped |= may_be_patchy(problem, split, fit, seen.spectrum)
+        cramped |= may_be_patchy(problem, split, fit, seen)
     if not thorough and can_hide_a_field(problem):
         cramped |= may_be_a_field(problem, fit)
     return Agenda(

@@ -11,8 +11,7 @@ from jaxdoa.numerics._algebra import abs2, matmul
 from jaxdoa.numerics._tails import sum_limit
 from jaxdoa.refine._fit import Fit
 from jaxdoa.refine._split import Split
-from jaxdoa.refine._survey import NEAR_LEVEL
-from jaxdoa.refine.patches._colour import Spectrum
+from jaxdoa.refine._survey import NEAR_LEVEL, Survey
 from jaxdoa.refine.patches._leftover import VALLEY
 from jaxdoa.refine.patches._rows import EMPTY, REACH, filling, neighbours
 
@@ -36,12 +35,12 @@ def _whitened(spectrum: Float[Array, "*grid"]) -> Float[Array, "2 points"]:
 
 
 @jax.jit  # a round asks twice
-def is_humped(problem: Problem, split: Split, spectrum: Spectrum) -> Bool[Array, ""]:
+def is_humped(problem: Problem, split: Split, seen: Survey) -> Bool[Array, ""]:
     """Whether the weak columns' beams have a hump that neither plain colour accounts for.
 
     Rings about the top are compared by Whittle's deviance, once the colour is divided out.
     """
-    steering = problem.steering
+    steering, spectrum = problem.steering, seen.spectrum
     grid = steering.whole_grid(steering.grid(), spectrum.dtype)
     squares = (steering.gaps(take(grid, jnp.argmax(spectrum)[None]), grid) ** 2).sum(0)
     edges = jnp.asarray(RINGS[:, None] ** 2, spectrum.dtype) * squares.max()
@@ -49,7 +48,8 @@ def is_humped(problem: Problem, split: Split, spectrum: Spectrum) -> Bool[Array,
     spectra = jnp.concatenate([spectrum[None], _whitened(spectrum.reshape(steering.grid()))])
     sums, sizes = matmul(spectra, rings.T) + 1e-30, rings.sum(1)
     levels = jnp.where(sizes > 0, sums[0] / jnp.maximum(sizes, 1), jnp.inf)
-    humped = (spectrum.max() > VALLEY * levels.min()) & (levels[0] > 2 * levels.min())
+    top = spectrum.max() / (1 + 2 / seen.looks)  # few looks leave speckle on it
+    humped = (top > VALLEY * levels.min()) & (levels[0] > 2 * levels.min())
     shares, sums = sizes[None, :] / len(spectrum), sums[1:] / sums[1:].sum(1, keepdims=True)
     deviance = (shares * jnp.log(shares / sums + 1e-30)).sum(1).min()
     values, free = problem.live * jnp.maximum(split.looks, 1), (len(rings) - 1) / 2
@@ -57,10 +57,10 @@ def is_humped(problem: Problem, split: Split, spectrum: Spectrum) -> Bool[Array,
     return humped & (deviance > by_chance + MODEL_DEVIANCE)
 
 
-def may_be_patchy(problem: Problem, split: Split, fit: Fit, spectrum: Spectrum) -> Bool[Array, ""]:
+def may_be_patchy(problem: Problem, split: Split, fit: Fit, seen: Survey) -> Bool[Array, ""]:
     """Whether the weak columns show a row of waves, or a hump."""
     nearest = neighbours(problem, fit)
     strain, looks = (abs2(fit.strain) * split.weak[None, :]).sum(1), jnp.maximum(split.looks, 1)
     odds = filling(problem, fit, nearest, strain, looks, fit.noise)[0]
     rows = ((nearest < REACH**2) & (odds > EMPTY)).any()
-    return problem.learn_noise & (split.looks > 1) & (rows | is_humped(problem, split, spectrum))
+    return problem.learn_noise & (split.looks > 1) & (rows | is_humped(problem, split, seen))
